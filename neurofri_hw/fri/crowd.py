@@ -1,0 +1,93 @@
+"""The last step of the camera fit over very many events: table look-ups and a histogram, no trigonometry per event."""
+
+import numpy as np
+
+from neurofri_hw.fri.linalg import compiled, evaluate, fill_harmonics
+from neurofri_hw.fri.pixel_model import CURVATURE, DEAD_TIME, IMBALANCE, SERIES, respond, weigh_group
+
+NODES_PER_HARMONIC = 128  # straight lines between nodes then miss the top harmonic by 3 parts in 10,000
+
+
+@compiled
+def gradient_of_all(
+    phases: np.ndarray,
+    polarities: np.ndarray,
+    bounds: np.ndarray,
+    thresholds: np.ndarray,
+    usable: np.ndarray,
+    unknowns: np.ndarray,
+    linear: bool,
+    noise: np.ndarray,
+    gradient: np.ndarray,
+) -> float:
+    """Fill in the robust cost's gradient over every usable pixel; returns the sum of the weights."""
+    harmonics = (len(unknowns) - SERIES) // 2
+    nodes = NODES_PER_HARMONIC * harmonics
+    basis, tables = np.empty((2, 2 * harmonics + 1, nodes + 1)), np.zeros((2, 4, nodes + 1))
+    for side in range(2):  # side 0 is read at an increment's first event, and holds what follows the dead time
+        values, slopes, gains, bends = tables[side, 0], tables[side, 1], tables[side, 2], tables[side, 3]
+        fill_harmonics(np.arange(nodes + 1) / nodes + unknowns[DEAD_TIME] * (1 - side), harmonics, basis[side])
+        evaluate(unknowns[SERIES:], basis[side], values, slopes)
+        gains.fill(1.0)
+        if linear:
+            respond(values, unknowns[CURVATURE], gains, bends)
+        for node in range(nodes + 1):
+            slopes[node] *= gains[node]
+    longest = 1
+    for pixel in range(len(usable)):
+        longest = max(longest, bounds[pixel + 1] - bounds[pixel])
+    errors, steepness, weights = np.empty((2, longest)), np.empty((2, longest)), np.empty((2, longest))
+    slots, places, parts = np.empty(longest, np.uint32), np.empty(longest, np.uint32), np.empty(longest)
+    offsets, filled = np.empty(2), np.empty(2, np.uint32)
+    # For each node: the weighted residual and the weighted polarity, of increments that start and that end there.
+    pull = np.zeros((nodes + 1, 4))
+    start_values, start_slopes, end_values, end_slopes = tables[0, 0], tables[0, 1], tables[1, 0], tables[1, 1]
+    mass = signed = 0.0
+    one = np.uint32(1)
+    for pixel in range(len(usable)):
+        if not usable[pixel]:
+            continue
+        phase, polarity = phases[bounds[pixel] : bounds[pixel + 1]], polarities[bounds[pixel] : bounds[pixel + 1]]
+        for i in range(len(phase)):
+            place = (phase[i] - np.floor(phase[i])) * (nodes - 1e-9)
+            places[i] = np.uint32(place)
+            parts[i] = place - places[i]
+        filled.fill(0)
+        for i in range(1, len(phase)):
+            on, start, end = np.uint32(polarity[i] > 0), places[i - 1], places[i]
+            after = end_values[end] + parts[i] * (end_values[end + one] - end_values[end])
+            before = start_values[start] + parts[i - 1] * (start_values[start + one] - start_values[start])
+            slot = slots[i] = filled[on]
+            errors[on, slot] = after - before - unknowns[IMBALANCE] - polarity[i] * thresholds[pixel, on]
+            steepness[on, slot] = start_slopes[start] ** 2 + end_slopes[end] ** 2
+            filled[on] = slot + one
+        for side in range(2):
+            count, step = filled[side], (2 * side - 1) * thresholds[pixel, side]
+            offsets[side], _ = weigh_group(
+                errors[side, :count], steepness[side, :count], weights[side, :count], step, noise, True
+            )
+        for i in range(1, len(phase)):
+            on, start, end = np.uint32(polarity[i] > 0), places[i - 1], places[i]
+            weight, error = weights[on, slots[i]], errors[on, slots[i]]
+            residual, sign = weight * (error - offsets[on]), weight * polarity[i]
+            mass += weight
+            signed += sign * error
+            pull[start, 0] += residual
+            pull[start, 1] += sign
+            pull[end, 2] += residual
+            pull[end, 3] += sign
+    gradient.fill(0.0)
+    for node in range(nodes):  # what fell between two nodes acts half-way between them
+        starting = (pull[node, 0] + pull[node, 1] * signed / mass) / 2
+        ending = (pull[node, 2] + pull[node, 3] * signed / mass) / 2
+        for near in range(node, node + 2):
+            gradient[IMBALANCE] -= ending
+            gradient[DEAD_TIME] -= starting * start_slopes[near]
+            gradient[CURVATURE] += ending * tables[1, 3, near] - starting * tables[0, 3, near]
+            for row in range(1, 2 * harmonics + 1):
+                change = (
+                    ending * tables[1, 2, near] * basis[1, row, near]
+                    - starting * tables[0, 2, near] * basis[0, row, near]
+                )
+                gradient[SERIES + row - 1] += change
+    return mass

@@ -1,0 +1,43 @@
+"""The answer for one window."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+Status = Literal["ok", "insufficient", "ambiguous", "ill_conditioned", "misfit", "gap"]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Delays in seconds, ascending; amplitudes with a row per signal. The arrays are empty unless the status is `ok`."""
+
+    status: Status
+    reason: str = ""
+    delays: np.ndarray = field(default_factory=lambda: np.empty(0))
+    delay_std: np.ndarray = field(default_factory=lambda: np.empty(0))
+    amplitudes: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    amplitude_std: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    residual: float | None = None  # RMS, in thresholds
+
+
+def no_innovations(signals: int, residual: float | None = None) -> Estimate:
+    """The signal is flat, to within what the sensor can see."""
+    none = np.empty((signals, 0))
+    return Estimate("ok", amplitudes=none, amplitude_std=none, residual=residual)
+
+
+def wrapped(difference: np.ndarray, period: float) -> np.ndarray:
+    """Differences of delays, taken the short way round."""
+    return (difference + period / 2) % period - period / 2
+
+
+def pair_delays(found: np.ndarray, reference: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """For two ascending lists of equal length: which of `found` goes with each of `reference`, and how far off it is."""
+    count = len(reference)
+    rotations = (np.arange(count)[:, None] + np.arange(count)) % max(count, 1)
+    errors = wrapped(found[rotations] - reference, period)
+    if not count:
+        return np.empty(0, int), np.empty(0)
+    best = int(np.argmin((errors**2).sum(axis=1)))
+    return rotations[best], errors[best]

@@ -1,0 +1,118 @@
+"""Compiled building blocks for small least-squares problems. BLAS costs more to call than these take to run.
+
+Matrices hold one *column* of the mathematical matrix in each row, so the long loops are contiguous.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
+    jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+    return cast(Function, jit(function))
+
+
+@compiled
+def fill_harmonics(phases: np.ndarray, harmonics: int, out: np.ndarray) -> None:
+    """Rows 0..2M of `out` become 1, cos, sin, cos 2, sin 2, ... of the phases (in periods)."""
+    for i in range(len(phases)):
+        angle = 2 * np.pi * (phases[i] - np.rint(phases[i]))
+        out[0, i], out[1, i], out[2, i] = 1.0, np.cos(angle), np.sin(angle)
+    cos, sin = out[1], out[2]
+    for row in range(3, 2 * harmonics, 2):
+        last_cos, last_sin, next_cos, next_sin = out[row - 2], out[row - 1], out[row], out[row + 1]
+        for i in range(len(phases)):
+            next_cos[i] = last_cos[i] * cos[i] - last_sin[i] * sin[i]
+            next_sin[i] = last_sin[i] * cos[i] + last_cos[i] * sin[i]
+
+
+@compiled
+def orthogonalise(columns: np.ndarray, pivots: int, factor: np.ndarray) -> int:
+    """Modified Gram-Schmidt in place, on the first `pivots` columns; returns their rank.
+
+    The remaining columns are left as residuals. `factor` (pivots x columns) receives R.
+    """
+    count, length = columns.shape
+    rank = 0
+    for j in range(pivots):
+        square = 0.0
+        for i in range(length):
+            square += columns[j, i] * columns[j, i]
+        original = square
+        for k in range(j):
+            original += factor[k, j] * factor[k, j]
+            factor[j, k] = 0.0
+        independent = square > 1e-28 * original
+        rank += independent
+        factor[j, j] = np.sqrt(square) if independent else 0.0
+        scale = 1 / factor[j, j] if independent else 0.0
+        pivot = columns[j]
+        for i in range(length):
+            pivot[i] *= scale
+        for k in range(j + 1, count):
+            other = columns[k]
+            overlap = 0.0
+            for i in range(length):
+                overlap += pivot[i] * other[i]
+            factor[j, k] = overlap
+            for i in range(length):
+                other[i] -= overlap * pivot[i]
+    return rank
+
+
+@compiled
+def cholesky(matrix: np.ndarray, pivots: int) -> int:
+    """Turn the upper triangle of a Gram matrix into what `orthogonalise` would give; returns the rank."""
+    rank = 0
+    for j in range(pivots):
+        original = matrix[j, j]
+        for k in range(j):
+            weight = matrix[k, j]
+            matrix[j, k] = 0.0
+            for i in range(j, matrix.shape[1]):
+                matrix[j, i] -= weight * matrix[k, i]
+        independent = matrix[j, j] > 1e-14 * original
+        rank += independent
+        scale = 1 / np.sqrt(matrix[j, j]) if independent else 0.0
+        for i in range(j, matrix.shape[1]):
+            matrix[j, i] *= scale
+    return rank
+
+
+@compiled
+def solve_upper(factor: np.ndarray, vector: np.ndarray) -> None:
+    """vector <- R^-1 vector, with zero for each dependent column."""
+    for j in range(len(vector) - 1, -1, -1):
+        total = vector[j]
+        for k in range(j + 1, len(vector)):
+            total -= factor[j, k] * vector[k]
+        vector[j] = total / factor[j, j] if factor[j, j] != 0 else 0.0
+
+
+@compiled
+def solve_lower(factor: np.ndarray, vector: np.ndarray) -> None:
+    """vector <- R^-T vector, with zero for each dependent column."""
+    for j in range(len(vector)):
+        total = vector[j]
+        for k in range(j):
+            total -= factor[k, j] * vector[k]
+        vector[j] = total / factor[j, j] if factor[j, j] != 0 else 0.0
+
+
+@compiled
+def evaluate(coefficients: np.ndarray, basis: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
+    """A series without its constant, and its derivative by phase, from the rows of `fill_harmonics`."""
+    for i in range(len(values)):
+        values[i] = slopes[i] = 0.0
+    for harmonic in range(1, len(coefficients) // 2 + 1):
+        a, b, omega = coefficients[2 * harmonic - 2], coefficients[2 * harmonic - 1], 2 * np.pi * harmonic
+        cos, sin = basis[2 * harmonic - 1], basis[2 * harmonic]
+        for i in range(len(values)):
+            values[i] += a * cos[i] + b * sin[i]
+            slopes[i] += omega * (b * cos[i] - a * sin[i])

@@ -1,0 +1,123 @@
+"""The two inputs of every fit: what is assumed, and what was observed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from neurofri_hw.fri.encoder import Events
+from neurofri_hw.fri.signals import Model, Spline
+
+SensorType = Literal["ideal", "board", "dvs"]
+Method = Literal["auto", "paper"]
+
+# The share of the signal (RMS) by which each kind of sensor may depart from the model before a window is a misfit.
+MODEL_TOLERANCE = {"ideal": 1e-9, "board": 0.01, "dvs": 0.03}
+TRACKING_TOLERANCE = 0.01  # a period that is followed, not given, is never exact
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Times are in seconds and frequencies in hertz."""
+
+    model: Model
+    period: float
+    count: int | None  # None: choose it
+    harmonics: int | None
+    sensor: SensorType = "ideal"
+    filtered: bool = True  # an alias-cancelling kernel stands before the sensor
+    repeats: bool = True
+    cutoff: float | None = None
+    refractory: float | None = None
+    linear_light: bool = False
+    sample_interval: float = 0.0  # a board's, between samples of one input
+    tick: float = 0.0
+    period_tracked: bool = False
+    calibrated: bool = False
+
+    @property
+    def tolerance(self) -> float:
+        return max(MODEL_TOLERANCE[self.sensor], TRACKING_TOLERANCE if self.period_tracked else 0)
+
+    @property
+    def spline(self) -> bool:
+        return isinstance(self.model, Spline)
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        """Fourier coefficients 0..M of a unit innovation at time zero, as the comparator sees it."""
+        assert self.harmonics is not None
+        frequency = np.arange(self.harmonics + 1) / self.period
+        gains = self.model.spectrum(frequency) / self.period
+        if self.cutoff:
+            gains /= 1 + 1j * frequency / self.cutoff
+        # Interpolating between samples is a filter too.
+        return gains * np.sinc(frequency * self.sample_interval) ** 2
+
+    @cached_property
+    def vanishing(self) -> np.ndarray:
+        """Whether the model has no energy at each of the harmonics 0..M."""
+        size = np.abs(self.gains)
+        return np.zeros(len(size), bool) if self.spline else size <= 1e-10 * size.max()
+
+    @cached_property
+    def usable_harmonics(self) -> int:
+        """How many harmonics from the first on carry energy, without a break."""
+        return int(np.argmax(np.append(self.vanishing[1:], True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """One window's events, grouped by channel and in time order within each. A signal's channels are adjacent."""
+
+    times: np.ndarray  # float64 seconds from the window's start
+    polarities: np.ndarray  # int8, +1 or -1
+    channel_bounds: np.ndarray  # channel c owns events [bounds[c], bounds[c + 1])
+    signal_bounds: np.ndarray  # signal s owns channels [bounds[s], bounds[s + 1])
+    thresholds: np.ndarray  # a row per channel: OFF, ON
+    initial: np.ndarray  # each channel's level before its first event, or NaN
+    span: tuple[float, float]  # the stretch of time that was watched
+
+    @classmethod
+    def of(cls, signals: Sequence[Sequence[Events]], period: float) -> Self:
+        channels = [channel for signal in signals for channel in signal]
+        if any(len(c.times) != len(c.polarities) or (np.diff(c.times) < 0).any() for c in channels):
+            raise ValueError("each channel needs ascending times and one polarity for each")
+        times = np.concatenate([channel.times for channel in channels]).astype(np.float64)
+        return cls(
+            times,
+            np.where(np.concatenate([channel.polarities for channel in channels]) > 0, 1, -1).astype(np.int8),
+            np.cumsum([0, *(len(channel.times) for channel in channels)]),
+            np.cumsum([0, *map(len, signals)]),
+            np.array([[channel.threshold] * 2 for channel in channels], float),
+            np.array([np.nan if channel.initial is None else channel.initial for channel in channels], float),
+            (0.0, max(period, float(times.max(initial=0)))),
+        )
+
+    @property
+    def signals(self) -> int:
+        return len(self.signal_bounds) - 1
+
+    @cached_property
+    def channels(self) -> np.ndarray:
+        """Each event's channel."""
+        return np.repeat(np.arange(len(self.initial)), np.diff(self.channel_bounds))
+
+    @cached_property
+    def channel_signals(self) -> np.ndarray:
+        """Each channel's signal."""
+        return np.repeat(np.arange(self.signals), np.diff(self.signal_bounds))
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """Each event's nominal change of level."""
+        return self.polarities * self.thresholds[self.channels, (self.polarities > 0).astype(int)]
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The t-transform, counted from zero in channels whose first level is unknown."""
+        running = np.concatenate(([0], np.cumsum(self.polarities, dtype=np.int64)))
+        counts = running[1:] - running[self.channel_bounds[self.channels]]
+        return np.nan_to_num(self.initial)[self.channels] + counts * self.thresholds[self.channels, 1]

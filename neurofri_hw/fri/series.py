@@ -1,0 +1,22 @@
+"""The first stage's result: all that a window's events say about each signal's Fourier series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesFit:
+    """For coefficients c = (1, cos, sin, cos 2, ...) of signal s, |target[s] - factor[s] c|^2 is chi-squared.
+
+    Where the constant term is unknown, the first row and column are zero. Only signals with enough events appear.
+    """
+
+    factor: np.ndarray
+    target: np.ndarray
+    present: np.ndarray  # which of the observation's signals these are
+    equations: int  # how many coefficients are determined, over all signals
+    noise_dof: float  # how many residuals the noise was measured from; infinite if it was assumed
+    noise: float  # RMS residual in thresholds
+    complaint: str = ""  # why no series of this period fits, if none does
+    gain_std: np.ndarray | float = 0.0  # relative doubt in each signal's scale, from thresholds that are only nominal
