@@ -9,6 +9,7 @@ import numpy as np
 MICROSECONDS = 1_000_000
 MAX_SIDE = 32767  # coordinates are int16, as in AEDAT 4
 MAX_PIXELS = 1 << 23
+LATEST_TICK = 1 << 62  # so that differences of times cannot overflow
 
 
 class Gap(NamedTuple):
@@ -62,18 +63,20 @@ class EventBatch:
 
 def join(batches: list[EventBatch]) -> EventBatch:
     """Consecutive batches as one. Only the first may be a restart."""
-    if len(batches) == 1:
+    if len(batches) == 1 and batches[0].t.flags.c_contiguous:
         return batches[0]
     if not batches:
         return EventBatch.of()
     t, x, y, on = (np.concatenate([getattr(batch, name) for batch in batches]) for name in ("t", "x", "y", "on"))
-    levels = [batch.level for batch in batches if batch.level is not None]
+    level = None
+    if any(batch.level is not None for batch in batches):
+        level = np.concatenate([np.full(len(b), np.nan) if b.level is None else b.level for b in batches])
     return EventBatch(
         t,
         x,
         y,
         on,
-        np.concatenate(levels) if levels else None,
+        level,
         tuple(time for batch in batches for time in batch.triggers),
         tuple(gap for batch in batches for gap in batch.gaps),
         max((batch.until for batch in batches if batch.until is not None), default=None),

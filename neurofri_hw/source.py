@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from neurofri_hw.events import EventBatch, Gap, SourceInfo
+from neurofri_hw.events import LATEST_TICK, EventBatch, Gap, SourceInfo
 
 REORDER_LIMIT_S = 100e-6  # sensors swap neighbouring stamps by a few ticks; more than this is another clock
 
@@ -69,9 +69,14 @@ class Source:
             yield batch
             return
         previous = int(t[0]) if batch.restart or self._latest is None else self._latest
-        if t[0] >= previous and not (t[1:] < t[:-1]).any():
+        if t[0] >= previous > -LATEST_TICK and t[-1] < LATEST_TICK and not (t[1:] < t[:-1]).any():
             self._latest = int(t[-1])
             yield batch
+            return
+        possible = (t > -LATEST_TICK) & (t < LATEST_TICK)
+        if not possible.all():
+            self.warn("events with impossible times were left out", len(t) - int(possible.sum()))
+            yield from self._in_order(batch.select(possible))
             return
         limit = max(1, round(REORDER_LIMIT_S * self.info.ticks_per_second))
         resets = np.flatnonzero(t < np.concatenate(([previous], t[:-1])) - limit).tolist()
@@ -84,10 +89,20 @@ class Source:
             if nudged := int((times != part.t).sum()):
                 self.warn("events stamped just before the one ahead of them were given its time", nudged)
             last = index == len(resets)
-            mine = [time for time in pending if last or (len(times) and times[0] <= time <= times[-1])]
-            pending = [time for time in pending if time not in mine]
+            taken = len(pending) if last else _triggers_before_reset(pending, times)
+            mine, pending = pending[:taken], pending[taken:]
             gaps: tuple[Gap, ...] = () if index else batch.gaps
             self._latest = int(times[-1]) if len(times) else self._latest
             restart = bool(index) or batch.restart
             until = batch.until if last else None
             yield replace(part, t=times, triggers=tuple(mine), gaps=gaps, until=until, restart=restart)
+
+
+def _triggers_before_reset(triggers: list[int], times: np.ndarray) -> int:
+    """How many of the triggers, which are in the order they came, belong with these events."""
+    earlier = -LATEST_TICK
+    for index, time in enumerate(triggers):
+        if not len(times) or not max(earlier, times[0]) <= time <= times[-1]:
+            return index
+        earlier = time
+    return len(triggers)

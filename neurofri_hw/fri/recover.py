@@ -47,6 +47,28 @@ def solve(
     return _by_the_paper(problem, observation, estimate) if method == "paper" and len(estimate.delays) else estimate
 
 
+def margin(problem: Problem) -> float:
+    """How far beyond a window's ends the events are needed, in seconds."""
+    if problem.repeats or problem.filtered:
+        return 0.0
+    if problem.model == Spline(0):
+        from neurofri_hw.fri.edges import resolution
+
+        return 8 * resolution(problem)
+    return min(2 * problem.model.reach, 2 * problem.period)
+
+
+def prepare(problem: Problem) -> None:
+    """Load or compile now what the later stages of a fit would."""
+    if problem.filtered:
+        from neurofri_hw.fri import delays, judge  # noqa: F401
+
+        factors, targets, gains, place = np.eye(3)[None], np.ones((1, 3)), np.ones(2, complex), np.zeros(1)
+        delays.descend(factors, targets, gains, np.zeros((1, 1)))
+        delays.next_delay(factors, targets, gains, place, place)
+        delays.precision(factors, targets, gains, place)
+
+
 def _filtered(problem: Problem, observation: Observation, previous: np.ndarray | None) -> Estimate:
     from neurofri_hw.fri.judge import CHECK_MODEL, Judge
 

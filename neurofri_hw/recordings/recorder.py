@@ -1,0 +1,78 @@
+"""Writes a source to a file as it goes, so that a crash loses only the last moments."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from neurofri_hw.errors import RecordingError
+from neurofri_hw.events import EventBatch, SourceInfo, join
+from neurofri_hw.recordings.aedat4_writer import Aedat4Encoder
+from neurofri_hw.recordings.csv_writer import CsvEncoder
+from neurofri_hw.recordings.output import check_free, open_new, writing
+
+FLUSH_INTERVAL_S = 0.25
+PACKET_EVENTS = 1 << 15
+_ENCODERS: dict[str, type[Aedat4Encoder | CsvEncoder]] = {".aedat4": Aedat4Encoder, ".csv": CsvEncoder}
+
+
+def check_target(path: Path, force: bool) -> None:
+    if path.suffix.lower() not in _ENCODERS:
+        raise RecordingError(f"{path}: a recording is written as .aedat4 or .csv; change the name's ending")
+    check_free(path, force)
+
+
+class Recorder:
+    """Live sources deliver empty batches in silence, and those drive the flushing too."""
+
+    def __init__(self, path: Path, info: SourceInfo, force: bool = False) -> None:
+        check_target(path, force)
+        self._path, self._encoder = path, _ENCODERS[path.suffix.lower()](info)
+        self._file = open_new(path, force, buffering=0)
+        self._waiting: list[EventBatch] = []
+        self._count, self._flushed = 0, time.monotonic()
+        self._put(self._encoder.header())
+
+    def write(self, batch: EventBatch) -> None:
+        if batch.restart:
+            self._flush()
+        if len(batch) or batch.triggers or batch.gaps or batch.restart or batch.until is not None:
+            self._waiting.append(batch)
+            self._count += len(batch)
+        if time.monotonic() - self._flushed < FLUSH_INTERVAL_S and self._count < PACKET_EVENTS:
+            return
+        if self._count or any(waiting.triggers or waiting.gaps for waiting in self._waiting):
+            self._flush()
+        elif self._waiting:  # a bare heartbeat can wait, which spares other readers an empty packet
+            self._waiting = [join(self._waiting)]
+
+    def close(self) -> None:
+        if self._file.closed:
+            return
+        self._flush()
+        self._put(self._encoder.footer())
+        if self._path.is_file():
+            self._file.seek(0)
+            self._put(self._encoder.header(finished=True))
+        with writing(self._path):
+            self._file.close()
+
+    def _flush(self) -> None:
+        waiting, self._waiting, self._count, self._flushed = self._waiting, [], 0, time.monotonic()
+        if not waiting:
+            return
+        batch = join(waiting)
+        starts = range(0, len(batch) or 1, 2 * PACKET_EVENTS)
+        for start in starts:
+            part = batch.select(slice(start, start + starts.step))
+            part = replace(part, triggers=(), gaps=(), restart=False) if start else part
+            self._put(self._encoder.encode(part if start == starts[-1] else replace(part, until=None)))
+
+    def _put(self, data: bytes) -> None:
+        rest = memoryview(data)
+        try:
+            with writing(self._path):
+                while rest:
+                    rest = rest[self._file.write(rest) :]
+        except RecordingError:
+            self._file.close()
+            raise

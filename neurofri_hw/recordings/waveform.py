@@ -1,0 +1,101 @@
+"""Sampled waveforms, in WAV or text: measured pulses and stimuli."""
+
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from neurofri_hw.errors import RecordingError
+from neurofri_hw.recordings.file_source import open_file
+from neurofri_hw.recordings.output import create
+from neurofri_hw.recordings.table import UNITS, Table, looks_like_text, name_words, unit_in
+
+MAX_SAMPLES = 4_000_000
+_TIME_WORDS = {"t", "time", "times", "timestamp", "second", "seconds", "sec", "s", "ms", "us", "ns"}
+
+
+class Waveform(NamedTuple):
+    times: np.ndarray  # seconds, rising
+    values: np.ndarray  # a row per signal
+
+
+def read_waveform(path: Path, sample_rate: float | None = None) -> Waveform:
+    """`sample_rate` serves a text file that has no column of times."""
+    with open_file(path) as file:
+        head = file.read(1 << 16)
+    if head[:4] in (b"RIFF", b"RIFX", b"RF64"):
+        waveform = _read_wav(path)
+    elif head and looks_like_text(head):
+        waveform = _read_text(path, sample_rate)
+    else:
+        raise RecordingError(f"{path}: the file is empty or not a waveform; use WAV, or text with a time and a value")
+    if len(waveform.times) < 2 or not np.isfinite(waveform.values).all() or not waveform.values.any():
+        raise RecordingError(f"{path}: a waveform needs two or more finite samples, not all zero")
+    return waveform
+
+
+def _too_long(path: Path) -> RecordingError:
+    return RecordingError(f"{path}: over the limit of {MAX_SAMPLES} samples; cut out one period or one pulse")
+
+
+def _read_wav(path: Path) -> Waveform:
+    from scipy.io import wavfile
+
+    if path.stat().st_size > 8 * MAX_SAMPLES:
+        raise _too_long(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("error", "Reached EOF prematurely")
+            rate, samples = wavfile.read(path)
+        values = np.atleast_2d(samples.T).astype(float)
+        if samples.dtype.kind != "f":
+            limits = np.iinfo(samples.dtype)
+            half = (limits.max - limits.min + 1) / 2
+            values = (values - limits.min) / half - 1
+        return Waveform(np.arange(values.shape[1]) * (1 / rate), values)
+    except Exception as error:  # SciPy has no error type of its own for a bad file
+        raise RecordingError(f"{path}: the WAV file is damaged ({str(error)[:120]}); save it again as PCM") from None
+
+
+def _read_text(path: Path, sample_rate: float | None) -> Waveform:
+    table, chunks = Table(path), []
+    if not table.width:
+        raise RecordingError(f"{path}: no rows of numbers; give a time and a value on each line")
+    for rows in table.rows(list(range(table.width))):
+        if rows.unreadable:
+            place = sum(map(len, chunks)) + rows.unreadable[0] + 1
+            raise RecordingError(f"{path}: data row {place} is not {table.width} numbers; mend or remove it")
+        chunks.append(rows.values)
+        if sum(map(len, chunks)) > MAX_SAMPLES:
+            raise _too_long(path)
+    columns = np.concatenate(chunks).T
+    named = [(n, name) for names in table.headers() for n, name in enumerate(names) if _TIME_WORDS & {*name_words(name)}]
+    if sample_rate and not named:
+        return Waveform(np.arange(columns.shape[1]) / sample_rate, columns)
+    rising = [n for n, column in enumerate(columns) if (np.diff(column) > 0).all()]
+    place = named[0][0] if named else min(rising, default=None)
+    if place is None or len(columns) < 2:
+        raise RecordingError(f"{path}: no column of rising times; add one, or give sample_rate beside the file's name")
+    if place not in rising:
+        raise RecordingError(f"{path}: the times do not rise from row to row; sort them and remove repeats")
+    unit = next((unit for n, name in named if n == place and (unit := unit_in(name))), None)
+    if unit is None and np.median(np.diff(columns[place])) >= 1:
+        raise RecordingError(f"{path}: the unit of the times is ambiguous; name it in a header, such as t_us,value")
+    return Waveform(columns[place] / UNITS[unit or "s"], np.delete(columns, place, axis=0))
+
+
+def write_waveform(path: Path, values: np.ndarray, sample_rate: int, force: bool) -> None:
+    """WAV is 16-bit, with the largest value at full scale. CSV keeps the values."""
+    from scipy.io import wavfile
+
+    if path.suffix.lower() not in (".wav", ".csv"):
+        raise RecordingError(f"{path}: a waveform is written as .wav or .csv; change the name's ending")
+    with create(path, force) as file:
+        if path.suffix.lower() == ".wav":
+            wavfile.write(file, sample_rate, np.rint(values.T * (32767 / np.abs(values).max())).astype(np.int16))
+        else:
+            names = ["value"] if len(values) == 1 else [f"value_{n}" for n in range(len(values))]
+            table = np.column_stack((np.arange(values.shape[1]) / sample_rate, values.T))
+            np.savetxt(file, table, "%.12g", ",", header=",".join(["t_s", *names]), comments="")

@@ -1,0 +1,84 @@
+"""What decoding yields: a result for each window, and the material to draw it."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Result:
+    """One window. The lists are empty unless `status` is "ok". The fields are described in docs/results.md."""
+
+    window: int
+    start_s: float
+    period_s: float
+    status: str
+    reason: str
+    delays_s: list[float]
+    delay_std_s: list[float]
+    amplitudes: list[list[float | None]]
+    amplitude_std: list[list[float | None]]
+    events: int
+    residual: float | None
+    partial: bool
+
+    @property
+    def ok(self) -> bool:
+        return self.status == "ok"
+
+    def as_dict(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A sample of the events of a window's first signal, folded on the period, and the signal fitted to them."""
+
+    result: Result
+    times: np.ndarray  # seconds into the period
+    on: np.ndarray
+    rows: np.ndarray  # the channel, counted among those shown
+    levels: np.ndarray  # the t-transform, laid over the fit where its offset is unknown
+    fit_times: np.ndarray
+    fit: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """An `ok` window beside the truth, paired in the truth's order."""
+
+    result: Result
+    true_delays: np.ndarray
+    true_amplitudes: np.ndarray
+    order: np.ndarray  # which of the result's innovations goes with each true one; empty if their numbers differ
+    delay_errors: np.ndarray  # less the latency that is forgiven
+    amplitude_error: float  # the worst, as a share of the signal's largest amplitude
+    gains: np.ndarray  # by which each signal's amplitudes were multiplied before comparing
+
+
+@dataclass(frozen=True, eq=False)
+class RunReport:
+    """A rig run as a test. It passed if `failures` is empty."""
+
+    rig: str
+    failures: list[str]
+    warnings: list[str]
+    results: list[Result]
+    comparisons: list[Comparison]
+    seconds: float
+    recordings: list[str]  # kept from the draws that failed
+    trace: Trace | None
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+
+@dataclass(frozen=True)
+class PeriodicSource:
+    """Something that blinks. `strength` is its periodic part in standard deviations of chance."""
+
+    region: tuple[int, int, int, int]
+    period_s: float
+    strength: float

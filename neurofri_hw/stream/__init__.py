@@ -1,0 +1,1 @@
+"""From batches of events to a result for each window."""

@@ -1,0 +1,137 @@
+"""The events of the windows still open, and the cut that turns a stretch of them into an observation."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from neurofri_hw.events import LATEST_TICK, EventBatch
+from neurofri_hw.fri.linalg import compiled
+from neurofri_hw.fri.problem import Observation
+from neurofri_hw.stream.channels import Channels
+
+
+def _any_array(dtype: numba.types.Type) -> numba.types.Array:
+    return numba.types.Array(dtype, 1, "A", readonly=True)
+
+
+# One signature for every kind of array, so that no source makes a running decoder stop to compile.
+@numba.njit(
+    numba.int64(
+        *map(_any_array, (numba.int64, numba.int16, numba.int16, numba.boolean)),
+        *(numba.int32[:, ::1], numba.int64[::1], numba.int32[::1]),
+    ),
+    cache=True,
+    nogil=True,
+)
+def _to_channels(
+    t: np.ndarray, x: np.ndarray, y: np.ndarray, on: np.ndarray, table: np.ndarray, times: np.ndarray, codes: np.ndarray
+) -> int:
+    """Keep the events of chosen pixels. A code is twice the channel, plus one for ON."""
+    kept = 0
+    for i in range(len(t)):
+        row, column = np.uint16(y[i]), np.uint16(x[i])
+        channel = table[row, column] if row < table.shape[0] and column < table.shape[1] else -1
+        times[np.uint64(kept)], codes[np.uint64(kept)] = t[i], 2 * channel + on[i]
+        kept += channel >= 0
+    return kept
+
+
+@compiled
+def _running_counts(codes: np.ndarray, counts: np.ndarray, before: np.ndarray) -> None:
+    for i in range(len(codes)):
+        before[i] = counts[codes[i] >> 1]
+        counts[codes[i] >> 1] += 2 * (codes[i] & 1) - 1
+
+
+@compiled
+def _tally(codes: np.ndarray, counts: np.ndarray) -> None:
+    for i in range(len(codes)):
+        counts[np.uint32(codes[i] >> 1)] += 1
+
+
+@compiled
+def _deal(
+    t: np.ndarray, codes: np.ndarray, origin: int, tick: float, places: np.ndarray, times: np.ndarray, signs: np.ndarray
+) -> None:
+    for i in range(len(t)):
+        channel = np.uint32(codes[i] >> 1)
+        place = places[channel]
+        places[channel] = place + np.uint32(1)
+        times[place], signs[place] = (t[i] - origin) * tick, 2 * (codes[i] & 1) - 1
+
+
+class Piece(NamedTuple):
+    t: np.ndarray
+    codes: np.ndarray
+    before: np.ndarray | None  # the channel's level before each event
+
+    def between(self, begin: int, end: int) -> "Piece":
+        first, last = self.t.searchsorted((max(begin, -LATEST_TICK), min(end, LATEST_TICK)))
+        return Piece(self.t[first:last], self.codes[first:last], None if self.before is None else self.before[first:last])
+
+
+class EventBuffer:
+    def __init__(self, channels: Channels, ticks_per_second: int) -> None:
+        self._channels, self._tick = channels, 1 / ticks_per_second
+        self._pieces: deque[Piece] = deque()
+        self._counts = np.zeros(0 if channels.initial is None else channels.count, np.int64)
+        self.size = 0
+
+    def add(self, batch: EventBatch) -> None:
+        channels, t, codes = self._channels, np.empty(len(batch), np.int64), np.empty(len(batch), np.int32)
+        kept = _to_channels(batch.t, batch.x, batch.y, batch.on, channels.table, t, codes)
+        if not kept:
+            return
+        t, codes = (t[:kept].copy(), codes[:kept].copy()) if 2 * kept < len(t) else (t[:kept], codes[:kept])
+        before = None
+        if channels.initial is not None:
+            before = np.empty(kept)
+            _running_counts(codes, self._counts, before)
+            before = channels.initial[codes >> 1] + before * channels.thresholds[codes >> 1, 1]
+        elif channels.zero is not None and batch.level is not None:
+            after = batch.level[channels.table[batch.y, batch.x] >= 0] - channels.zero[codes >> 1]
+            before = after - (2 * (codes & 1) - 1) * channels.thresholds[codes >> 1, 1]
+        self._pieces.append(Piece(t, codes, before))
+        self.size += kept
+
+    def forget_before(self, time: int) -> None:
+        while self._pieces and int(self._pieces[0].t[-1]) < time:
+            self.size -= len(self._pieces.popleft().t)
+
+    def pieces(self, begin: int, end: int) -> list[Piece]:
+        found = []
+        for piece in self._pieces:
+            first, last = int(piece.t[0]), int(piece.t[-1])
+            if first >= end:
+                break
+            if last >= begin:
+                found.append(piece if first >= begin and last < end else piece.between(begin, end))
+        return [piece for piece in found if len(piece.t)]
+
+    def count(self, begin: int, end: int) -> int:
+        return sum(len(piece.t) for piece in self.pieces(begin, end))
+
+    def first_from(self, time: int) -> int | None:
+        later = (piece.between(time, LATEST_TICK).t for piece in self._pieces if int(piece.t[-1]) >= time)
+        return next((int(t[0]) for t in later), None)
+
+    def cut(self, begin: int, end: int, origin: int, levels_hold: bool) -> tuple[Observation, np.ndarray]:
+        """The events from `begin` up to `end`, timed from `origin`; and the numbers of the channels that fired."""
+        pieces, channels = self.pieces(begin, end), self._channels
+        places = np.zeros(channels.count + 1, np.uint32)
+        for piece in pieces:
+            _tally(piece.codes, places[1:])
+        active = np.flatnonzero(places[1:])
+        np.cumsum(places, out=places)
+        bounds = np.append(places[active], places[-1]).astype(np.int64)
+        times, signs, initial = np.empty(bounds[-1]), np.empty(bounds[-1], np.int8), np.full(len(active), np.nan)
+        for piece in pieces:
+            _deal(piece.t, piece.codes, origin, self._tick, places, times, signs)
+        if levels_hold and pieces and all(piece.before is not None for piece in pieces):
+            _, firsts = np.unique(np.concatenate([piece.codes for piece in pieces]) >> 1, return_index=True)
+            initial = np.concatenate([piece.before for piece in pieces if piece.before is not None])[firsts]
+        span = (begin - origin) * self._tick, (end - origin) * self._tick
+        signal_bounds = active.searchsorted(channels.signal_bounds)
+        return Observation(times, signs, bounds, signal_bounds, channels.thresholds[active], initial, span), active

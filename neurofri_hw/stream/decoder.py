@@ -1,0 +1,227 @@
+"""The streaming decoder: feed it batches, and it yields each window as time passes its end."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from fractions import Fraction
+from math import ceil
+
+import numpy as np
+
+from neurofri_hw.errors import RigError
+from neurofri_hw.events import LATEST_TICK, EventBatch, Gap, SourceInfo
+from neurofri_hw.fri.estimate import Estimate
+from neurofri_hw.fri.recover import margin, solve
+from neurofri_hw.stream.buffer import EventBuffer
+from neurofri_hw.stream.channels import Channels
+from neurofri_hw.stream.neighbours import BorderKeeper, RepeatCheck
+from neurofri_hw.stream.plan import Plan
+from neurofri_hw.stream.tracking import PeriodSearch, PeriodTracker
+from neurofri_hw.stream.windows import TRIGGER_LATENESS_S, Decoded, Grid, Triggered
+
+MAX_WINDOW_EVENTS = 12_000_000
+MAX_EMPTY_WINDOWS = 1000  # in a row; the rest of a silence is skipped
+_TOO_MANY = f"over the limit of {MAX_WINDOW_EVENTS} events in a window; choose channels.regions or a shorter window"
+_RESET = "the source's clock stepped back"
+
+
+class Decoder:
+    """Times are in the source's ticks, as exact fractions where they need not be whole."""
+
+    def __init__(self, plan: Plan, info: SourceInfo) -> None:
+        if plan.start == "trigger" and not info.has_triggers:
+            raise RigError(f'window.start is "trigger" but {info.name} has no triggers; use "first-event" or a time')
+        self._plan, self._rate = plan, info.ticks_per_second
+        self.channels = Channels(plan, info)
+        self._buffer = EventBuffer(self.channels, self._rate)
+        self._problem = replace(plan.problem, tick=1 / self._rate)
+        origin = plan.start * self._rate if isinstance(plan.start, Fraction) else None
+        self._schedule = Triggered() if plan.start == "trigger" else Grid(origin)
+        self._period = None if plan.period is None else plan.period * self._rate
+        self._search: PeriodSearch | None = None
+        self._tracker: PeriodTracker | None = None
+        self._repeats = RepeatCheck() if self._problem.repeats and not self._problem.filtered else None
+        self._borders = BorderKeeper()
+        self._gaps: list[Gap] = []
+        self._number = self._empty = 0
+        self._reached: int | None = None
+        self._first_loss: int | None = None
+        self._forgotten = -LATEST_TICK
+        self._previous: np.ndarray | None = None
+        self._last_end: Fraction | None = None
+        self._restarted = False
+
+    def feed(self, batch: EventBatch) -> Iterator[Decoded]:
+        return self._checked(self._feed(batch))
+
+    def finish(self) -> Iterator[Decoded]:
+        """The source has ended: decode what is left."""
+        yield from self._checked(self._close_windows(final=True))
+        yield from self._repeats.finish() if self._repeats else ()
+
+    def _checked(self, windows: Iterator[Decoded]) -> Iterator[Decoded]:
+        for window in windows:
+            yield from self._repeats.push(window) if self._repeats else (window,)
+
+    def _feed(self, batch: EventBatch) -> Iterator[Decoded]:
+        first_event = int(batch.t[0]) if len(batch) else None
+        if batch.restart and self._reached is not None:
+            yield from self._restart(self._reached)
+        if latency := round(self._plan.latency * self._rate):
+            gaps = tuple(Gap(gap.start - latency, gap.end - latency, gap.reason) for gap in batch.gaps)
+            until = None if batch.until is None else batch.until - latency
+            batch = replace(batch, t=batch.t - latency, gaps=gaps, until=until)
+        if self._reached is None and batch.reached is not None:
+            self._begin(int(batch.t[0]) if len(batch) else batch.reached)
+        self._schedule.see(first_event, batch.triggers)
+        self._lose(*batch.gaps)
+        if len(batch):
+            self._buffer.add(batch)
+        if batch.reached is not None:
+            self._reached = batch.reached if self._reached is None else max(batch.reached, self._reached)
+            yield from self._close_windows(final=False)
+            self._forget(self._reached)
+
+    def _begin(self, time: int) -> None:
+        """The clock's first reading, or its first since it stepped back."""
+        length = (self._period or Fraction(self._rate)) * self._plan.periods
+        start = self._schedule.start
+        if self._restarted:
+            self._lose(Gap(time, time, _RESET))
+        if isinstance(self._schedule, Grid) and start is not None:
+            if self._restarted:
+                self._schedule.move_to(time, length)
+            elif time - start > MAX_EMPTY_WINDOWS * length:
+                self._number += self._schedule.move_to(time, length)
+
+    def _restart(self, reached: int) -> Iterator[Decoded]:
+        self._lose(Gap(reached, reached, _RESET))
+        yield from self._close_windows(final=True)
+        self._buffer.forget_before(LATEST_TICK)
+        self._gaps, self._reached, self._restarted, self._first_loss = [], None, True, -LATEST_TICK
+        self._forgotten, self._search, self._last_end = -LATEST_TICK, None, None
+        if isinstance(self._schedule, Triggered):
+            self._schedule = Triggered()
+
+    def _lose(self, *gaps: Gap) -> None:
+        for gap in gaps:
+            self._gaps.append(gap)
+            self._first_loss = gap.start if self._first_loss is None else min(gap.start, self._first_loss)
+
+    def _forget(self, reached: int) -> None:
+        start = self._schedule.start
+        needed = reached if start is None else min(int(start), reached)
+        if isinstance(self._schedule, Triggered):
+            needed = min(needed, reached - round(TRIGGER_LATENESS_S * self._rate))
+        self._forgotten = max(self._forgotten, needed - self._margin())
+        self._buffer.forget_before(self._forgotten)
+        self._gaps = [gap for gap in self._gaps if gap.end >= self._forgotten]
+        if self._buffer.size > 1.25 * MAX_WINDOW_EVENTS:
+            self._lose(Gap(self._forgotten, reached, _TOO_MANY))
+            self._buffer.forget_before(LATEST_TICK)
+
+    def _margin(self) -> int:
+        return ceil(margin(self._problem) * self._rate)
+
+    def _close_windows(self, final: bool) -> Iterator[Decoded]:
+        while (start := self._schedule.start) is not None and self._reached is not None:
+            if final and self._reached < start:
+                return
+            if self._period is None:
+                yield from self._seek_period(start, self._reached, final)
+                if self._period is None and self._search is not None:
+                    return
+                continue
+            length = self._period * (self._plan.settled[1] if self._plan.settled else self._plan.periods)
+            begin, end = ceil(start), ceil(start + length)
+            if self._empty >= MAX_EMPTY_WINDOWS and isinstance(self._schedule, Grid):
+                resumes = self._buffer.first_from(begin - self._margin())
+                resumes = self._reached if resumes is None else resumes
+                if resumes - self._margin() >= end:
+                    self._number += self._schedule.move_to(resumes - self._margin(), length)
+                    continue
+            if self._reached < end + self._margin() and not final:
+                return
+            if self._reached == begin and not self._buffer.count(begin, end) and not self._gap_in(begin, end):
+                return  # the source ended on the border
+            window = self._decode(start, length, self._reached)
+            self._schedule.advance(length, self._period)
+            self._number, self._last_end = self._number + 1, start + length
+            yield self._tracked(window)
+
+    def _seek_period(self, start: Fraction, reached: int, final: bool) -> Iterator[Decoded]:
+        search = self._search = self._search or PeriodSearch(self._buffer, ceil(start), self._rate)
+        search.advance(reached, final)
+        if search.period is not None:
+            self._search, self._tracker = None, PeriodTracker(search.period)
+            self._set_period(search.period)
+        elif search.gave_up_at is not None:
+            self._search, length = None, search.gave_up_at - start
+            events = self._buffer.count(ceil(start), search.gave_up_at)
+            if events or self._empty < MAX_EMPTY_WINDOWS:
+                refusal = Estimate("insufficient", "no period was found; give signal.period, or check channels.regions")
+                problem = replace(self._problem, period=float(length / self._rate))
+                yield Decoded(self._number, start / self._rate, problem, refusal, events, search.gave_up_at >= reached)
+            elif isinstance(self._schedule, Grid):
+                length = max(length, (self._buffer.first_from(ceil(start)) or reached) - start)
+            self._schedule.advance(length + (final and search.gave_up_at >= reached), Fraction(0))
+            self._number, self._empty = self._number + 1, 0 if events else self._empty + 1
+
+    def _set_period(self, seconds: float) -> None:
+        self._period = Fraction(seconds) * self._rate
+        self._problem = replace(self._problem, period=seconds)
+
+    def _tracked(self, window: Decoded) -> Decoded:
+        if self._tracker is None:
+            return window
+        window = replace(window, estimate=self._tracker.follow(window.estimate, window.start, self._plan.periods))
+        self._set_period(self._tracker.period)
+        if self._tracker.lost:
+            self._period = self._tracker = None
+        return window
+
+    def _gap_in(self, begin: int, end: int) -> str | None:
+        reasons = sorted(gap for gap in self._gaps if gap.start < end and gap.end >= begin)
+        if begin < self._forgotten and isinstance(self._schedule, Triggered):
+            return "the trigger came too long after its events"
+        return reasons[0].reason if reasons else None
+
+    def _decode(self, start: Fraction, length: Fraction, reached: int) -> Decoded:
+        origin, end, problem = round(start), ceil(start + length), self._problem
+        begin, last = ceil(start) - self._margin(), end + self._margin()
+        events = self._buffer.count(ceil(start), end)
+        self._empty = 0 if self._buffer.count(begin, last) else self._empty + 1
+        window = Decoded(self._number, Fraction(origin, self._rate), problem, Estimate("gap"), events, reached < end)
+        if loss := _TOO_MANY if events > MAX_WINDOW_EVENTS else self._gap_in(begin, last):
+            self._last_end = None
+            self._borders = BorderKeeper()
+            return replace(window, estimate=Estimate("gap", f"events are missing: {loss}"))
+        if self._plan.settled:
+            if self._crowded(origin, length):
+                reason = "the next or last trigger is nearer than the kernel is long; space them or lower kernel.periods"
+                return replace(window, estimate=Estimate("misfit", reason))
+            reach = ceil(problem.model.reach * self._rate)
+            begin, last = origin + ceil(self._plan.settled[0] * problem.period * self._rate) + reach, end - reach
+        counted = self.channels.initial is not None
+        levels_hold = not counted or self._first_loss is None or self._first_loss >= last
+        observation, channels = self._buffer.cut(begin, max(begin, min(last, reached + 1)), origin, levels_hold)
+        estimate = solve(problem, observation, self._plan.method, self._previous)
+        if not problem.repeats and not problem.filtered:
+            estimate = self._own(estimate, start, float(length / self._rate))
+        self._previous = estimate.delays if estimate.status == "ok" else self._previous
+        if self._empty == MAX_EMPTY_WINDOWS and isinstance(self._schedule, Grid):
+            note = f"{MAX_EMPTY_WINDOWS} windows in a row are empty, so the rest of this silence is skipped"
+            estimate = replace(estimate, reason=f"{estimate.reason}; {note}".lstrip("; "))
+        return replace(window, estimate=estimate, observation=observation, channels=channels)
+
+    def _crowded(self, origin: int, length: Fraction) -> bool:
+        assert isinstance(self._schedule, Triggered)
+        others = (self._schedule.previous, self._schedule.following)
+        return any(other is not None and abs(other - origin) < 0.999 * length for other in others)
+
+    def _own(self, estimate: Estimate, start: Fraction, length: float) -> Estimate:
+        """Of a signal that never repeats, only the innovations that fall in this window."""
+        estimate = self._borders.own(estimate, length, margin(self._problem) / 8, start == self._last_end)
+        count, found = self._problem.count, len(estimate.delays)
+        if isinstance(self._schedule, Triggered) and estimate.status == "ok" and count not in (None, found):
+            return Estimate("misfit", f'{found} innovations follow the trigger, not {count}; set signal.count = "auto"')
+        return estimate

@@ -1,0 +1,80 @@
+"""What only the next or the last window can tell: that a signal does repeat, or that an edge was already reported."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from neurofri_hw.fri.estimate import Estimate, pair_delays
+from neurofri_hw.stream.windows import Decoded
+
+MOST_SLIDE = 0.015  # of a period, from one window to the next
+
+
+def chosen(estimate: Estimate, which: np.ndarray) -> Estimate:
+    return replace(
+        estimate,
+        delays=estimate.delays[which],
+        delay_std=estimate.delay_std[which],
+        amplitudes=estimate.amplitudes[:, which],
+        amplitude_std=estimate.amplitude_std[:, which],
+    )
+
+
+class RepeatCheck:
+    """With no kernel, any stretch of edges fits any period. So a window is `ok` only if a neighbour agrees with it."""
+
+    def __init__(self) -> None:
+        self._last: Decoded | None = None
+        self._held = False
+        self._seen = 0
+
+    def push(self, window: Decoded) -> Iterator[Decoded]:
+        last, held, self._last, self._seen = self._last, self._held, window, self._seen + 1
+        agree = last is not None and _agree(last, window)
+        if held and last is not None:
+            yield last if agree or (self._seen == 2 and window.partial) else _refused(last)
+        self._held = not agree and len(window.estimate.delays) > 0
+        if not self._held:
+            yield window
+
+    def finish(self) -> Iterator[Decoded]:
+        if self._held and self._last is not None:
+            yield self._last if self._seen == 1 else _refused(self._last)
+
+
+def _agree(first: Decoded, second: Decoded) -> bool:
+    a, b, period = first.estimate, second.estimate, second.problem.period
+    if not len(a.delays) or len(a.delays) != len(b.delays):
+        return False
+    order, slides = pair_delays(b.delays, a.delays, period)
+    allowed = 6 * np.hypot(a.delay_std, b.delay_std[order]) + MOST_SLIDE * period / (10 if second.partial else 1)
+    return bool((np.abs(slides) < allowed).all() and (np.nansum(a.amplitudes * b.amplitudes[:, order], axis=0) > 0).all())
+
+
+def _refused(window: Decoded) -> Decoded:
+    if window.partial:
+        return replace(window, estimate=Estimate("insufficient", "the source ended in this window; record for longer"))
+    reason = "the neighbouring windows hold other edges; check signal.period, or set signal.repeats = false"
+    return replace(window, estimate=Estimate("misfit", reason, residual=window.estimate.residual))
+
+
+class BorderKeeper:
+    """Windows overlap by their margins. Each innovation goes to the first window that finds it before its own end."""
+
+    def __init__(self) -> None:
+        self._left_over = np.empty(0)  # what the last window saw beyond its end, timed from there
+
+    def own(self, estimate: Estimate, length: float, tolerance: float, adjoining: bool) -> Estimate:
+        delays, left_over = estimate.delays, self._left_over if adjoining else np.empty(0)
+        seen, self._left_over = delays, delays - length
+        if estimate.status != "ok":
+            return estimate
+        mine = seen >= 0
+        for index in np.flatnonzero(np.abs(seen) < tolerance) if len(left_over) else ():
+            nearest = left_over[np.argmin(np.abs(left_over - seen[index]))]
+            if abs(nearest - seen[index]) < tolerance:  # both windows saw it: the earlier one's word stands
+                mine[index] = nearest >= 0
+        estimate = chosen(estimate, mine & (seen < length))
+        inside = np.maximum(estimate.delays, 0)
+        return replace(estimate, delays=inside, delay_std=np.hypot(estimate.delay_std, inside - estimate.delays))

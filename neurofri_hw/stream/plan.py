@@ -1,0 +1,30 @@
+"""Everything the streaming decoder needs to know, with units resolved and files read."""
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Literal
+
+import numpy as np
+
+from neurofri_hw.fri.problem import Method, Problem
+
+Region = tuple[int, int, int, int]  # x, y, width, height
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    problem: Problem
+    period: Fraction | None  # exact, so that window borders do not drift; None: find it
+    method: Method = "auto"
+    regions: tuple[Region, ...] = ()
+    mimo: bool = False
+    threshold: float | tuple[float, ...] = 0.2
+    initial: tuple[float, ...] | None = None
+    zero: float | tuple[float, ...] | None = None  # the reported level at which the signal is zero
+    start: Literal["first-event", "trigger"] | Fraction = "first-event"
+    periods: int = 1
+    # A one-off burst behind a causal kernel is periodic between these two numbers of periods after its trigger.
+    settled: tuple[int, int] | None = None
+    latency: float = 0.0
+    measured_pixels: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))  # x, y, OFF and ON thresholds
+    hot_pixels: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))

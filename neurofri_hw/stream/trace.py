@@ -1,0 +1,57 @@
+"""A decoded window as something to draw."""
+
+import numpy as np
+
+from neurofri_hw.fri.signals import Dirac, Signal, Spline, TrigPolynomial
+from neurofri_hw.results import Trace
+from neurofri_hw.stream.windows import Decoded
+
+MOST_CHANNELS = 48
+MOST_EVENTS = 4000
+POINTS = 600
+
+
+def trace_of(window: Decoded) -> Trace | None:
+    seen, period = window.observation, window.problem.period
+    if seen is None or not len(seen.times):
+        return None
+    signal = int(np.argmax(np.diff(seen.signal_bounds) > 0))
+    first, last = seen.signal_bounds[signal : signal + 2]
+    counts = np.diff(seen.channel_bounds[first : last + 1])
+    typical = np.flatnonzero((counts >= np.median(counts)) & (counts <= 3 * np.median(counts))) if len(counts) > 4 else np.arange(len(counts))
+    shown = first + typical[:: max(1, len(typical) // MOST_CHANNELS)][:MOST_CHANNELS]
+    fit_times = np.linspace(0, period, POINTS) if len(window.estimate.delays) else np.empty(0)
+    fit = _fit(window, signal, fit_times)
+    columns: list[list[np.ndarray]] = [[], [], [], []]
+    for row, channel in enumerate(shown):
+        begin, end = seen.channel_bounds[channel : channel + 2]
+        if sum(map(len, columns[0])) >= MOST_EVENTS:
+            break
+        times, signs = seen.times[begin:end][:MOST_EVENTS], seen.polarities[begin:end][:MOST_EVENTS]
+        levels = np.cumsum(signs * seen.thresholds[channel, (signs > 0).astype(int)])
+        folded = times % period if window.problem.repeats or window.problem.filtered else times
+        if len(fit):
+            apart = np.interp(folded, fit_times, fit) - levels
+            # A camera's levels drift, since its ON and OFF thresholds differ.
+            drifts = window.problem.sensor == "dvs" and window.problem.filtered and np.ptp(times) > 0
+            levels += np.polyval(np.polyfit(times, apart, 1), times) if drifts else np.median(apart)
+        inside = (folded >= 0) & (folded < period)
+        for column, values in zip(columns, (folded, signs > 0, np.full(len(times), row), levels)):
+            column.append(values[inside])
+    times, on, rows, levels = map(np.concatenate, columns)
+    return Trace(window.result, times, on, rows, levels, fit_times, fit)
+
+
+def _fit(window: Decoded, signal: int, times: np.ndarray) -> np.ndarray:
+    if not len(times):
+        return times
+    problem, delays = window.problem, window.estimate.delays
+    amplitudes = np.nan_to_num(window.estimate.amplitudes[signal])
+    if problem.filtered:
+        sums = np.exp(-2j * np.pi * np.outer(np.arange(len(problem.gains)), delays / problem.period)) @ amplitudes
+        values = TrigPolynomial(problem.gains * sums, problem.period)(times)
+        return np.log(np.maximum(1 + values - values.mean(), 0.03)) if problem.linear_light else values
+    if problem.repeats:
+        return Signal(problem.model, problem.period, delays, amplitudes)(times)
+    offsets = times[:, None] - delays
+    return np.asarray(((offsets >= 0) if isinstance(problem.model, Spline | Dirac) else problem.model(offsets)) @ amplitudes)

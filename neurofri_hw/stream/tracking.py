@@ -1,0 +1,86 @@
+"""`period = "auto"`: finding the period in a stream, then following it as the two clocks drift."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from neurofri_hw.fri.estimate import Estimate, pair_delays
+from neurofri_hw.stream.buffer import EventBuffer
+from neurofri_hw.stream.spectrum import find_period
+
+SPANS_S = [2.0**n for n in range(-4, 6)]
+SURE_PERIODS = 7
+MOST_EVENTS = 6_000_000
+PATIENCE = 6  # windows in a row that fail before the period is sought again
+
+
+class PeriodSearch:
+    """Looks at ever longer stretches from one moment on. Their ends are fixed, so batches do not matter."""
+
+    def __init__(self, buffer: EventBuffer, begin: int, ticks_per_second: int) -> None:
+        self._buffer, self._begin, self._rate = buffer, begin, ticks_per_second
+        self._spans = [round(span * ticks_per_second) for span in SPANS_S]
+        self._earlier: float | None = None
+        self.period: float | None = None
+        self.gave_up_at: int | None = None
+
+    def advance(self, reached: int, final: bool) -> None:
+        while self.period is None and self.gave_up_at is None:
+            span = min(self._spans[0], reached - self._begin)
+            last_chance = span < self._spans[0]
+            if last_chance and not final:
+                return
+            self._spans.pop(0)
+            last_chance |= not self._spans or self._buffer.count(self._begin, self._begin + span) > MOST_EVENTS // 2
+            period = self._look(span) if span > 0 else None
+            confirmed = period and self._earlier and abs(period / self._earlier - 1) < 0.01
+            if period and (last_chance or (confirmed and span / self._rate >= SURE_PERIODS * period)):
+                self.period = period
+            elif last_chance:
+                self.gave_up_at = self._begin + max(span, 1)
+            self._earlier = period
+
+    def _look(self, span: int) -> float | None:
+        pieces = self._buffer.pieces(self._begin, self._begin + span)
+        if not pieces:
+            return None
+        times = (np.concatenate([piece.t for piece in pieces]) - self._begin) / self._rate
+        codes = np.concatenate([piece.codes for piece in pieces])
+        found = find_period(times, 2.0 * (codes & 1) - 1, span / self._rate)
+        if found is None:  # signals of opposite sign cancel in the sum: try the busiest channel alone
+            mine = codes >> 1 == np.argmax(np.bincount(codes >> 1))
+            found = find_period(times[mine], 2.0 * (codes[mine] & 1) - 1, span / self._rate)
+        return found.period if found else None
+
+
+class PeriodTracker:
+    """A locked loop: when the delays all slide from one window to the next, the period is off by that much."""
+
+    def __init__(self, period: float) -> None:
+        self.period, self._updates, self._failures = period, 0, 0
+        self._last: tuple[Fraction, np.ndarray] | None = None
+        self._doubt = 2e-4 * period  # what the search leaves
+
+    @property
+    def lost(self) -> bool:
+        return self._failures >= PATIENCE
+
+    def follow(self, estimate: Estimate, start: Fraction, periods: int) -> Estimate:
+        """Learn from a window that began at `start` seconds; returns it with the period's doubt in its error bars."""
+        if estimate.status != "ok" or not len(estimate.delays):
+            self._failures += estimate.status not in ("gap", "ok")
+            return estimate
+        last, self._last, self._failures, used = self._last, (start, estimate.delays), 0, self.period
+        if last is not None and len(last[1]) == len(estimate.delays):
+            elapsed = float(start - last[0])
+            cycles = round(elapsed / used)
+            slides = pair_delays(estimate.delays, last[1], used)[1]
+            error = (elapsed + float(np.median(slides))) / max(cycles, 1) - used
+            if cycles > 0 and abs(error) < 0.02 * used and np.ptp(slides) < 0.02 * used:
+                self._updates += 1
+                gain = max(0.3, 1 / (self._updates + 1))
+                self._doubt = float(np.sqrt((1 - gain) * self._doubt**2 + gain * error**2))
+                self.period += gain * error
+        # A wrong period stretches the window, and folding moves each delay to where it lies on average.
+        return replace(estimate, delay_std=np.hypot(estimate.delay_std, self._doubt * periods / 2))
