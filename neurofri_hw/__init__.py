@@ -1,0 +1,46 @@
+"""Delays and amplitudes of sparse signals from event sensors. See docs/python.md."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from neurofri_hw.errors import DeviceError, NeurofriError, RecordingError, RigError
+
+if TYPE_CHECKING:
+    from neurofri_hw.results import Result
+    from neurofri_hw.rig.decoding import decode
+    from neurofri_hw.rig.load import load_rig
+    from neurofri_hw.rig.runner import check_rig
+    from neurofri_hw.rig.sources import open_source
+
+__all__ = [
+    "DeviceError",
+    "NeurofriError",
+    "RecordingError",
+    "Result",
+    "RigError",
+    "check_rig",
+    "decode",
+    "load_rig",
+    "open_source",
+]
+
+# Imported on first use, so that `neurofri --help` does not wait for NumPy.
+_HOMES = {
+    "Result": "results",
+    "check_rig": "rig.runner",
+    "decode": "rig.decoding",
+    "load_rig": "rig.load",
+    "open_source": "rig.sources",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "fri":
+        return import_module(f"{__name__}.fri")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "fri"]

@@ -18,9 +18,13 @@ class Plan:
     method: Method = "auto"
     regions: tuple[Region, ...] = ()
     mimo: bool = False
+    per_pixel: bool = False
     threshold: float | tuple[float, ...] = 0.2
     initial: tuple[float, ...] | None = None
     zero: float | tuple[float, ...] | None = None  # the reported level at which the signal is zero
+    # By input, from the device itself. They outrank the rig's.
+    reported_thresholds: tuple[float, ...] | None = None
+    reported_zeros: tuple[float, ...] | None = None
     start: Literal["first-event", "trigger"] | Fraction = "first-event"
     periods: int = 1
     # A one-off burst behind a causal kernel is periodic between these two numbers of periods after its trigger.

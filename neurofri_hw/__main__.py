@@ -1,0 +1,4 @@
+from neurofri_hw.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Live sources. Each delivers a batch, empty if need be, at least ten times a second."""

@@ -1,0 +1,145 @@
+"""Reading rig files. Every error names the file, the key and what is allowed."""
+
+import copy
+import os
+import re
+import tomllib
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from neurofri_hw.errors import NeurofriError, RigError
+from neurofri_hw.recordings.table import encoding_of
+from neurofri_hw.rig.calibration import read_calibration
+from neurofri_hw.rig.rules import check_rules
+from neurofri_hw.rig.schema import RIG_VERSION, Rig
+
+MAX_BYTES = 16 << 20
+MOST_PULSE_SAMPLES = 100_000
+_BARE_FLAG = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
+
+
+def load_rig(path: str | os.PathLike[str]) -> Rig:
+    """Read and check a rig file. Paths in it are relative to the file."""
+    path = Path(path)
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise RigError(f"{path}: cannot be read ({error.strerror}); `neurofri rigs` lists ready rigs") from None
+    if len(data) > MAX_BYTES:
+        raise RigError(f"{path}: over the limit of {MAX_BYTES >> 20} MB, so not a rig file; check the name")
+    return parse_rig(data.decode(encoding_of(data), errors="replace"), str(path), path.parent.absolute())
+
+
+def parse_rig(text: str, name: str, folder: Path) -> Rig:
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+    try:
+        tables = tomllib.loads(_BARE_FLAG.sub(lambda match: match[1] + match[2].lower(), text))
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = f" `{text.split(chr(10))[int(place[1]) - 1].strip()[:60]}`" if place else ""
+        advice = 'a rig is TOML, with words and units in straight quotes, as in period = "100 ms"'
+        raise RigError(f"{name}: cannot read{line}: {str(error)[:120]}; {advice}") from None
+    return build_rig(tables, name, folder)
+
+
+def build_rig(tables: dict[str, Any], name: str, folder: Path) -> Rig:
+    tables = copy.deepcopy(tables)
+    try:
+        if isinstance(version := tables.get("version"), int) and version > RIG_VERSION:
+            raise RigError(f"version: rig format {version} is from a later release; upgrade neurofri-hw")
+        _inline_calibration(tables, folder)
+        rig = Rig.model_validate(tables)
+        if rig.signal.pulse and rig.signal.pulse.file:
+            tables["signal"]["pulse"] = _measured_pulse(rig, folder)
+            rig = Rig.model_validate(tables)
+        check_rules(rig)
+    except ValidationError as error:
+        raise RigError(f"{name}: {_explain(error)}") from None
+    except RigError as error:
+        raise RigError(f"{name}: {error}") from None
+    rig._name, rig._folder, rig._tables = name, folder, tables
+    return rig
+
+
+def amended(rig: Rig, **sections: dict[str, Any]) -> Rig:
+    """The rig with some keys changed. A value of None removes its key."""
+    tables = dict(rig._tables)
+    for section, changes in sections.items():
+        tables[section] = {key: value for key, value in (tables.get(section, {}) | changes).items() if value is not None}
+    return build_rig(tables, rig._name, rig._folder)
+
+
+def rig_text(rig: Rig) -> str:
+    """TOML that decodes the same with no other file beside it."""
+    import tomli_w
+
+    return tomli_w.dumps({"version": RIG_VERSION} | rig._tables)
+
+
+def beside(rig: Rig, name: str) -> Path:
+    return rig._folder / os.path.expanduser(name)
+
+
+def _inline_calibration(tables: dict[str, Any], folder: Path) -> None:
+    sensor = tables.get("sensor")
+    if isinstance(sensor, dict) and isinstance(sensor.get("calibration"), str):
+        try:
+            sensor["calibration"] = read_calibration(folder / os.path.expanduser(sensor["calibration"]))
+        except RigError as error:
+            raise RigError(f"sensor.calibration: {error}") from None
+
+
+def _measured_pulse(rig: Rig, folder: Path) -> dict[str, Any]:
+    from neurofri_hw.recordings.waveform import read_waveform
+
+    pulse = rig.signal.pulse
+    assert pulse is not None and pulse.file is not None
+    if pulse.shape != "measured":
+        raise RigError(f'signal.pulse: a file goes with shape = "measured", not "{pulse.shape}"')
+    try:
+        times, values = read_waveform(folder / os.path.expanduser(pulse.file), pulse.sample_rate)
+    except NeurofriError as error:
+        raise RigError(f"signal.pulse.file: {error}") from None
+    if len(values) != 1 or len(times) > MOST_PULSE_SAMPLES:
+        raise RigError(f"signal.pulse.file: give one column of values, with up to {MOST_PULSE_SAMPLES} samples")
+    return {"shape": "measured", "times": times.tolist(), "values": values[0].tolist()}
+
+
+def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
+    keys = []
+    for key, field in model.model_fields.items():
+        inner = [k for k in (field.annotation, *get_args(field.annotation)) if isinstance(k, type) and issubclass(k, BaseModel)]
+        keys += [prefix + key, *(_keys(inner[0], f"{prefix}{key}.") if inner else ())]
+    return keys
+
+
+def _explain(error: ValidationError) -> str:
+    # A misspelt key also makes the right one missing, so it is the better thing to report.
+    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    *tables, last = map(str, fault["loc"])
+    key, known = ".".join((*tables, last)), _keys(Rig)
+    if fault["type"] == "extra_forbidden":
+        siblings = [other.rpartition(".")[2] for other in known if other.rpartition(".")[0] == ".".join(tables)]
+        elsewhere = [other for other in known if other.rpartition(".")[2] == last.lower() and last.lower() not in siblings]
+        close = elsewhere[:1] or get_close_matches(last.lower(), siblings, 1)
+        return f"{key[:80]}: unknown key; {f'did you mean {close[0]}? ' if close else ''}Allowed here: {', '.join(siblings)}"
+    if fault["type"] == "missing":
+        return f"{key}: missing; add {_NEEDED.get(key, 'it')}"
+    if fault["type"] == "value_error":
+        return f"{key}: {repr(fault['input'])[:60]} is not allowed; {fault['ctx']['error']}"
+    inside = [other.rpartition(".")[2] for other in known if other.rpartition(".")[0] == key]
+    return f"{key}: must be a table, with keys from {', '.join(inside)}"
+
+
+_NEEDED = {
+    "signal": "a [signal] table with model, count and period",
+    "signal.model": 'model = "dirac", "pulse" or "spline"',
+    "signal.count": 'count = the number of innovations, or "auto"',
+    "signal.period": 'period = a time such as "100 ms", or "auto"',
+    "sensor": 'a [sensor] table with type = "ideal", "board" or "dvs"',
+    "sensor.type": 'type = "ideal", "board" or "dvs"',
+}

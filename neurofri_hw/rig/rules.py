@@ -1,0 +1,74 @@
+"""What the keys of a rig require of each other."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from neurofri_hw.errors import RigError
+from neurofri_hw.rig.schema import Rig
+
+
+def _need(holds: object, key: str, message: str) -> None:
+    if not holds:
+        raise RigError(f"{key}: {message}")
+
+
+def check_rules(rig: Rig) -> None:
+    _signal(rig)
+    _kernel(rig)
+    _sensor(rig)
+    _need(not rig.channels.per_pixel or rig.channels.mode == "mimo", "channels.per_pixel", 'needs mode = "mimo"')
+    stimulus = rig.stimulus
+    for row in stimulus.amplitudes or ():
+        _need(stimulus.delays and len(row) == len(stimulus.delays), "stimulus.amplitudes", "give one for each of stimulus.delays")
+
+
+def _signal(rig: Rig) -> None:
+    signal, pulse = rig.signal, rig.signal.pulse
+    example = '{ shape = "bspline", degree = 3, width = "10 ms" }'
+    _need(pulse or signal.model != "pulse", "signal.pulse", f"missing; add one such as {example}")
+    _need(not pulse or signal.model == "pulse", "signal.pulse", 'goes with model = "pulse"; remove one of them')
+    _need(signal.degree is not None or signal.model != "spline", "signal.degree", "missing; give 0 for steps, 1 for ramps, ...")
+    _need(signal.degree is None or signal.model == "spline", "signal.degree", 'goes with model = "spline"; a pulse has its own')
+    if pulse and pulse.shape == "measured":
+        times, values = pulse.times or (), pulse.values or ()
+        _need(times, "signal.pulse", 'give shape = "bspline" or "gaussian" with a width, or file = "pulse.csv"')
+        sound = len(times) == len(values) > 1 and all(a < b for a, b in pairwise(times)) and any(values)
+        _need(sound, "signal.pulse.times", "give two or more rising times, and as many values, not all zero")
+    elif pulse:
+        _need(pulse.width, "signal.pulse.width", 'missing; give a time such as "10 ms"')
+    if not signal.repeats:
+        _need(signal.period != "auto", "signal.period", "with repeats = false it is the window's length; give a time")
+        _need(rig.window.periods == 1, "window.periods", "a signal with repeats = false cannot be folded; give 1")
+
+
+def _kernel(rig: Rig) -> None:
+    signal, kernel = rig.signal, rig.kernel
+    causal = not signal.repeats and kernel.type != "none"
+    _need(causal or kernel.periods is None, "kernel.periods", "is the length of a causal kernel, for signal.repeats = false")
+    if kernel.type == "none":
+        _need(signal.model != "dirac", "kernel.type", 'Diracs cannot be seen without a kernel; use "sms", or another model')
+        _need(signal.repeats or not signal.degree, "signal.degree", "with no kernel and repeats = false, give 0")
+        return
+    _need(kernel.harmonics or signal.count != "auto", "kernel.harmonics", 'missing; give M, or type = "none"')
+    if isinstance(signal.count, int):
+        enough = (kernel.harmonics or signal.count) >= signal.count
+        _need(enough, "kernel.harmonics", f"give at least signal.count, which is {signal.count}")
+        _need(signal.model != "spline" or signal.count > 1, "signal.count", "a filtered spline has 2 knots or more")
+    if causal:
+        one_off = kernel.type == "sms" and rig.window.start == "trigger" and signal.model != "spline"
+        advice = 'false needs kernel.type = "none", or else Diracs or pulses, "sms" and window.start = "trigger"'
+        _need(one_off, "signal.repeats", advice)
+        least = kernel.order + 2
+        _need((kernel.periods or least) >= least, "kernel.periods", f"give at least {least} for this order")
+
+
+def _sensor(rig: Rig) -> None:
+    sensor = rig.sensor
+    _need(sensor.threshold or sensor.type != "ideal", "sensor.threshold", "missing; give C, or a list by channel")
+    _need(sensor.type == "dvs" or not sensor.calibration, "sensor.calibration", 'is for type = "dvs"; remove it')
+    _need(sensor.type == "dvs" or sensor.light == "log", "sensor.light", 'is for type = "dvs"; remove it')
+    _need(sensor.type == "dvs" or not sensor.refractory, "sensor.refractory", 'is for type = "dvs"; remove it')
+    _need(sensor.type == "board" or not sensor.sample_rate, "sensor.sample_rate", 'is for type = "board"; remove it')
+    if sensor.inputs and np.size(sensor.threshold) not in (1, sensor.inputs):
+        _need(False, "sensor.threshold", f"give one value, or one for each of the {sensor.inputs} inputs")

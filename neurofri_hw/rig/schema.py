@@ -1,0 +1,188 @@
+"""Every key of a rig file. docs/rig.md describes them."""
+
+from fractions import Fraction
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PrivateAttr
+
+from neurofri_hw.devices.camera_settings import BIASES
+from neurofri_hw.events import MAX_SIDE
+from neurofri_hw.rig import units
+from neurofri_hw.rig.calibration import Calibration
+from neurofri_hw.rig.fields import (
+    Section,
+    checked,
+    choice,
+    duration,
+    each,
+    flag,
+    frequency,
+    number,
+    one_or_each,
+    or_word,
+    positive_time,
+    region,
+    rows,
+    text,
+    whole,
+)
+
+RIG_VERSION = 1
+MAX_COUNT, MAX_HARMONICS, MAX_REGIONS = 64, 128, 16384
+
+Region = tuple[int, int, int, int]
+Text = Annotated[str | None, checked(text)]
+Flag = Annotated[bool, checked(flag)]
+Span = Annotated[Fraction | None, checked(positive_time)]
+Duration = Annotated[float | None, checked(duration)]
+Frequency = Annotated[float | None, checked(frequency)]
+Share = Annotated[float | None, checked(number(0, 1))]
+Amount = Annotated[float | None, checked(number(0, 1e6))]
+Numbers = Annotated[tuple[float, ...] | None, checked(each(number()))]
+Levels = Annotated[float | tuple[float, ...] | None, checked(one_or_each(number()))]
+Regions = Annotated[tuple[Region, ...], checked(rows(region, MAX_REGIONS))]
+Seed = Annotated[int, checked(whole(0, 2**63 - 1))]
+
+
+def _biases(value: Any) -> dict[str, int | tuple[int, int]]:
+    if not isinstance(value, dict) or not set(value) <= set(BIASES):
+        raise ValueError(f"give a table with any of {', '.join(BIASES)}")
+    biases = {key: one_or_each(whole(0, 2**24 - 1), 2, 2)(bias) for key, bias in value.items()}
+    if any(isinstance(bias, tuple) and (bias[0] > 7 or bias[1] > 255) for bias in biases.values()):
+        raise ValueError("a DAVIS bias is [coarse, fine], from [0, 0] to [7, 255]")
+    return biases
+
+
+class Pulse(Section):
+    shape: Annotated[str, checked(choice("bspline", "gaussian", "measured"))] = "measured"
+    degree: Annotated[int, checked(whole(0, 15))] = 3
+    width: Span = None
+    file: Text = None
+    sample_rate: Frequency = None
+    times: Numbers = None
+    values: Numbers = None
+
+
+class SignalSection(Section):
+    model: Annotated[str, checked(choice("dirac", "pulse", "spline"))]
+    degree: Annotated[int | None, checked(whole(0, 15))] = None
+    pulse: Pulse | None = None
+    count: Annotated[int | Literal["auto"], checked(or_word(whole(1, MAX_COUNT), "auto"))]
+    period: Annotated[Fraction | Literal["auto"], checked(or_word(positive_time, "auto"))]
+    repeats: Flag = True
+
+
+class KernelSection(Section):
+    type: Annotated[str, checked(choice("sms", "sinc", "none"))] = "sms"
+    order: Annotated[int, checked(whole(0, 15))] = 0
+    harmonics: Annotated[int | None, checked(whole(1, MAX_HARMONICS))] = None
+    periods: Annotated[int | None, checked(whole(2, 1000))] = None
+
+
+class SensorSection(Section):
+    type: Annotated[Literal["ideal", "board", "dvs"], checked(choice("ideal", "board", "dvs"))]
+    threshold: Annotated[float | tuple[float, ...] | None, checked(one_or_each(number(1e-100)))] = None
+    initial: Levels = None
+    zero: Levels = None
+    refractory: Duration = None
+    cutoff: Frequency = None
+    light: Annotated[str, checked(choice("log", "linear"))] = "log"
+    inputs: Annotated[int | None, checked(whole(1, MAX_SIDE))] = None
+    sample_rate: Frequency = None
+    calibration: Calibration | None = None
+
+
+class ChannelsSection(Section):
+    mode: Annotated[str, checked(choice("simo", "mimo"))] = "simo"
+    regions: Regions = ()
+    per_pixel: Flag = False
+
+
+class WindowSection(Section):
+    start: Annotated[
+        Fraction | Literal["first-event", "trigger"], checked(or_word(units.seconds, "first-event", "trigger"))
+    ] = "first-event"
+    periods: Annotated[int, checked(whole(1, 100_000))] = 1
+
+
+class CameraSection(Section):
+    biases: Annotated[dict[str, int | tuple[int, int]], checked(_biases)] = Field(default_factory=dict)
+    contrast: Annotated[tuple[int, int] | None, checked(each(whole(0, 17), 2, 2))] = None
+    crop: Annotated[Region | None, checked(region)] = None
+    background_filter: Duration = None
+    refractory_filter: Duration = None
+    trigger: Annotated[str | None, checked(choice("rising", "falling"))] = None
+
+
+class SourceSection(Section):
+    uri: Annotated[str, checked(text)] = "emu:"
+    duration: Span = None
+    light: Text = None
+    stream: Text = None
+    sensor: Text = None
+    columns: Text = None
+    time_unit: Text = None
+
+
+class StimulusSection(Section):
+    delays: Annotated[tuple[float, ...] | None, checked(each(duration, 0, 10_000))] = None
+    amplitudes: Annotated[tuple[tuple[float, ...], ...] | None, checked(rows(each(number()), MAX_REGIONS))] = None
+    draws: Annotated[int, checked(whole(1, 100_000))] = 1
+    seed: Seed = 0
+    count: Annotated[int | None, checked(whole(0, MAX_COUNT))] = None
+    spacing: Span = None
+    period: Span = None
+    interval: Span = None
+    swing: Annotated[float | None, checked(number(1e-100))] = None
+    waveform: Text = None
+    sample_rate: Frequency = None
+
+
+class EmulatorSection(Section):
+    seed: Seed = 0
+    camera: Annotated[str, checked(choice("davis346", "edvs"))] = "davis346"
+    size: Annotated[tuple[int, int] | None, checked(each(whole(1, 2048), 2, 2))] = None
+    lit: Regions = ()
+    noise: Amount = None
+    loss: Share = None
+    drift: Annotated[float, checked(number(-0.2, 0.2))] = 0.0
+    unplug_after: Duration = None
+    reboot_after: Duration = None
+    gain: Annotated[float, checked(number(-100, 100))] = 1.0
+    offset: Annotated[float, checked(number(-1024, 1024))] = 0.0
+    mismatch: Share = None
+    latency: Duration = None
+    jitter: Duration = None
+    leak_rate: Amount = None
+    shot_rate: Amount = None
+    hot_share: Share = None
+
+
+class ExpectSection(Section):
+    delay_error: Duration = None
+    amplitude_error: Amount = None
+    ok_share: Annotated[float, checked(number(0, 1))] = 1.0
+    losses: Annotated[int, checked(whole(0, 10**9))] = 0
+    latency: Duration = None
+    any_gain: Annotated[bool | None, checked(flag)] = None
+    skip: Annotated[int, checked(whole(0, 10**9))] = 1
+
+
+class Rig(Section):
+    """An experiment, as read by `load_rig`."""
+
+    version: Annotated[int, checked(whole(1, RIG_VERSION))] = RIG_VERSION
+    signal: SignalSection
+    kernel: KernelSection = Field(default_factory=KernelSection)
+    sensor: SensorSection
+    channels: ChannelsSection = Field(default_factory=ChannelsSection)
+    window: WindowSection = Field(default_factory=WindowSection)
+    camera: CameraSection = Field(default_factory=CameraSection)
+    source: SourceSection = Field(default_factory=SourceSection)
+    stimulus: StimulusSection = Field(default_factory=StimulusSection)
+    emulator: EmulatorSection = Field(default_factory=EmulatorSection)
+    expect: ExpectSection = Field(default_factory=ExpectSection)
+    _name: str = PrivateAttr("the rig")
+    _folder: Path = PrivateAttr(Path())
+    _tables: dict[str, Any] = PrivateAttr(default_factory=dict)  # as typed, but with the files that decoding needs inlined
