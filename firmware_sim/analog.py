@@ -41,7 +41,10 @@ class FrontEnd:
         """The codes of the board's next slots."""
         assert board.settings is not None
         analog, slots = self._analog, np.arange(board.slot, board.slot + count)
-        inputs, slot_s = slots % len(board.settings.thresholds), board.settings.slot_us * 1e-6 / (1 + analog.clock_error)
+        inputs, slot_s = (
+            slots % len(board.settings.thresholds),
+            board.settings.slot_us * 1e-6 / (1 + analog.clock_error),
+        )
         if self._signal is None:
             volts = self._looped_back(board, slots, slot_s)[inputs % max(board.settings.outputs, 1), np.arange(count)]
         else:

@@ -104,7 +104,9 @@ def _simulate(
             if now != p.crossing:
                 on = now == p.leak or p.hot > 0 or bits & np.uint64(1) == 0
             if now >= 0 and (loss == 0 or _draw(state) * 2.0**-64 >= loss):
-                p.stamp = max(p.stamp, np.int64(now + max(latency + jitter * normals[bits >> np.uint64(48)], 0.0) + 0.5))
+                p.stamp = max(
+                    p.stamp, np.int64(now + max(latency + jitter * normals[bits >> np.uint64(48)], 0.0) + 0.5)
+                )
                 stamps[filled], codes[filled] = p.stamp, 2 * index + on
                 filled += 1
             awake = now + refractory
@@ -190,6 +192,8 @@ class PixelArray:
             pixel, filled = _simulate(self.pixels, pixel, float(self.now_us), *fixed)  # type: ignore[arg-type]
             stamps.append(self._stamps[:filled].copy())
             codes.append(self._codes[:filled].copy())
-        t, x, y, on, late_t, late_codes = _in_time_order(np.concatenate(stamps), np.concatenate(codes), begin, self.width)
+        t, x, y, on, late_t, late_codes = _in_time_order(
+            np.concatenate(stamps), np.concatenate(codes), begin, self.width
+        )
         self._late = late_t, late_codes
         return Events(t, x, y, on)

@@ -20,7 +20,9 @@ class Server:
         with socket.create_server((HOST, port)) as probe:  # finds a free port, or raises a plain error
             self.port = probe.getsockname()[1]
         self._store = dv.EventStore
-        self._writer = dv.io.NetworkWriter(HOST, self.port, dv.io.Stream.EventStream(0, "events", name, (width, height)))
+        self._writer = dv.io.NetworkWriter(
+            HOST, self.port, dv.io.Stream.EventStream(0, "events", name, (width, height))
+        )
 
     def serve(self, steps: Iterable[Events], stopped: Callable[[], bool]) -> None:
         """From the moment that a client connects, since what is written before that is discarded."""

@@ -82,7 +82,9 @@ class BoardSource(Source):
     def _run_from(self, clock_us: int, configured: bool) -> FrameReader:
         for attempt in range(3):
             if ((configured and not attempt) or self._configure()) and self._start(clock_us):
-                return FrameReader(self._settings.thresholds, self._settings.slot_us, self._link.tag, clock_us, self.warn)
+                return FrameReader(
+                    self._settings.thresholds, self._settings.slot_us, self._link.tag, clock_us, self.warn
+                )
         raise unplugged(self._name)
 
     def _read(self) -> Iterator[EventBatch]:

@@ -14,7 +14,9 @@ TRIGGER = 8
 class FrameReader:
     """For one run of the board, from one START."""
 
-    def __init__(self, thresholds: tuple[int, ...], slot_us: int, tag: int, clock_us: int, warn: Callable[[str, int], None]) -> None:
+    def __init__(
+        self, thresholds: tuple[int, ...], slot_us: int, tag: int, clock_us: int, warn: Callable[[str, int], None]
+    ) -> None:
         self._thresholds, self._scan_us, self._warn = np.array(thresholds), len(thresholds) * slot_us, warn
         self._prefix, self._head = bytes([DATA, tag]), struct.Struct(f"<2xHIHHB{len(thresholds)}h")
         self._sequence = 0
@@ -35,13 +37,17 @@ class FrameReader:
             base = self.reached + ahead
             if missed:
                 self._warn("frames were lost on the serial line; their windows are gaps", missed)
-                gaps.append(Gap(self.reached, base + self._scan_us, "frames were lost on the serial line; check the cable"))
+                gaps.append(
+                    Gap(self.reached, base + self._scan_us, "frames were lost on the serial line; check the cable")
+                )
             elif lost or ahead:
                 self._warn("the board overran and skipped samples; raise sensor.threshold", lost)
                 gaps.append(Gap(self.reached, base + self._scan_us, "the board overran; raise sensor.threshold"))
             for number in range(len(levels)) if clipped else ():
                 if clipped >> number & 1:
-                    self._warn(f"input {number} clipped at the end of the ADC's range; reduce or re-centre the signal", 0)
+                    self._warn(
+                        f"input {number} clipped at the end of the ADC's range; reduce or re-centre the signal", 0
+                    )
             self._sequence, self.reached = sequence + 1, base + span
             rows.append((base, (len(frame) - size) // 2, *levels))
             words.append(frame[size:])

@@ -28,7 +28,9 @@ class Deframer:
     def push(self, data: bytes) -> list[bytes]:
         *frames, rest = (self._unfinished + data).split(b"\xc0")
         self._unfinished = rest[:LONGEST_FRAME]
-        bodies = (f.replace(b"\xdb\xdc", b"\xc0").replace(b"\xdb\xdd", b"\xdb") for f in frames if 6 <= len(f) < LONGEST_FRAME)
+        bodies = (
+            f.replace(b"\xdb\xdc", b"\xc0").replace(b"\xdb\xdd", b"\xdb") for f in frames if 6 <= len(f) < LONGEST_FRAME
+        )
         return [body[:-4] for body in bodies if len(body) >= 6 and zlib.crc32(body) == 0x2144DF1C]
 
 

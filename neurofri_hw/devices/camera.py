@@ -110,10 +110,19 @@ class CameraSource(Source):
             raise
         self._corner = settings.crop[:2] if settings.crop and shrunk else (0, 0)
         edge = f"EXTERNAL_SIGNAL_{(settings.trigger or 'rising').upper()}_EDGE"
-        self._wanted = {getattr(dv.TriggerType, edge), dv.TriggerType.EXTERNAL_SIGNAL_PULSE} if settings.trigger else set()
+        self._wanted = (
+            {getattr(dv.TriggerType, edge), dv.TriggerType.EXTERNAL_SIGNAL_PULSE} if settings.trigger else set()
+        )
         self._reset = dv.TriggerType.TIMESTAMP_RESET
         self.info = SourceInfo(
-            f"dv:{descriptor.serialNumber}", "USB camera", name, width, height, live=True, has_triggers=bool(self._wanted), settings=found
+            f"dv:{descriptor.serialNumber}",
+            "USB camera",
+            name,
+            width,
+            height,
+            live=True,
+            has_triggers=bool(self._wanted),
+            settings=found,
         )
 
     def _drained(self, method: str) -> list[Any]:
@@ -132,7 +141,9 @@ class CameraSource(Source):
             while True:
                 running = self._camera.isRunning("events")
                 has_triggers = self._camera.isTriggerStreamAvailable()
-                marks = [mark for packet in self._drained("getNextTriggerBatch") for mark in packet] if has_triggers else []
+                marks = (
+                    [mark for packet in self._drained("getNextTriggerBatch") for mark in packet] if has_triggers else []
+                )
                 arrays = [store.numpy() for store in self._drained("getNextEventBatch")]
                 x, y = self._corner
                 batches = [EventBatch.of(a["timestamp"], a["x"] + x, a["y"] + y, a["polarity"]) for a in arrays]

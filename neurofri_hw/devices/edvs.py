@@ -22,7 +22,9 @@ class EdvsSource(Source):
         try:
             baud = next((baud for baud in BAUDS if self._reboots_at(baud)), None)
             if baud is None or not self._answers(b"!U0\n!E4\n?E\n", b"-E4"):
-                raise DeviceError(f"{name}: no eDVS4337 answers at 2 to 12 Mbaud; check the port with `neurofri devices`")
+                raise DeviceError(
+                    f"{name}: no eDVS4337 answers at 2 to 12 Mbaud; check the port with `neurofri devices`"
+                )
             self._answers(b"", b"never", 0.02)  # the rest of that line
         except BaseException as error:
             port.close()
@@ -53,7 +55,9 @@ class EdvsSource(Source):
                 data, breaks = self._port.read(), reader.breaks
                 batches = reader.push(data)
                 if reader.breaks > breaks:
-                    self.warn("bytes were lost or spoilt on the serial line; their windows are gaps", reader.breaks - breaks)
+                    self.warn(
+                        "bytes were lost or spoilt on the serial line; their windows are gaps", reader.breaks - breaks
+                    )
                 yield from map(heartbeat.mark, batches or [EventBatch.of()])
                 if BANNER in tail + data:
                     raise DeviceError(f"{self._name}: the camera restarted; check its power and run again")

@@ -56,7 +56,9 @@ class RecordReader:
             raw = np.frombuffer(self._bytes[:2048], np.uint8).astype(np.int64)
             stamps = raw[2:-3] << 24 | raw[3:-2] << 16 | raw[4:-1] << 8 | raw[5:]
             places = np.arange(len(raw) - need + 1)[:, None] + RECORD.itemsize * np.arange(PROOF)
-            sound = (raw[places] >= 0x80).all(axis=1) & (np.diff(stamps[places]) % (1 << 32) <= LONGEST_STEP_US).all(axis=1)
+            sound = (raw[places] >= 0x80).all(axis=1) & (np.diff(stamps[places]) % (1 << 32) <= LONGEST_STEP_US).all(
+                axis=1
+            )
             if self._latest is not None and self._skipped < LOST_FOR_GOOD:
                 sound &= (stamps[places[:, 0]] - self._latest) % (1 << 32) <= LONGEST_STEP_US
             skip = int(np.argmax(sound)) if sound.any() else len(sound)

@@ -17,7 +17,21 @@ def flash(port: str, image: Path) -> None:
         raise DeviceError("avrdude is not installed; install it (apt install avrdude, or brew install avrdude)")
     for baud in BOOTLOADER_BAUDS:
         # The image goes in on standard input, since avrdude splits a path at its colons.
-        command = [avrdude, "-q", "-p", "atmega328p", "-c", "arduino", "-P", port, "-b", str(baud), "-D", "-U", "flash:w:-:i"]
+        command = [
+            avrdude,
+            "-q",
+            "-p",
+            "atmega328p",
+            "-c",
+            "arduino",
+            "-P",
+            port,
+            "-b",
+            str(baud),
+            "-D",
+            "-U",
+            "flash:w:-:i",
+        ]
         try:
             run = subprocess.run(command, input=image.read_bytes(), capture_output=True, timeout=90, check=False)
         except subprocess.TimeoutExpired:
@@ -26,5 +40,7 @@ def flash(port: str, image: Path) -> None:
         if run.returncode == 0:
             return
         lines = run.stderr.decode(errors="replace").splitlines()
-        said = next((line for line in lines if "error" in line.lower() or "expected" in line.lower()), "no answer").strip()
+        said = next(
+            (line for line in lines if "error" in line.lower() or "expected" in line.lower()), "no answer"
+        ).strip()
     raise DeviceError(f"{port}: flashing failed ({said}); check that the board is an Uno or Nano with an ATmega328P")

@@ -40,7 +40,9 @@ class NetworkSource(Source):
             if len(streams) != 1:
                 raise Damaged("the stream does not hold one camera's events")
             self._stream = streams[0]
-            self.info = SourceInfo(address, "DV network stream", self._stream.camera or None, *self._stream.size, live=True)
+            self.info = SourceInfo(
+                address, "DV network stream", self._stream.camera or None, *self._stream.size, live=True
+            )
         except Damaged as damage:
             self._socket.close()
             raise DeviceError(f"{address}: {damage}; {_REMEDY}") from None

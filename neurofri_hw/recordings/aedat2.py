@@ -42,7 +42,9 @@ class Aedat2(FileSource):
             self.warn("the last record is cut short and was left out")
         chip = re.search(r"^# *AEChip: *(\S+)", header, re.IGNORECASE | re.MULTILINE)
         if chip and not chosen and not sensors.sensor_named_in(chip[1]):
-            raise self.error(f"the chip {chip[1][:80]} is not known; if its addresses follow another's, {ASK_FOR_SENSOR}")
+            raise self.error(
+                f"the chip {chip[1][:80]} is not known; if its addresses follow another's, {ASK_FOR_SENSOR}"
+            )
         self._sensor = chosen or (sensors.sensor_named_in(chip[1]) if chip else None) or self._inferred(bool(declared))
         if self._size == 6 and self._sensor not in (DVS128, RAW):
             raise self.error(f"16-bit addresses cannot come from a {self._sensor.name}; use --sensor dvs128 or raw")

@@ -76,7 +76,9 @@ class Aedat4(FileSource):
         try:
             ours = dict(json.loads(self._events.details[METADATA_KEY]))
             if ours["version"] > FORMAT_VERSION:
-                raise self.error(f"written in recording format {ours['version']} by a later release; upgrade neurofri-hw")
+                raise self.error(
+                    f"written in recording format {ours['version']} by a later release; upgrade neurofri-hw"
+                )
             rate, rig = ours["ticks_per_second"], ours["rig"]
             typed = isinstance(rate, int) and isinstance(ours["settings"], dict) and isinstance(rig, str | None)
             if typed and MICROSECONDS <= rate <= 10**18:
@@ -167,7 +169,9 @@ class Aedat4(FileSource):
                 if len(batch):
                     first, last = int(batch.t[0]), int(batch.t[-1])
                     if lost:
-                        batch = replace(batch, gaps=(Gap(first if latest is None else latest, first, _LOST), *batch.gaps))
+                        batch = replace(
+                            batch, gaps=(Gap(first if latest is None else latest, first, _LOST), *batch.gaps)
+                        )
                     latest, lost = last, False
                     while (not waiting or waiting[-1] <= last) and (more := next(trigger_lists, None)) is not None:
                         waiting += more

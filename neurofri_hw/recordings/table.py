@@ -98,7 +98,9 @@ class Table:
         found = shapes[self._delimiter]
         self._skipped = found.index(commonest[0]) if commonest else len(head)
         self.width = commonest[0][1] if commonest else 0
-        self.sample = [self._fields(line, self._delimiter) for line, s in zip(head, found) if commonest and s == commonest[0]]
+        self.sample = [
+            self._fields(line, self._delimiter) for line, s in zip(head, found) if commonest and s == commonest[0]
+        ]
         self.preamble = [line for line in head[: self._skipped] if line.strip(" \t,;|\ufeff")]
 
     def headers(self) -> Iterator[list[str]]:
@@ -132,7 +134,9 @@ class Table:
                 self.position = file.tell()
                 whole, end, rest = (rest + text.replace("\0", "")).rpartition("\n")
                 if len(rest) > MAX_LINE or (self.position <= 2 * CHUNK_CHARACTERS and _too_long(whole)):
-                    raise RecordingError(f"{self.path}: a line is over the limit of {MAX_LINE} characters; put one row on each line")
+                    raise RecordingError(
+                        f"{self.path}: a line is over the limit of {MAX_LINE} characters; put one row on each line"
+                    )
                 if len(text) < CHUNK_CHARACTERS:
                     whole, end, rest = whole + end + rest, "", ""
                 yield whole + end

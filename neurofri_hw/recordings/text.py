@@ -76,7 +76,9 @@ class TextEvents(FileSource):
         sensor = None if sensor == sensors.RAW else sensor
         width, height = sensor[1:] if sensor else extent.tolist()
         if width * height > MAX_PIXELS:
-            raise self.error(f"the places span {width}x{height}, over the limit of {MAX_PIXELS} pixels; check --columns")
+            raise self.error(
+                f"the places span {width}x{height}, over the limit of {MAX_PIXELS} pixels; check --columns"
+            )
         self._count, self._steps_back = count, steps_back
         name = sensor.name if sensor else None
         self.info = SourceInfo(str(self.path), "text", name, width, height, rate, bool(sensor), has_triggers=marked)
@@ -125,7 +127,9 @@ class TextEvents(FileSource):
                     marks = json.loads(comment[len(MARK) :])
                     theirs = int(marks["ticks_per_second"])
                     triggers += [int(time) * rate // theirs for time in marks["triggers"]]
-                    gaps += [Gap(int(a) * rate // theirs, int(b) * rate // theirs, str(why)) for a, b, why in marks["gaps"]]
+                    gaps += [
+                        Gap(int(a) * rate // theirs, int(b) * rate // theirs, str(why)) for a, b, why in marks["gaps"]
+                    ]
             except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError):
                 self.warn("damaged notes of triggers and gaps were left out", 1)
         return EventBatch.of(ticks, x, y, values[:, 1] > 0, gaps=tuple(gaps), triggers=tuple(triggers))

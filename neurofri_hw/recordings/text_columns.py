@@ -30,13 +30,17 @@ def find_columns(table: Table, option: str | None) -> Columns:
     if option:
         named = _from_names(option.replace(" ", "").split(","))
         if named is None or (table.width and len(option.split(",")) != table.width):
-            raise RigError(f"--columns {option} does not describe the {table.width} columns of {table.path}; {_NAME_THEM}")
+            raise RigError(
+                f"--columns {option} does not describe the {table.width} columns of {table.path}; {_NAME_THEM}"
+            )
         return named
     for names in table.headers():
         if named := _from_names(names):
             return named
         if len(set(map(_role, names)) - {None}) > 1:
-            raise RecordingError(f"{table.path}: the header's columns are not a time, a place and a polarity; {_NAME_THEM}")
+            raise RecordingError(
+                f"{table.path}: the header's columns are not a time, a place and a polarity; {_NAME_THEM}"
+            )
     if not table.sample:
         raise RecordingError(f"{table.path}: no events: the text has no rows of numbers such as 't x y polarity'")
     return _from_values(table)
@@ -59,7 +63,7 @@ def _from_names(names: list[str]) -> Columns | None:
 def _from_values(table: Table) -> Columns:
     if not 2 <= table.width <= 4:
         raise RecordingError(f"{table.path}: {table.width} columns and no header; {_NAME_THEM}")
-    values = next(table.rows(list(range(table.width)))).values[:-1 if len(table.sample) > 20 else None].T
+    values = next(table.rows(list(range(table.width)))).values[: -1 if len(table.sample) > 20 else None].T
 
     def mostly(holds: np.ndarray) -> bool:
         return bool(holds.sum() >= 0.98 * len(holds))
@@ -72,7 +76,9 @@ def _from_values(table: Table) -> Columns:
         others = [place for place in range(table.width) if place not in (time, polarity)]
         steady = len(values[time]) > 1 and (polar[time] or not np.ptp(values[time]))
         if polar[polarity] and (rising[time] or not spatial[time]) and not steady and all(spatial[o] for o in others):
-            layouts.append({"t": time, "p": polarity} | dict(zip(("x", "y") if len(others) == 2 else ("channel",), others)))
+            layouts.append(
+                {"t": time, "p": polarity} | dict(zip(("x", "y") if len(others) == 2 else ("channel",), others))
+            )
     # A place can stand still, but a signal fires both ways; and times differ more often than places do.
     layouts = [layout for layout in layouts if np.ptp(values[layout["p"]])] or layouts if values.size else []
     variety = [len(np.unique(values[layout["t"]])) for layout in layouts]

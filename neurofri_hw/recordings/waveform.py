@@ -71,7 +71,9 @@ def _read_text(path: Path, sample_rate: float | None) -> Waveform:
         if sum(map(len, chunks)) > MAX_SAMPLES:
             raise _too_long(path)
     columns = np.concatenate(chunks).T
-    named = [(n, name) for names in table.headers() for n, name in enumerate(names) if _TIME_WORDS & {*name_words(name)}]
+    named = [
+        (n, name) for names in table.headers() for n, name in enumerate(names) if _TIME_WORDS & {*name_words(name)}
+    ]
     if sample_rate and not named:
         return Waveform(np.arange(columns.shape[1]) / sample_rate, columns)
     rising = [n for n, column in enumerate(columns) if (np.diff(column) > 0).all()]

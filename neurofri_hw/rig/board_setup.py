@@ -28,7 +28,9 @@ def board_settings(rig: Rig | None, stimulus: Stimulus | None) -> BoardSettings:
     if rig.sensor.type != "board":
         raise RigError(f'{rig._name}: sensor.type is "{rig.sensor.type}" but the source is a board; give "board"')
     if len(thresholds) > 4 or (thresholds % 1).any() or thresholds.max() > 1023:
-        raise RigError(f"{rig._name}: sensor.threshold: a board takes 1 to 4 whole numbers of ADC steps, from 1 to 1023")
+        raise RigError(
+            f"{rig._name}: sensor.threshold: a board takes 1 to 4 whole numbers of ADC steps, from 1 to 1023"
+        )
     inputs, rate = len(thresholds), rig.sensor.sample_rate
     slot_us = min(int(1e6 / (rate * inputs)), LONGEST_SLOT_US) if rate else SLOTS_US[inputs]
     if slot_us < SHORTEST_SLOT_US:
@@ -46,10 +48,14 @@ def board_settings(rig: Rig | None, stimulus: Stimulus | None) -> BoardSettings:
 def light_settings(rig: Rig, stimulus: Stimulus) -> BoardSettings:
     """For a board that only drives LEDs."""
     if stimulus.signals > 2:
-        raise RigError(f"{rig._name}: source.light: a board drives two LEDs, and the rig has {stimulus.signals} signals")
+        raise RigError(
+            f"{rig._name}: source.light: a board drives two LEDs, and the rig has {stimulus.signals} signals"
+        )
     slot_us, hold, steps = _timing(rig, stimulus.cycle, SLOTS_US[1], stimulus.signals)
     light = stimulus.intensity(_averaged(stimulus, steps), rig.sensor.light)
-    return BoardSettings((1023,), slot_us, _table(256 * light / light.max(axis=1, keepdims=True)), stimulus.signals, hold)
+    return BoardSettings(
+        (1023,), slot_us, _table(256 * light / light.max(axis=1, keepdims=True)), stimulus.signals, hold
+    )
 
 
 def _timing(rig: Rig, cycle: float, longest_slot_us: int, outputs: int) -> tuple[int, int, int]:
@@ -65,7 +71,9 @@ def _timing(rig: Rig, cycle: float, longest_slot_us: int, outputs: int) -> tuple
         raise RigError(f"{rig._name}: signal.period: a board plays periods from 0.4 ms to half an hour")
     error, slot_us, hold, steps = min(options)
     if error > 10 * PERIOD_TOLERANCE:
-        raise RigError(f"{rig._name}: signal.period: a board cannot play it; the nearest is {-slot_us * hold * steps} us")
+        raise RigError(
+            f"{rig._name}: signal.period: a board cannot play it; the nearest is {-slot_us * hold * steps} us"
+        )
     return -slot_us, hold, steps
 
 

@@ -37,7 +37,9 @@ def read_calibration(path: Path) -> dict[str, Any]:
             raise ValueError
         content = dict(json.loads(path.read_bytes()))
         if content["version"] > CALIBRATION_VERSION:
-            raise RigError(f"{path} is in calibration format {content['version']}, from a later release; upgrade neurofri-hw")
+            raise RigError(
+                f"{path} is in calibration format {content['version']}, from a later release; upgrade neurofri-hw"
+            )
     except OSError as error:
         raise RigError(f"{path} cannot be read ({error.strerror}); {remedy}") from None
     except (ValueError, TypeError, KeyError, RecursionError):

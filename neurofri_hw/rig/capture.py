@@ -54,7 +54,9 @@ class CapturedSession(Session):
             self._log.seek(0)
             said = self._log.read().decode(errors="replace").partition("Stacktrace")[0].strip().rpartition("\n")[2]
             cause = said[:200] or f"status {self._child.wait()}"
-            raise DeviceError(f"{self._name}: capture ended abruptly ({cause}); a recording keeps what came before") from None
+            raise DeviceError(
+                f"{self._name}: capture ended abruptly ({cause}); a recording keeps what came before"
+            ) from None
         if isinstance(content, NeurofriError):
             raise content
         return content

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from neurofri_hw.errors import NeurofriError, RigError
 from neurofri_hw.events import EventBatch, EventSource, SourceInfo
-from neurofri_hw.fri.problem import Method
+from neurofri_hw.fri.problem import Method, Problem
+from neurofri_hw.fri.signals import Dirac
 from neurofri_hw.results import Result
 from neurofri_hw.rig.load import parse_rig
 from neurofri_hw.rig.planning import plan_of
@@ -57,7 +58,11 @@ def windows_of(batches: Iterable[EventBatch], decoder: "Decoder") -> Iterator["D
     yield from decoder.finish()
 
 
-def warm_up(rig: Rig) -> None:
+def warm_up(rig: Rig | None) -> None:
+    """Compile what this rig will need; with none, what any rig might."""
     from neurofri_hw.stream.warm_up import warm_up
 
-    warm_up(plan_of(rig, None))
+    for problem in (
+        [plan_of(rig, None).problem] if rig else [Problem(Dirac(), 1, 1, 2, kind) for kind in ("dvs", "board")]
+    ):
+        warm_up(problem)

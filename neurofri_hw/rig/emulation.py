@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from math import ceil
 
 import numpy as np
@@ -18,12 +19,13 @@ from neurofri_hw.errors import DeviceError, RigError
 from neurofri_hw.events import EventBatch, SourceInfo
 from neurofri_hw.rig.board_setup import board_settings, zeros_of
 from neurofri_hw.rig.ideal_source import IdealSource
+from neurofri_hw.rig.load import amended
 from neurofri_hw.rig.planning import thresholds_of
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.stimulus import Stimulus
 from neurofri_hw.source import Source
 
-NAME = "emu:"
+NAME, CAMERA_NAME = "emu:", "DAVIS346_emulated"
 SIZES = {"davis346": (346, 260), "edvs": (128, 128)}
 PATCH = 12  # the side of the lit square, where the rig names no region
 IMBALANCE = 0.04  # ON thresholds are this much above nominal, and OFF ones below, as on a DAVIS346
@@ -46,6 +48,13 @@ def open_emulated(rig: Rig, stimulus: Stimulus, draw: int, duration: float | Non
     return source
 
 
+def compile_for(rig: Rig, stimulus: Stimulus) -> None:
+    """A short run beforehand, so that a served device does not stall when it is first spoken to."""
+    calm = amended(rig, emulator={"unplug_after": None, "reboot_after": None, "loss": None})
+    with open_emulated(calm, stimulus, 0, None) as source:
+        list(islice(source, 3))
+
+
 def serial_device(rig: Rig, stimulus: Stimulus, draw: int = 0) -> SerialDevice:
     wanted, random = rig.emulator, np.random.default_rng([rig.emulator.seed, draw])
     device: SerialDevice
@@ -54,7 +63,7 @@ def serial_device(rig: Rig, stimulus: Stimulus, draw: int = 0) -> SerialDevice:
     else:
         analog = Analog(wanted.gain, wanted.offset, clock_error=wanted.drift, cutoff=rig.sensor.cutoff)
         analog = analog if wanted.noise is None else replace(analog, noise=wanted.noise)
-        looped_back = rig.sensor.cutoff and stimulus.signals <= 2 and not wanted.drift
+        looped_back = "stimulus" in rig._tables and rig.sensor.cutoff and stimulus.signals <= 2 and not wanted.drift
         signal = Periodic(stimulus.samples + zeros_of(stimulus)[:, None] + 0.5, stimulus.cycle)
         device = WiredBoard(FrontEnd(analog, None if looped_back else signal, random))
     return FaultyLine(device, LineFaults(wanted.loss or 0.0, wanted.reboot_after, wanted.unplug_after), random)
@@ -62,8 +71,15 @@ def serial_device(rig: Rig, stimulus: Stimulus, draw: int = 0) -> SerialDevice:
 
 def pixel_array(rig: Rig, stimulus: Stimulus, draw: int = 0) -> PixelArray:
     wanted, sensor, threshold = rig.emulator, rig.sensor, float(thresholds_of(rig).mean())
-    changes = {key: getattr(wanted, key) for key in ("noise", "mismatch", "latency", "jitter", "leak_rate", "shot_rate", "hot_share")}
-    changes |= {"cutoff": sensor.cutoff, "refractory": sensor.refractory, "loss": wanted.loss if wanted.camera != "edvs" else None}
+    changes = {
+        key: getattr(wanted, key)
+        for key in ("noise", "mismatch", "latency", "jitter", "leak_rate", "shot_rate", "hot_share")
+    }
+    changes |= {
+        "cutoff": sensor.cutoff,
+        "refractory": sensor.refractory,
+        "loss": wanted.loss if wanted.camera != "edvs" else None,
+    }
     model = PixelModel(threshold * (1 + IMBALANCE), threshold * (1 - IMBALANCE))
     model = replace(model, **{key: value for key, value in changes.items() if value is not None})
     light = Periodic(np.log(stimulus.intensity(stimulus.samples, sensor.light)), stimulus.cycle * (1 + wanted.drift))
@@ -79,7 +95,9 @@ def _lit_by(rig: Rig, signals: int) -> np.ndarray:
     per_pixel = rig.channels.per_pixel or not rig.channels.regions
     for x, y, w, h in regions:
         if x + w > width or y + h > height:
-            raise RigError(f"{rig._name}: the region [{x}, {y}, {w}, {h}] reaches outside the emulated {width}x{height} sensor")
+            raise RigError(
+                f"{rig._name}: the region [{x}, {y}, {w}, {h}] reaches outside the emulated {width}x{height} sensor"
+            )
         lit_by[y : y + h, x : x + w] = (first + np.arange(w * h).reshape(h, w) * per_pixel) % signals
         first += w * h if per_pixel else 1
     return lit_by
@@ -93,7 +111,7 @@ class EmulatedCamera(Source):
         self._pixels, self._unplug_after = pixel_array(rig, stimulus, draw), rig.emulator.unplug_after
         self._cycle_us = 1e6 * stimulus.cycle * (1 + rig.emulator.drift)
         size = self._pixels.width, self._pixels.height
-        self.info = SourceInfo(NAME, "emulated camera", "DAVIS346_emulated", *size, has_triggers=True)
+        self.info = SourceInfo(NAME, "emulated camera", CAMERA_NAME, *size, has_triggers=True)
 
     def _read(self) -> Iterator[EventBatch]:
         while self._unplug_after is None or self._pixels.now_us < 1e6 * self._unplug_after:

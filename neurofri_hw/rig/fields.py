@@ -110,7 +110,9 @@ def one_or_each(item: Check, least: int = 1, most: int = 1 << 23) -> Check:
 
 def rows(row: Check, most: int) -> Check:
     """A list of lists; a single list is one row."""
-    return lambda value: each(row, 0, most)([value] if isinstance(value, list) and value and not isinstance(value[0], list) else value)
+    return lambda value: each(row, 0, most)(
+        [value] if isinstance(value, list) and value and not isinstance(value[0], list) else value
+    )
 
 
 def region(value: Any) -> tuple[int, ...]:
@@ -119,5 +121,7 @@ def region(value: Any) -> tuple[int, ...]:
         if min(width, height) < 1 or max(x + width, y + height) > MAX_SIDE:
             raise ValueError
     except ValueError:
-        raise ValueError("a region is [x, y, width, height]: whole numbers, with a width and height of 1 or more") from None
+        raise ValueError(
+            "a region is [x, y, width, height]: whole numbers, with a width and height of 1 or more"
+        ) from None
     return x, y, width, height

@@ -29,7 +29,11 @@ def open_device(uri: str, rig: Rig | None, stimulus: Stimulus | None) -> Source:
         settings, name = light_settings(rig, stimulus), rig.source.light
         light = _Light(board.BoardSource(SerialPort(name.removeprefix("board:"), board_link.BAUD), name, settings))
     try:
-        camera = edvs.EdvsSource(SerialPort(place, edvs.BAUDS[0], handshake=True), uri) if scheme == "edvs" else _camera(uri, rig)
+        camera = (
+            edvs.EdvsSource(SerialPort(place, edvs.BAUDS[0], handshake=True), uri)
+            if scheme == "edvs"
+            else _camera(uri, rig)
+        )
     except BaseException:
         if light:
             light.close()
@@ -80,7 +84,9 @@ class _Lit(Source):
 
     @property
     def warnings(self) -> list[str]:
-        return self._camera.warnings + [f"the light: {text}" for text in self._light.board.warnings if "restarted" in text]
+        return self._camera.warnings + [
+            f"the light: {text}" for text in self._light.board.warnings if "restarted" in text
+        ]
 
     def __iter__(self) -> Iterator[EventBatch]:
         for batch in self._camera:

@@ -48,7 +48,9 @@ class IdealSource(Source):
         rate = self.info.ticks_per_second * (1 + Fraction(str(self._drift)))
         cycle = Fraction(str(stimulus.cycle)) * rate
         # Channels that start from one level would all fire together at it.
-        first = stimulus.samples[channels % stimulus.signals, 0] + self._thresholds * (channels + 0.5) / (len(channels) + 1)
+        first = stimulus.samples[channels % stimulus.signals, 0] + self._thresholds * (channels + 0.5) / (
+            len(channels) + 1
+        )
         steps = np.zeros(len(channels), int)
         for number in count():
             if (number + 1) * cycle >= LATEST_TICK:
@@ -59,6 +61,11 @@ class IdealSource(Source):
             steps += [int(events.polarities.sum()) for events in seen]
             begin, end = round(number * cycle), round((number + 1) * cycle)
             offsets = np.rint(np.concatenate([events.times for events in seen]) * float(rate)).astype(np.int64)
-            on, levels = np.concatenate([events.polarities for events in seen]) > 0, first[x] + counts * self._thresholds[x]
-            batch = EventBatch.of(np.minimum(begin + offsets, end), x, 0, on, level=levels, triggers=(begin,), until=end)
+            on, levels = (
+                np.concatenate([events.polarities for events in seen]) > 0,
+                first[x] + counts * self._thresholds[x],
+            )
+            batch = EventBatch.of(
+                np.minimum(begin + offsets, end), x, 0, on, level=levels, triggers=(begin,), until=end
+            )
             yield batch.select(np.argsort(batch.t, kind="stable"))

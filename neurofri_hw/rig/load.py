@@ -24,6 +24,18 @@ _BARE_FLAG = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE | re
 def load_rig(path: str | os.PathLike[str]) -> Rig:
     """Read and check a rig file. Paths in it are relative to the file."""
     path = Path(path)
+    return parse_rig(_read(path), str(path), path.parent.absolute())
+
+
+def load_uncalibrated(path: Path) -> Rig:
+    """For making the calibration that the rig may already name."""
+    tables = _tables(_read(path), str(path))
+    if isinstance(tables.get("sensor"), dict):
+        tables["sensor"].pop("calibration", None)
+    return build_rig(tables, str(path), path.parent.absolute())
+
+
+def _read(path: Path) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -31,19 +43,22 @@ def load_rig(path: str | os.PathLike[str]) -> Rig:
         raise RigError(f"{path}: cannot be read ({error.strerror}); `neurofri rigs` lists ready rigs") from None
     if len(data) > MAX_BYTES:
         raise RigError(f"{path}: over the limit of {MAX_BYTES >> 20} MB, so not a rig file; check the name")
-    return parse_rig(data.decode(encoding_of(data), errors="replace"), str(path), path.parent.absolute())
+    return data.decode(encoding_of(data), errors="replace")
 
 
 def parse_rig(text: str, name: str, folder: Path) -> Rig:
+    return build_rig(_tables(text, name), name, folder)
+
+
+def _tables(text: str, name: str) -> dict[str, Any]:
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
     try:
-        tables = tomllib.loads(_BARE_FLAG.sub(lambda match: match[1] + match[2].lower(), text))
+        return tomllib.loads(_BARE_FLAG.sub(lambda match: match[1] + match[2].lower(), text))
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = f" `{text.split(chr(10))[int(place[1]) - 1].strip()[:60]}`" if place else ""
         advice = 'a rig is TOML, with words and units in straight quotes, as in period = "100 ms"'
         raise RigError(f"{name}: cannot read{line}: {str(error)[:120]}; {advice}") from None
-    return build_rig(tables, name, folder)
 
 
 def build_rig(tables: dict[str, Any], name: str, folder: Path) -> Rig:
@@ -69,7 +84,9 @@ def amended(rig: Rig, **sections: dict[str, Any]) -> Rig:
     """The rig with some keys changed. A value of None removes its key."""
     tables = dict(rig._tables)
     for section, changes in sections.items():
-        tables[section] = {key: value for key, value in (tables.get(section, {}) | changes).items() if value is not None}
+        tables[section] = {
+            key: value for key, value in (tables.get(section, {}) | changes).items() if value is not None
+        }
     return build_rig(tables, rig._name, rig._folder)
 
 
@@ -112,7 +129,11 @@ def _measured_pulse(rig: Rig, folder: Path) -> dict[str, Any]:
 def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
     keys = []
     for key, field in model.model_fields.items():
-        inner = [k for k in (field.annotation, *get_args(field.annotation)) if isinstance(k, type) and issubclass(k, BaseModel)]
+        inner = [
+            k
+            for k in (field.annotation, *get_args(field.annotation))
+            if isinstance(k, type) and issubclass(k, BaseModel)
+        ]
         keys += [prefix + key, *(_keys(inner[0], f"{prefix}{key}.") if inner else ())]
     return keys
 
@@ -124,7 +145,9 @@ def _explain(error: ValidationError) -> str:
     key, known = ".".join((*tables, last)), _keys(Rig)
     if fault["type"] == "extra_forbidden":
         siblings = [other.rpartition(".")[2] for other in known if other.rpartition(".")[0] == ".".join(tables)]
-        elsewhere = [other for other in known if other.rpartition(".")[2] == last.lower() and last.lower() not in siblings]
+        elsewhere = [
+            other for other in known if other.rpartition(".")[2] == last.lower() and last.lower() not in siblings
+        ]
         close = elsewhere[:1] or get_close_matches(last.lower(), siblings, 1)
         return f"{key[:80]}: unknown key; {f'did you mean {close[0]}? ' if close else ''}Allowed here: {', '.join(siblings)}"
     if fault["type"] == "missing":

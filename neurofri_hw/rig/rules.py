@@ -20,7 +20,11 @@ def check_rules(rig: Rig) -> None:
     _need(not rig.channels.per_pixel or rig.channels.mode == "mimo", "channels.per_pixel", 'needs mode = "mimo"')
     stimulus = rig.stimulus
     for row in stimulus.amplitudes or ():
-        _need(stimulus.delays and len(row) == len(stimulus.delays), "stimulus.amplitudes", "give one for each of stimulus.delays")
+        _need(
+            stimulus.delays and len(row) == len(stimulus.delays),
+            "stimulus.amplitudes",
+            "give one for each of stimulus.delays",
+        )
 
 
 def _signal(rig: Rig) -> None:
@@ -28,8 +32,16 @@ def _signal(rig: Rig) -> None:
     example = '{ shape = "bspline", degree = 3, width = "10 ms" }'
     _need(pulse or signal.model != "pulse", "signal.pulse", f"missing; add one such as {example}")
     _need(not pulse or signal.model == "pulse", "signal.pulse", 'goes with model = "pulse"; remove one of them')
-    _need(signal.degree is not None or signal.model != "spline", "signal.degree", "missing; give 0 for steps, 1 for ramps, ...")
-    _need(signal.degree is None or signal.model == "spline", "signal.degree", 'goes with model = "spline"; a pulse has its own')
+    _need(
+        signal.degree is not None or signal.model != "spline",
+        "signal.degree",
+        "missing; give 0 for steps, 1 for ramps, ...",
+    )
+    _need(
+        signal.degree is None or signal.model == "spline",
+        "signal.degree",
+        'goes with model = "spline"; a pulse has its own',
+    )
     if pulse and pulse.shape == "measured":
         times, values = pulse.times or (), pulse.values or ()
         _need(times, "signal.pulse", 'give shape = "bspline" or "gaussian" with a width, or file = "pulse.csv"')
@@ -45,9 +57,17 @@ def _signal(rig: Rig) -> None:
 def _kernel(rig: Rig) -> None:
     signal, kernel = rig.signal, rig.kernel
     causal = not signal.repeats and kernel.type != "none"
-    _need(causal or kernel.periods is None, "kernel.periods", "is the length of a causal kernel, for signal.repeats = false")
+    _need(
+        causal or kernel.periods is None,
+        "kernel.periods",
+        "is the length of a causal kernel, for signal.repeats = false",
+    )
     if kernel.type == "none":
-        _need(signal.model != "dirac", "kernel.type", 'Diracs cannot be seen without a kernel; use "sms", or another model')
+        _need(
+            signal.model != "dirac",
+            "kernel.type",
+            'Diracs cannot be seen without a kernel; use "sms", or another model',
+        )
         _need(signal.repeats or not signal.degree, "signal.degree", "with no kernel and repeats = false, give 0")
         return
     _need(kernel.harmonics or signal.count != "auto", "kernel.harmonics", 'missing; give M, or type = "none"')

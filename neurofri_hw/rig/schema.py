@@ -185,4 +185,6 @@ class Rig(Section):
     expect: ExpectSection = Field(default_factory=ExpectSection)
     _name: str = PrivateAttr("the rig")
     _folder: Path = PrivateAttr(Path())
-    _tables: dict[str, Any] = PrivateAttr(default_factory=dict)  # as typed, but with the files that decoding needs inlined
+    _tables: dict[str, Any] = PrivateAttr(
+        default_factory=dict
+    )  # as typed, but with the files that decoding needs inlined

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Self
 
 from neurofri_hw.events import EventBatch, EventSource, SourceInfo
+from neurofri_hw.fri.problem import Method
 from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.rig.schema import Rig
 
@@ -23,7 +24,7 @@ class Request:
     duration: float | None = None
     record: Path | None = None
     force: bool = False
-    method: str = "auto"
+    method: Method | None = None
     draw: int = 0
     play: bool = False  # drive the stimulus even if the rig has no [stimulus] table
     endless: bool = False  # an emulator does not stop by itself
@@ -67,7 +68,8 @@ class LocalSession(Session):
 
             stored = source.info
             if request.rig:
-                stored = replace(stored, rig_text=rig_text(request.rig), settings=stored.settings | {"method": request.method})
+                how = {"method": request.method or "auto"} | ({"draw": request.draw} if request.draw else {})
+                stored = replace(stored, rig_text=rig_text(request.rig), settings=stored.settings | how)
             try:
                 self._recorder = Recorder(request.record, stored, request.force)
             except BaseException:

@@ -57,7 +57,12 @@ def open_session(request: Request, decoding: bool = True) -> Session:
     if request.record:
         from neurofri_hw.recordings.recorder import check_target
 
-        if is_file(request.uri) and Path(request.uri).exists() and request.record.exists() and request.record.samefile(request.uri):
+        if (
+            is_file(request.uri)
+            and Path(request.uri).exists()
+            and request.record.exists()
+            and request.record.samefile(request.uri)
+        ):
             raise RecordingError(f"{request.record} is the source itself; record to another name")
         check_target(request.record, request.force)
     if not is_live(request.uri):

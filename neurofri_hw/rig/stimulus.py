@@ -69,7 +69,9 @@ class Stimulus:
     def scaled(self, swing: float) -> "Stimulus":
         """The largest signal then spans `swing`."""
         gain = swing / (np.ptp(self.samples, axis=1).max() or swing)
-        return replace(self, weights=gain * self.weights, amplitudes=None if self.amplitudes is None else gain * self.amplitudes)
+        return replace(
+            self, weights=gain * self.weights, amplitudes=None if self.amplitudes is None else gain * self.amplitudes
+        )
 
     def intensity(self, values: np.ndarray, light: str) -> np.ndarray:
         """The light that makes a pixel see these values of the signal, around 1."""
@@ -86,7 +88,9 @@ def count_signals(rig: Rig) -> int:
     if rig.sensor.type != "dvs":
         return len(thresholds_of(rig))
     if rig.emulator.size is None:
-        raise RigError(f"{rig._name}: channels.regions: a camera's MIMO stimulus needs regions; give one for each signal")
+        raise RigError(
+            f"{rig._name}: channels.regions: a camera's MIMO stimulus needs regions; give one for each signal"
+        )
     return rig.emulator.size[0] * rig.emulator.size[1]
 
 
@@ -198,7 +202,9 @@ def _waveform(rig: Rig, name: str, signals: int, span: float) -> tuple[list[tupl
     pieces = [slice(first, last + 1) for first, last in zip(cuts, cuts[1:])]
     middles = [float(times[piece].mean()) for piece in pieces]
     shapes: list[tuple[Model, float]] = [
-        (MeasuredPulse(times[piece] - middle, row[piece]), middle) for row in values for piece, middle in zip(pieces, middles)
+        (MeasuredPulse(times[piece] - middle, row[piece]), middle)
+        for row in values
+        for piece, middle in zip(pieces, middles)
     ]
     weights = np.repeat(np.eye(len(values)), len(pieces), axis=1)
     return shapes, np.array(np.broadcast_to(weights, (signals, len(shapes))))

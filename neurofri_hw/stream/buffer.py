@@ -69,7 +69,9 @@ class Piece(NamedTuple):
 
     def between(self, begin: int, end: int) -> "Piece":
         first, last = self.t.searchsorted((max(begin, -LATEST_TICK), min(end, LATEST_TICK)))
-        return Piece(self.t[first:last], self.codes[first:last], None if self.before is None else self.before[first:last])
+        return Piece(
+            self.t[first:last], self.codes[first:last], None if self.before is None else self.before[first:last]
+        )
 
 
 class EventBuffer:

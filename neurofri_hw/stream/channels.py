@@ -16,7 +16,9 @@ class Channels:
         width, height = info.width, info.height
         if not info.size_known:  # the events need not have reached every channel that the rig names
             listed = max(len(v) if isinstance(v, tuple) else 0 for v in (plan.threshold, plan.initial, plan.zero))
-            width = max(width, listed if height == 1 and not plan.regions else 0, *(x + w for x, _, w, _ in plan.regions))
+            width = max(
+                width, listed if height == 1 and not plan.regions else 0, *(x + w for x, _, w, _ in plan.regions)
+            )
             height = max(height, 1, *(y + h for _, y, _, h in plan.regions))
         regions = plan.regions or ((0, 0, width, height),)
         if width * height > MAX_PIXELS:
@@ -27,16 +29,24 @@ class Channels:
             if x + w > width or y + h > height:
                 raise RigError(f"channels.regions: [{x}, {y}, {w}, {h}] reaches outside the {width}x{height} sensor")
             if (self.table[y : y + h, x : x + w] >= 0).any():
-                raise RigError(f"channels.regions: [{x}, {y}, {w}, {h}] overlaps another; give each pixel to one region")
+                raise RigError(
+                    f"channels.regions: [{x}, {y}, {w}, {h}] overlaps another; give each pixel to one region"
+                )
             self.table[y : y + h, x : x + w] = bounds[-1] + np.arange(w * h).reshape(h, w)
             bounds.append(bounds[-1] + w * h)
         self.count = bounds[-1]
         per_channel = plan.mimo and (plan.per_pixel or not plan.regions)
         if per_channel and self.count > MAX_SIGNALS:
-            raise RigError(f"channels.mode: mimo makes {self.count} signals, over the limit of {MAX_SIGNALS}; give regions")
-        self.signal_bounds = np.arange(self.count + 1) if per_channel else np.array(bounds if plan.mimo else [0, self.count])
+            raise RigError(
+                f"channels.mode: mimo makes {self.count} signals, over the limit of {MAX_SIGNALS}; give regions"
+            )
+        self.signal_bounds = (
+            np.arange(self.count + 1) if per_channel else np.array(bounds if plan.mimo else [0, self.count])
+        )
         thresholds = self._by_input(plan.reported_thresholds)
-        thresholds = self._each("threshold", plan.threshold) if thresholds is None or thresholds.min() <= 0 else thresholds
+        thresholds = (
+            self._each("threshold", plan.threshold) if thresholds is None or thresholds.min() <= 0 else thresholds
+        )
         self.thresholds = np.repeat(thresholds[:, None], 2, axis=1)
         self.initial = None if plan.initial is None else self._each("initial", plan.initial)
         self.zero = self._by_input(plan.reported_zeros) if plan.zero is None else self._each("zero", plan.zero)
@@ -44,7 +54,9 @@ class Channels:
 
     def _each(self, key: str, values: float | tuple[float, ...]) -> np.ndarray:
         if np.size(values) not in (1, self.count):
-            raise RigError(f"sensor.{key} has {np.size(values)} values for {self.count} channels; give one, or one each")
+            raise RigError(
+                f"sensor.{key} has {np.size(values)} values for {self.count} channels; give one, or one each"
+            )
         return np.broadcast_to(np.asarray(values, float), self.count).copy()
 
     def _by_input(self, values: tuple[float, ...] | None) -> np.ndarray | None:

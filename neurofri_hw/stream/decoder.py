@@ -197,7 +197,9 @@ class Decoder:
             return replace(window, estimate=Estimate("gap", f"events are missing: {loss}"))
         if self._plan.settled:
             if self._crowded(origin, length):
-                reason = "the next or last trigger is nearer than the kernel is long; space them or lower kernel.periods"
+                reason = (
+                    "the next or last trigger is nearer than the kernel is long; space them or lower kernel.periods"
+                )
                 return replace(window, estimate=Estimate("misfit", reason))
             reach = ceil(problem.model.reach * self._rate)
             begin, last = origin + ceil(self._plan.settled[0] * problem.period * self._rate) + reach, end - reach

@@ -49,7 +49,9 @@ def _agree(first: Decoded, second: Decoded) -> bool:
         return False
     order, slides = pair_delays(b.delays, a.delays, period)
     allowed = 6 * np.hypot(a.delay_std, b.delay_std[order]) + MOST_SLIDE * period / (10 if second.partial else 1)
-    return bool((np.abs(slides) < allowed).all() and (np.nansum(a.amplitudes * b.amplitudes[:, order], axis=0) > 0).all())
+    return bool(
+        (np.abs(slides) < allowed).all() and (np.nansum(a.amplitudes * b.amplitudes[:, order], axis=0) > 0).all()
+    )
 
 
 def _refused(window: Decoded) -> Decoded:

@@ -36,7 +36,9 @@ def _find(times: np.ndarray, signs: np.ndarray, span: float) -> Periodicity | No
     place = times * ((BINS - 1) / span)
     whole = place.astype(int)
     # Sharing each event between two bins keeps fast edges from aliasing.
-    rate = np.bincount(whole, signs * (1 - place + whole), BINS + 1) + np.bincount(whole + 1, signs * (place - whole), BINS + 1)
+    rate = np.bincount(whole, signs * (1 - place + whole), BINS + 1) + np.bincount(
+        whole + 1, signs * (place - whole), BINS + 1
+    )
     taper = np.hanning(BINS)
     power = np.abs(np.fft.rfft((rate[:BINS] - rate.mean()) * taper, PADDING * BINS)) ** 2 + 1e-12
     chance = float((taper[whole] ** 2).sum()) + 1e-12  # the power if the polarities were random

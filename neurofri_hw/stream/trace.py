@@ -18,7 +18,11 @@ def trace_of(window: Decoded) -> Trace | None:
     signal = int(np.argmax(np.diff(seen.signal_bounds) > 0))
     first, last = seen.signal_bounds[signal : signal + 2]
     counts = np.diff(seen.channel_bounds[first : last + 1])
-    typical = np.flatnonzero((counts >= np.median(counts)) & (counts <= 3 * np.median(counts))) if len(counts) > 4 else np.arange(len(counts))
+    typical = (
+        np.flatnonzero((counts >= np.median(counts)) & (counts <= 3 * np.median(counts)))
+        if len(counts) > 4
+        else np.arange(len(counts))
+    )
     shown = first + typical[:: max(1, len(typical) // MOST_CHANNELS)][:MOST_CHANNELS]
     fit_times = np.linspace(0, period, POINTS) if len(window.estimate.delays) else np.empty(0)
     fit = _fit(window, signal, fit_times)
@@ -54,4 +58,6 @@ def _fit(window: Decoded, signal: int, times: np.ndarray) -> np.ndarray:
     if problem.repeats:
         return Signal(problem.model, problem.period, delays, amplitudes)(times)
     offsets = times[:, None] - delays
-    return np.asarray(((offsets >= 0) if isinstance(problem.model, Spline | Dirac) else problem.model(offsets)) @ amplitudes)
+    return np.asarray(
+        ((offsets >= 0) if isinstance(problem.model, Spline | Dirac) else problem.model(offsets)) @ amplitudes
+    )

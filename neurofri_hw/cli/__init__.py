@@ -1,0 +1,48 @@
+"""The `neurofri` command. Each command imports what it needs when it runs, so that --help is quick."""
+
+import os
+import sys
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from neurofri_hw.cli import bench, decode, devices, inspect
+from neurofri_hw.cli.console import complain
+from neurofri_hw.errors import NeurofriError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+for command in (
+    *(bench.demo, decode.decode, inspect.info, inspect.scan, inspect.view, decode.record),
+    *(bench.run, bench.rigs, bench.stimulus, bench.calibrate, devices.devices, devices.emulate, devices.flash),
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"neurofri-hw {version('neurofri-hw')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Delays and amplitudes of sparse signals from event sensors. Start with `neurofri demo`."""
+
+
+def main() -> None:
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(name, "1")  # our matrices are tiny, and threads only slow them
+    with suppress(AttributeError):
+        sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="neurofri")
+    except NeurofriError as error:
+        complain("error", str(error))
+        sys.exit(2)

@@ -1,0 +1,113 @@
+"""`decode` and `record`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from neurofri_hw.cli import options as o
+from neurofri_hw.cli.console import complain, progress, silence_stdout, watched
+from neurofri_hw.errors import RigError
+
+STARTING = "starting (the first run compiles for up to a minute)"
+
+
+def decode(
+    sources: Annotated[list[str], typer.Argument(metavar="SOURCE...", help=f"{o.SOURCES} Or several files.")],
+    rig: o.RigOption = None,
+    format: Annotated[o.OutputFormat | None, typer.Option(help="By default, what -o ends in, or a table.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="A file; for several sources, a folder.")
+    ] = None,
+    plot: o.Plot = None,
+    method: Annotated[o.MethodName | None, typer.Option(help="paper is Algorithm 1 as written.")] = None,
+    duration: o.Duration = None,
+    record: Annotated[Path | None, typer.Option(metavar="FILE", help="Also record the source.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Overwrite a recording; decode finished files again.")] = False,
+    jobs: Annotated[int | None, typer.Option(min=1, max=512, help="Files to decode at once.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Decode the files on a Dask cluster.")
+    ] = None,
+    stream: o.Stream = None,
+    sensor: o.Sensor = None,
+    columns: o.Columns = None,
+    time_unit: o.TimeUnit = None,
+) -> None:
+    """Recover delays and amplitudes, window by window.
+
+    With no rig, a recording's own is used, or else a scan chooses one.
+    """
+    from neurofri_hw.cli.job import Outcome, decode_to
+    from neurofri_hw.recordings.file_source import ReadOptions
+    from neurofri_hw.report.formats import FORMATS
+    from neurofri_hw.rig.decoding import warm_up
+    from neurofri_hw.rig.session import Request
+    from neurofri_hw.rig.sources import is_live, open_session
+
+    loaded, read, length = o.optional_rig(rig), ReadOptions(stream, sensor, columns, time_unit), o.seconds(duration)
+    request = Request(sources[0], loaded, read, length, record, force, method.value if method else None)
+    if len(sources) > 1 or jobs or scheduler or (output and output.is_dir()):
+        from neurofri_hw.cli.batch import decode_many
+
+        if output is None or plot or record:
+            raise RigError("decoding files into a folder needs -o FOLDER, and takes neither --plot nor --record")
+        raise typer.Exit(decode_many(sources, request, format or "jsonl", output, jobs or 1, scheduler))
+    o.check_plot(plot)
+    o.check_report(output, sources[0], rig, record, plot)
+    by_suffix = {".jsonl": "jsonl", ".json": "jsonl", ".csv": "csv"}.get(
+        output.suffix.lower() if output else "", "table"
+    )
+    with progress(STARTING):
+        if loaded is None and is_live(sources[0]):
+            warm_up(None)
+        session = open_session(request)
+    outcome = Outcome()
+    try:
+        with watched(session, "decoding") as batches:
+            form = FORMATS[format or by_suffix]
+            decode_to(
+                batches, session.info, loaded, request.method, form, output, _note, outcome, keep=plot is not None
+            )
+    except BrokenPipeError:
+        silence_stdout()
+        return
+    finally:
+        if plot and outcome.shown:
+            from neurofri_hw.recordings.output import writing
+            from neurofri_hw.report.plots import plot_run
+            from neurofri_hw.stream.trace import trace_of
+
+            with writing(plot):
+                plot_run(plot, Path(session.info.name).name, list(outcome.recent), trace_of(outcome.shown))
+    if complaint := outcome.complaint():
+        _note(complaint)
+        raise typer.Exit(1)
+
+
+def _note(message: str) -> None:
+    complain("note", message)
+
+
+def record(
+    source: o.Source,
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="Ends in .aedat4 or .csv.")],
+    rig: o.RigOption = None,
+    duration: o.Duration = None,
+    force: o.Force = False,
+    stream: o.Stream = None,
+    sensor: o.Sensor = None,
+    columns: o.Columns = None,
+    time_unit: o.TimeUnit = None,
+) -> None:
+    """Capture a device until Ctrl-C, or convert a file."""
+    from neurofri_hw.recordings.file_source import ReadOptions
+    from neurofri_hw.rig.session import Request
+    from neurofri_hw.rig.sources import open_session
+
+    read = ReadOptions(stream, sensor, columns, time_unit)
+    session = open_session(
+        Request(source, o.optional_rig(rig), read, o.seconds(duration), output, force), decoding=False
+    )
+    with watched(session, "recording") as batches:
+        events = sum(map(len, batches))
+    _note(f"wrote {events} events to {output}")

@@ -1,0 +1,162 @@
+"""`info`, `scan` and `view`: looking at a source."""
+
+import json
+import threading
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from neurofri_hw.cli import options as o
+from neurofri_hw.cli.console import complain, on_interrupt, progress, watched
+from neurofri_hw.report.text import aligned, printable
+
+LIVE_LOOK_S = 2.0
+
+
+def info(
+    source: o.Source,
+    as_json: o.Json = False,
+    rig: o.RigOption = None,
+    duration: o.Duration = None,
+    stream: o.Stream = None,
+    sensor: o.Sensor = None,
+    columns: o.Columns = None,
+    time_unit: o.TimeUnit = None,
+) -> None:
+    """Summarise a file, or two seconds of a device."""
+    from neurofri_hw.recordings.file_source import ReadOptions
+    from neurofri_hw.recordings.summary import summarise
+    from neurofri_hw.rig.session import Request
+    from neurofri_hw.rig.sources import is_live, open_session
+
+    read, length = (
+        ReadOptions(stream, sensor, columns, time_unit),
+        o.seconds(duration, LIVE_LOOK_S if is_live(source) else None),
+    )
+    session = open_session(Request(source, o.optional_rig(rig), read, length), decoding=False)
+    with watched(session, "reading", warn=False) as batches:
+        facts: dict[str, Any] = summarise(batches, session.info) | {"warnings": session.warnings}
+    if as_json:
+        print(json.dumps(facts, allow_nan=False))
+    else:
+        shown = {key: f"{value:.2f}" if isinstance(value, float) else value for key, value in facts.items()}
+        shown |= {
+            "warnings": len(session.warnings),
+            "settings": json.dumps(facts["settings"]) if facts["settings"] else None,
+        }
+        print(aligned([(key, "-" if value is None else printable(str(value))) for key, value in shown.items()]))
+    for warning in session.warnings:
+        complain("warning", warning)
+
+
+def scan(
+    source: o.Source,
+    as_json: o.Json = False,
+    write_rig: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a rig that decodes what was found.")
+    ] = None,
+    plot: o.Plot = None,
+    rig: o.RigOption = None,
+    duration: o.Duration = None,
+    force: o.Force = False,
+    stream: o.Stream = None,
+    sensor: o.Sensor = None,
+    columns: o.Columns = None,
+    time_unit: o.TimeUnit = None,
+) -> None:
+    """Find what blinks in the first two seconds: regions and periods, strongest first."""
+    from dataclasses import asdict
+
+    from neurofri_hw.recordings.file_source import ReadOptions
+    from neurofri_hw.recordings.output import check_free, create, writing
+    from neurofri_hw.recordings.summary import activity
+    from neurofri_hw.rig.session import Request
+    from neurofri_hw.rig.sources import open_session
+    from neurofri_hw.stream import scan as scanning
+
+    o.check_plot(plot)
+    if write_rig:
+        check_free(write_rig, force)
+    read, length = ReadOptions(stream, sensor, columns, time_unit), o.seconds(duration) or LIVE_LOOK_S
+    session = open_session(Request(source, o.optional_rig(rig), read, length), decoding=False)
+    with watched(session, "reading") as batches:
+        events = scanning.sample_of(scanning.gather(batches, session.info, length), session.info, length)
+    with progress("scanning"):
+        found = scanning.scan(events, session.info)
+    sources = [one.source for one in found]
+    if as_json:
+        print(json.dumps([asdict(source) for source in sources]))
+    elif sources:
+        rows = [
+            (str(list(s.region)), f"{s.period_s:.6g}", f"{1 / s.period_s:.5g}", f"{s.strength:.0f}") for s in sources
+        ]
+        print(aligned([("region [x, y, width, height]", "period (s)", "frequency (Hz)", "strength"), *rows]))
+    if plot:
+        from neurofri_hw.report.plots import plot_scan
+
+        with writing(plot):
+            plot_scan(plot, Path(session.info.name).name, activity(events, session.info), sources)
+    if not found:
+        complain(
+            "note", "nothing periodic was found; check the light, or raise --duration to hold four periods or more"
+        )
+        raise typer.Exit(1 if write_rig else 0)
+    if write_rig:
+        from neurofri_hw.rig.suggest import suggest
+
+        with progress("trying rigs"):
+            suggestion = suggest(found, events, session.info)
+        with create(write_rig, force) as file:
+            file.write(suggestion.text.encode())
+        complain(
+            "note", f"wrote {write_rig}: {suggestion.summary}; {suggestion.share:.0%} of the windows tried were ok"
+        )
+
+
+def view(
+    source: o.Source,
+    rig: o.RigOption = None,
+    host: Annotated[
+        str, typer.Option(help="Any other address than this lets others see and steer the page.")
+    ] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 0,
+    record: Annotated[Path | None, typer.Option(metavar="FILE", help="Also record a device.")] = None,
+    force: o.Force = False,
+    stream: o.Stream = None,
+    sensor: o.Sensor = None,
+    columns: o.Columns = None,
+    time_unit: o.TimeUnit = None,
+) -> None:
+    """Serve a live page of the source and its results, until Ctrl-C."""
+    from contextlib import closing
+    from dataclasses import replace
+    from functools import partial
+
+    from neurofri_hw.recordings.file_source import ReadOptions
+    from neurofri_hw.report.server import listen, server_on
+    from neurofri_hw.rig.decoding import stored_rig, warm_up
+    from neurofri_hw.rig.session import Request
+    from neurofri_hw.rig.sources import is_file, open_session
+    from neurofri_hw.rig.watch import Watcher
+
+    loaded, stopped = o.optional_rig(rig), threading.Event()
+    request = Request(
+        source, loaded, ReadOptions(stream, sensor, columns, time_unit), None, record, force, endless=True
+    )
+    reopen = partial(open_session, replace(request, record=None)) if is_file(source) else None
+    with listen(host, port) as listener:
+        with progress("starting"):
+            warm_up(loaded)
+        with (
+            open_session(request) as session,
+            closing(Watcher(session, loaded or stored_rig(session.info), reopen)) as watcher,
+        ):
+            server = server_on(listener, host, watcher)
+            threading.Thread(target=server.serve_forever, daemon=True).start()
+            with on_interrupt(stopped.set):
+                print(f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/", flush=True)
+                complain("note", "open that address in a browser; Ctrl-C stops")
+                while not stopped.wait(0.2):
+                    pass
+            server.shutdown()

@@ -1,0 +1,1 @@
+"""Results as tables, files, pictures and a live page."""

@@ -1,0 +1,130 @@
+"""Pictures of a run and of a scan."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from textwrap import fill
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from neurofri_hw.report.text import printable, time_unit
+from neurofri_hw.results import Comparison, PeriodicSource, Result, Trace
+
+ON, OFF, FIT, FOUND = "#d55e00", "#0072b2", "#222222", ("#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+Z95 = 1.96
+
+
+def _figure(title: str, size: tuple[float, float]) -> Figure:
+    figure = Figure(figsize=size, layout="constrained")
+    figure.suptitle(printable(title), parse_math=False)
+    return figure
+
+
+def _legend(axes: Axes) -> None:
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0, fontsize="small")
+
+
+def plot_run(
+    path: Path,
+    title: str,
+    results: Sequence[Result],
+    trace: Trace | None,
+    truth: Comparison | None = None,
+    comparisons: Sequence[Comparison] = (),
+) -> None:
+    figure = _figure(title, (9, 8))
+    events, innovations, history = figure.subplots(3, height_ratios=(3, 2.2, 2.2))
+    result = trace.result if trace else results[-1] if results else None
+    size, unit = time_unit(result.period_s if result else 1)
+    if trace:
+        _events(events, trace, size)
+    if result:
+        _innovations(innovations, result, truth if truth and truth.result is result else None, size)
+    for axes in (events, innovations):
+        axes.set(xlim=(0, result.period_s / size if result else 1), xlabel=f"time in the period ({unit})")
+    _history(history, results, comparisons, size, unit)
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+def _events(axes: Axes, trace: Trace, size: float) -> None:
+    fitted = len(trace.fit) > 0
+    heights, dot = trace.levels if fitted else trace.rows, 14 if len(trace.times) < 600 else 4
+    for mine, colour, marker, label in ((trace.on, ON, "^", "ON events"), (~trace.on, OFF, "v", "OFF events")):
+        axes.scatter(trace.times[mine] / size, heights[mine], dot, colour, marker, linewidths=0, label=label)
+    if fitted:
+        axes.plot(trace.fit_times / size, trace.fit, color=FIT, linewidth=1, label="fitted signal")
+    axes.set_ylabel("level" if fitted else "channel")
+    axes.set_title(f"Window {trace.result.window}: {trace.result.events} events", loc="left", fontsize="medium")
+    _legend(axes)
+
+
+def _innovations(axes: Axes, result: Result, truth: Comparison | None, size: float) -> None:
+    axes.set_title("Innovations, with 95 % intervals", loc="left", fontsize="medium")
+    axes.set_ylabel("amplitude")
+    if not result.delays_s:
+        said = fill(printable(f"{result.status}: {result.reason or 'no innovations'}"), 80)
+        axes.text(0.5, 0.5, said, ha="center", va="center", transform=axes.transAxes, parse_math=False)
+        return
+    delays, spread = np.array(result.delays_s) / size, Z95 * np.array(result.delay_std_s) / size
+    axes.axhline(0, color="0.7", linewidth=0.8)
+    for signal, colour in zip(range(len(result.amplitudes)), FOUND):
+        values, stds = (np.array(rows[signal], float) for rows in (result.amplitudes, result.amplitude_std))
+        label = "found" if len(result.amplitudes) == 1 else f"signal {signal}"
+        axes.vlines(delays, 0, np.nan_to_num(values), colour, linewidth=1)
+        axes.errorbar(delays, values, Z95 * stds, spread, "o", color=colour, markersize=4, capsize=3, label=label)
+    if truth:
+        for signal, row in enumerate(np.nan_to_num(truth.true_amplitudes[: len(FOUND)])):
+            style = {"facecolors": "none", "edgecolors": FIT, "label": None if signal else "truth"}
+            axes.scatter(truth.true_delays / size, row, 110, **style)  # type: ignore[arg-type]
+    axes.margins(y=0.15)
+    _legend(axes)
+
+
+def _history(axes: Axes, results: Sequence[Result], comparisons: Sequence[Comparison], size: float, unit: str) -> None:
+    """Errors where the truth is known, since at the scale of a period they cannot be seen."""
+    rising = all(a.window < b.window for a, b in zip(results, results[1:]))
+    places = {id(result): result.window if rising else n for n, result in enumerate(results)}
+    if paired := [comparison for comparison in comparisons if len(comparison.order)]:
+        rows = [(c.result, c.delay_errors, np.array(c.result.delay_std_s)[c.order]) for c in paired]
+        size, unit = time_unit(max(float((np.abs(values) + Z95 * stds).max()) for _, values, stds in rows))
+        axes.axhline(0, color=FIT, linewidth=0.8)
+    else:
+        rows = [(result, np.array(result.delays_s), np.array(result.delay_std_s)) for result in results]
+    for k in range(max((len(values) for _, values, _ in rows), default=0)):
+        mine = [
+            (places[id(r)] + 0.5 * bool(paired) * ((k + 0.5) / len(v) - 0.5), v[k], s[k])
+            for r, v, s in rows
+            if k < len(v)
+        ]
+        x, y, std = np.array(mine).T
+        axes.errorbar(x, y / size, Z95 * std / size, fmt=".", color=f"C{k % 10}", markersize=4, elinewidth=0.8)
+    if refused := [places[id(result)] for result in results if not result.ok]:
+        axes.plot(refused, [0.04] * len(refused), "x", color=ON, transform=axes.get_xaxis_transform(), label="not ok")
+        _legend(axes)
+    axes.set(xlabel="window", ylabel=f"delay error ({unit})" if paired else f"delay ({unit})")
+    axes.set_title("Delays over time" + ", less the truth" * bool(paired), loc="left", fontsize="medium")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def plot_scan(path: Path, title: str, counts: np.ndarray, sources: Sequence[PeriodicSource]) -> None:
+    figure = _figure(title, (9, 6.5 if len(counts) > 1 else 2.5))
+    axes = figure.subplots()
+    brightest = max(float(np.quantile(counts[counts > 0], 0.995)), 2) if counts.any() else 1
+    aspect = None if len(counts) > 1 else "auto"
+    image = axes.imshow(counts, "gray", PowerNorm(0.5, 0, brightest), aspect=aspect, interpolation="nearest")  # type: ignore[arg-type]
+    figure.colorbar(image, label="events", shrink=0.7)
+    for rank, source in enumerate(sources, 1):
+        x, y, width, height = source.region
+        axes.add_patch(Rectangle((x - 0.5, y - 0.5), width, height, fill=False, edgecolor="#ffb000"))
+        label = f"{rank}: {1 / source.period_s:.4g} Hz" if rank <= 4 else str(rank)
+        low = y + height < 0.9 * len(counts)
+        place = (x - 0.5, y + height if low else y - 1) if len(counts) > 1 else (x - 0.45, 0.4)
+        axes.annotate(label, place, color="#ffb000", fontsize="small", va="top" if low else "bottom")
+    axes.set(xlabel="x", ylabel="y")
+    figure.savefig(path, dpi=110)
