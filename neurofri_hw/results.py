@@ -53,6 +53,7 @@ class Comparison:
     true_amplitudes: np.ndarray
     order: np.ndarray  # which of the result's innovations goes with each true one; empty if their numbers differ
     delay_errors: np.ndarray  # less the latency that is forgiven
+    latency: float
     amplitude_error: float  # the worst, as a share of the signal's largest amplitude
     gains: np.ndarray  # by which each signal's amplitudes were multiplied before comparing
 

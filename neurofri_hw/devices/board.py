@@ -16,7 +16,7 @@ TABLE_BYTES, SHORTEST_SLOT_US, LONGEST_SLOT_US = 1024, 50, 255
 TABLE_PIECE = 56
 BOOT_TRIES = 16  # opening the port resets an Arduino, and its bootloader then waits for up to two seconds
 LONGEST_SILENCE_S = 1.0
-SETTLING_US = 20_000  # for an RC filter after the stimulus starts again
+SETTLING_US = 20_000  # for an RC filter after the stimulus starts
 
 
 @dataclass(frozen=True)
@@ -82,9 +82,9 @@ class BoardSource(Source):
     def _run_from(self, clock_us: int, configured: bool) -> FrameReader:
         for attempt in range(3):
             if ((configured and not attempt) or self._configure()) and self._start(clock_us):
-                return FrameReader(
-                    self._settings.thresholds, self._settings.slot_us, self._link.tag, clock_us, self.warn
-                )
+                s = self._settings
+                settled = clock_us + SETTLING_US * bool(s.outputs)
+                return FrameReader(s.thresholds, s.slot_us, self._link.tag, clock_us, settled, self.warn)
         raise unplugged(self._name)
 
     def _read(self) -> Iterator[EventBatch]:

@@ -12,14 +12,14 @@ TRIGGER = 8
 
 
 class FrameReader:
-    """For one run of the board, from one START."""
+    """For one run of the board, from one START. What comes before `settled_us` is left out."""
 
     def __init__(
-        self, thresholds: tuple[int, ...], slot_us: int, tag: int, clock_us: int, warn: Callable[[str, int], None]
+        self, thresholds: tuple[int, ...], slot_us: int, tag: int, clock_us: int, settled_us: int, warn: Callable[[str, int], None]
     ) -> None:
         self._thresholds, self._scan_us, self._warn = np.array(thresholds), len(thresholds) * slot_us, warn
         self._prefix, self._head = bytes([DATA, tag]), struct.Struct(f"<2xHIHHB{len(thresholds)}h")
-        self._sequence = 0
+        self._sequence, self._settled_us = 0, settled_us
         self.reached = clock_us  # every event before this has come
         self._early = np.empty((3, 0), np.int64)  # time, kind and level of events that others may yet precede
 
@@ -43,7 +43,7 @@ class FrameReader:
             elif lost or ahead:
                 self._warn("the board overran and skipped samples; raise sensor.threshold", lost)
                 gaps.append(Gap(self.reached, base + self._scan_us, "the board overran; raise sensor.threshold"))
-            for number in range(len(levels)) if clipped else ():
+            for number in range(len(levels)) if clipped and base >= self._settled_us else ():
                 if clipped >> number & 1:
                     self._warn(
                         f"input {number} clipped at the end of the ADC's range; reduce or re-centre the signal", 0
@@ -64,8 +64,8 @@ class FrameReader:
             levels += mine * (rows[frame, 2 + number] + running - (running - steps)[firsts])
         events = np.hstack((self._early, (rows[frame, 0] + (words & 0xFFF), kinds, levels)))
         events = events[:, np.argsort(events[0], kind="stable")]
-        due = int(events[0].searchsorted(self.reached))
-        (t, kinds, levels), self._early = events[:, :due], events[:, due:]
+        first, due = events[0].searchsorted((self._settled_us, self.reached))
+        (t, kinds, levels), self._early = events[:, first:due], events[:, due:]
         pixel = kinds < TRIGGER
         marks = {"triggers": tuple(t[kinds == TRIGGER].tolist()), "gaps": gaps, "until": self.reached}
         return EventBatch.of(t[pixel], kinds[pixel] >> 1, 0, kinds[pixel] & 1, level=levels[pixel] + 0.5, **marks)

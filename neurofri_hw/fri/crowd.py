@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurofri_hw.fri.linalg import compiled, evaluate, fill_harmonics
-from neurofri_hw.fri.pixel_model import CURVATURE, DEAD_TIME, IMBALANCE, SERIES, respond, weigh_group
+from neurofri_hw.fri.pixel_model import CURVATURE, DEAD_TIME, FIRMNESS, IMBALANCE, JITTER, SERIES, SIGMA, respond, weigh_group
 
 NODES_PER_HARMONIC = 128  # straight lines between nodes then miss the top harmonic by 3 parts in 10,000
 
@@ -19,8 +19,11 @@ def gradient_of_all(
     linear: bool,
     noise: np.ndarray,
     gradient: np.ndarray,
-) -> float:
-    """Fill in the robust cost's gradient over every usable pixel; returns the sum of the weights."""
+) -> tuple[float, float]:
+    """Fill in the robust cost's gradient over every usable pixel; 
+
+    Returns the sum of the weights, and the mean increment over its nominal size.
+    """
     harmonics = (len(unknowns) - SERIES) // 2
     nodes = NODES_PER_HARMONIC * harmonics
     basis, tables = np.empty((2, 2 * harmonics + 1, nodes + 1)), np.zeros((2, 4, nodes + 1))
@@ -39,10 +42,10 @@ def gradient_of_all(
     errors, steepness, weights = np.empty((2, longest)), np.empty((2, longest)), np.empty((2, longest))
     slots, places, parts = np.empty(longest, np.uint32), np.empty(longest, np.uint32), np.empty(longest)
     offsets, filled = np.empty(2), np.empty(2, np.uint32)
-    # For each node: the weighted residual and the weighted polarity, of increments that start and that end there.
-    pull = np.zeros((nodes + 1, 4))
+    # For each node: the weighted residual and the weight, of increments that start there and of those that end there.
+    pull, variance = np.zeros((nodes + 1, 4)), FIRMNESS * noise[SIGMA] ** 2
     start_values, start_slopes, end_values, end_slopes = tables[0, 0], tables[0, 1], tables[1, 0], tables[1, 1]
-    mass = signed = 0.0
+    mass = signed = nominal = imbalance = dead_time = 0.0
     one = np.uint32(1)
     for pixel in range(len(usable)):
         if not usable[pixel]:
@@ -53,6 +56,7 @@ def gradient_of_all(
             places[i] = np.uint32(place)
             parts[i] = place - places[i]
         filled.fill(0)
+        run_bias = variance / (thresholds[pixel, 0] + thresholds[pixel, 1])
         for i in range(1, len(phase)):
             on, start, end = np.uint32(polarity[i] > 0), places[i - 1], places[i]
             after = end_values[end] + parts[i] * (end_values[end + one] - end_values[end])
@@ -69,20 +73,22 @@ def gradient_of_all(
         for i in range(1, len(phase)):
             on, start, end = np.uint32(polarity[i] > 0), places[i - 1], places[i]
             weight, error = weights[on, slots[i]], errors[on, slots[i]]
-            residual, sign = weight * (error - offsets[on]), weight * polarity[i]
+            residual = weight * (error - offsets[on])
+            imbalance -= residual
+            dead_time -= residual * (start_slopes[start] + start_slopes[start + one]) / 2
+            residual -= weight * (polarity[i - 1] + polarity[i]) * run_bias
             mass += weight
-            signed += sign * error
+            signed += weight * polarity[i] * error
+            nominal += weight * thresholds[pixel, on]
             pull[start, 0] += residual
-            pull[start, 1] += sign
+            pull[start, 1] += weight
             pull[end, 2] += residual
-            pull[end, 3] += sign
+            pull[end, 3] += weight
     gradient.fill(0.0)
+    gradient[IMBALANCE], gradient[DEAD_TIME] = imbalance, dead_time
     for node in range(nodes):  # what fell between two nodes acts half-way between them
-        starting = (pull[node, 0] + pull[node, 1] * signed / mass) / 2
-        ending = (pull[node, 2] + pull[node, 3] * signed / mass) / 2
+        starting, ending = pull[node, 0] / 2, pull[node, 2] / 2
         for near in range(node, node + 2):
-            gradient[IMBALANCE] -= ending
-            gradient[DEAD_TIME] -= starting * start_slopes[near]
             gradient[CURVATURE] += ending * tables[1, 3, near] - starting * tables[0, 3, near]
             for row in range(1, 2 * harmonics + 1):
                 change = (
@@ -90,4 +96,10 @@ def gradient_of_all(
                     - starting * tables[0, 2, near] * basis[0, row, near]
                 )
                 gradient[SERIES + row - 1] += change
-    return mass
+            for side in range(2):
+                jitter = pull[node, 1 + 2 * side] * tables[side, 1, near] * tables[side, 2, near]
+                jitter *= np.pi * variance * noise[JITTER]
+                for harmonic in range(1, harmonics + 1):
+                    gradient[SERIES + 2 * harmonic - 2] += jitter * harmonic * basis[side, 2 * harmonic, near]
+                    gradient[SERIES + 2 * harmonic - 1] -= jitter * harmonic * basis[side, 2 * harmonic - 1, near]
+    return mass, 1 + signed / nominal

@@ -32,7 +32,10 @@ def _project(
     heights: np.ndarray,
 ) -> int:
     """Fit one signal's amplitudes into `heights`. Rows K.. of `columns` are left orthogonal to the atoms."""
-    count, size = len(heights), len(target)
+    count, size = len(heights), factor.shape[1]
+    for row in range(size, len(target)):  # a row beyond the series holds the weight of a prior on one amplitude
+        for k in range(2 * count + 1):
+            columns[k, row] = factor[row, 0] if k == row - size else 0.0
     for row in range(size):
         weights = factor[row]
         for k in range(2 * count):
@@ -54,7 +57,7 @@ def _linearise(
 ) -> float:
     """The cost at these delays. `normal` (K x K+1) receives the Gauss-Newton matrix and its right-hand side."""
     count, size = len(delays), targets.shape[1]
-    atoms, columns = np.empty((2 * count, size)), np.empty((2 * count + 1, size))
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, size))
     upper, heights = np.empty((count, 2 * count + 1)), np.empty(count)
     _fill_atoms(gains, delays, atoms)
     normal.fill(0.0)
@@ -121,7 +124,7 @@ def next_delay(
 ) -> float:
     """The place on the grid where one more innovation would lower the cost most."""
     count, size = len(delays), targets.shape[1]
-    atoms, columns = np.empty((2 * count, size)), np.empty((2 * count + 1, size))
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, size))
     upper, heights = np.empty((count, 2 * count + 1)), np.empty(count)
     candidates, column, gained = np.empty((2 * len(grid), size)), np.empty(size), np.zeros(len(grid))
     _fill_atoms(gains, delays, atoms)
@@ -153,7 +156,7 @@ def precision(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The amplitudes at these delays, their variances, and the delays' variances (infinite where singular)."""
     count, signals, size = len(delays), len(targets), targets.shape[1]
-    atoms, columns = np.empty((2 * count, size)), np.empty((2 * count + 1, size))
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, size))
     upper, vector = np.empty((count, 2 * count + 1)), np.empty(count)
     amplitudes, variances = np.empty((signals, count)), np.zeros((signals, count))
     coupling, jacobian = np.empty((signals, count, count)), np.empty((count, signals * size))

@@ -16,6 +16,8 @@ FEWEST_PER_PIXEL = 0.4  # events; a step that most pixels miss is part of their 
 ECHO = 0.4  # an opposite burst this much weaker, on top of an edge, is the pixels' overshoot
 LEFT_OVER = 0.25  # a further burst this strong, against the weakest edge, means that signal.count is too small
 REFINEMENTS = 5
+ROUNDING = 2e-15  # of a time, relative to the window
+TYPICAL_DEAD_TIME = 100e-6
 
 
 @dataclass
@@ -78,6 +80,8 @@ class _Finder:
         for burst in found:
             if not self.exact and burst.mass < FEWEST_PER_PIXEL * pixels * self.folds / self.observation.signals:
                 break
+            if self.problem.sensor == "board" and len(burst.members) < 1.5 * pixels * self.folds / self.observation.signals:
+                continue  # noise can tip a steady input over one more level
             if not any(self._absorbs(edge, burst) for edge in edges):
                 edges.append(burst)
         return edges
@@ -150,25 +154,22 @@ class _Finder:
 
     def is_compound(self, burst: _Burst) -> bool:
         """Whether this is really several edges of one sign, blurred together."""
-        channels, apart = self.observation.channels[burst.members], self.offsets(burst.members, burst.centre)
+        observation, problem = self.observation, self.problem
+        channels, apart = observation.channels[burst.members], self.offsets(burst.members, burst.centre)
         pixels = len(np.unique(channels)) * self.folds
-        skipped = np.diff(burst.members)[np.diff(channels) == 0]
-        if ((skipped > 1) & (np.abs(np.diff(apart))[np.diff(channels) == 0] > 0)).sum() > (
-            0.6 + self.folds - 1
-        ) / self.folds * pixels + pixels / self.folds * self.problem.repeats * (
-            min(burst.centre, self.length - burst.centre) < 4 * self.width
-        ):
-            return True  # most pixels fire the other way in the middle of it
+        # Consecutive events of the burst in one pixel and one period, between which that pixel fired the other way.
+        together = (np.diff(channels) == 0) & (np.diff(observation.times[burst.members]) < 8 * self.width)
+        if (together & (np.diff(burst.members) > 1)).sum() > 0.6 * pixels:
+            return True
         ordered = np.sort(apart)
-        side = int(np.ceil(max(1.5 * pixels, 0.15 * len(ordered)))) if not self.exact else 1
-        if len(ordered) < 2 * side:
+        side = int(np.ceil(max(1.5 * pixels, 0.15 * len(ordered)))) if problem.sensor != "ideal" else 1
+        if len(ordered) < 2 * side or (self.exact and problem.cutoff):
             return False
         silences = np.diff(ordered[side - 1 : len(ordered) - side + 1])
         cut = side + int(np.argmax(silences))
-        spread = max(np.std(ordered[:cut]), np.std(ordered[cut:]), self.problem.sample_interval, self.problem.tick)
-        return bool(
-            silences.max() > 4 * spread + (self.problem.refractory or 0) and (not self.exact or not self.problem.cutoff)
-        )
+        finest = max(problem.sample_interval, problem.tick, ROUNDING * self.length)
+        spread = max(np.std(ordered[:cut]), np.std(ordered[cut:]), finest)
+        return bool(silences.max() > 4 * spread + (problem.refractory or 0))
 
     def estimate(self, bursts: list[_Burst]) -> Estimate:
         problem, count = self.problem, self.problem.count
@@ -201,8 +202,19 @@ class _Finder:
         # Each end of a step is known to a threshold, and all pixels round it the same way.
         amplitude_std = np.repeat(threshold[:, None] * 0.8, len(bursts), axis=1)
         delay_std = np.array([self._delay_std(burst) for burst in bursts])
+        if not self.exact:
+            # A pixel smears a step, by an amount that depends on its size and sign, and is blind for part of it.
+            lag = 1 / (2 * np.pi * (problem.cutoff or np.inf))
+            smear = np.array([np.hypot(self._spread(burst), lag) for burst in bursts]) + problem.tick
+            blind = np.abs(amplitudes / lit).T / threshold[:, None] * (problem.refractory or TYPICAL_DEAD_TIME)
+            amplitude_std = np.hypot(amplitude_std, (amplitudes / lit).T * np.minimum(blind / (1.5 * smear), 3))
+            delay_std = np.hypot(delay_std, 0.25 * smear)
+        amplitude_std = amplitude_std[:, order]
         stray = 1 - len(members) / len(self.times)
         return Estimate("ok", "", delays[order], delay_std[order], (amplitudes / lit).T[:, order], amplitude_std, stray)
+
+    def _spread(self, burst: _Burst) -> float:
+        return 1.48 * float(np.median(np.abs(self.offsets(burst.members, burst.centre))))
 
     def _delay_std(self, burst: _Burst) -> float:
         apart = self.offsets(burst.members, burst.centre) / self.width
@@ -211,7 +223,7 @@ class _Finder:
         pulls = np.bincount(pixel, weights * apart) if pixel.max() >= 7 else weights * apart
         sharpness = max(float(weights @ (1 - apart**2)), 0.05 * weights.sum())
         scatter = self.width * np.sqrt(pulls @ pulls * len(pulls) / max(len(pulls) - 1, 1)) / sharpness
-        floor = max(self.problem.tick, self.problem.sample_interval) / np.sqrt(12)
+        floor = max(self.problem.tick, self.problem.sample_interval) / np.sqrt(12) + ROUNDING * self.length
         if not self.exact and len(pulls) < 4:
             floor = self.width / 2
         return float(np.hypot(scatter, floor))

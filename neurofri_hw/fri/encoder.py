@@ -10,12 +10,16 @@ from neurofri_hw.fri.signals import TrigPolynomial
 
 
 class Events(NamedTuple):
-    """One channel's events. `initial` is f(t_0), or None where the sensor does not report it."""
+    """One channel's events. `initial` is f(t_0), or None where the sensor does not report it.
+
+    `levels`, where the signal's value at each event was measured, take the place of the t-transform.
+    """
 
     times: np.ndarray
     polarities: np.ndarray
     threshold: float
     initial: float | None = None
+    levels: np.ndarray | None = None
 
 
 def t_transform(polarities: ArrayLike, threshold: float, initial: float = 0.0) -> np.ndarray:

@@ -15,10 +15,10 @@ from neurofri_hw.fri.linalg import cholesky, compiled, evaluate, fill_harmonics,
 from neurofri_hw.fri.pixel_model import (
     CURVATURE,
     DEAD_TIME,
+    FIRMNESS,
     IMBALANCE,
     JITTER,
     MISMATCH,
-    OUTLIER,
     SERIES,
     SIGMA,
     respond,
@@ -32,6 +32,7 @@ PILOT_EVENTS = 6000  # beyond this many, a sample of the pixels is iterated and 
 MOST_ITERATIONS = 25
 SPARE_INCREMENTS = 6
 MOST_NOISE = 0.35  # in thresholds
+SHARED_ERROR, SHARED_BIAS = 1.5e-4, 0.15  # in thresholds; and in thresholds for a noise of 1, growing with its square
 MOST_STRETCH = 0.004  # a smaller error in the period is within a camera's tolerance
 
 # What is reported of each signal.
@@ -42,18 +43,22 @@ DOF, NOISE, VARIANCE, INLIERS, PIXELS, MASS, GAIN, STRETCH, LEVERAGE, REPORTED =
 def _gather(
     phases: np.ndarray, polarities: np.ndarray, bounds: np.ndarray, thresholds: np.ndarray, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Increments (start and end) in groups: each chosen pixel's OFF ones, then its ON ones."""
+    """Increments in groups: each chosen pixel's OFF ones, then its ON ones.
+
+    Each has a start, an end, and whether it carries on in the direction of the one before.
+    """
     total = pixels = 0
     for pixel in range(len(chosen)):
         total += (bounds[pixel + 1] - bounds[pixel] - 1) * chosen[pixel]
         pixels += chosen[pixel]
-    ends, groups, steps = np.empty((2, total)), np.zeros(2 * pixels + 1, np.int64), np.empty(2 * pixels)
+    ends, groups, steps = np.empty((3, total)), np.zeros(2 * pixels + 1, np.int64), np.empty(2 * pixels)
     filled = group = 0
     for pixel in range(len(chosen)):
         for on in range(2 * chosen[pixel]):
             for i in range(bounds[pixel] + 1, bounds[pixel + 1]):
                 if polarities[i] == 2 * on - 1:
                     ends[0, filled], ends[1, filled] = phases[i - 1], phases[i]
+                    ends[2, filled] = polarities[i - 1] == polarities[i]
                     filled += 1
             steps[group] = (2 * on - 1) * thresholds[pixel, on]
             group += 1
@@ -73,7 +78,8 @@ def _linearise(
 ) -> None:
     """Fill `design` with the increments' derivatives, then a column for a wrong period, then the increments.
 
-    `lag` is how much longer the dead time is than the one in `basis`. Row 0 of `work` is left as slope squared.
+    `lag` is how much longer the dead time is than the one in `basis`. Row 0 of `work` is left as slope squared,
+    and rows 2 and 3 as slope times gain at each end.
     """
     size, count = len(unknowns), ends.shape[1]
     slopes, values, gains, bends = work[0:2], work[2:4], work[4:6], work[6:8]
@@ -91,6 +97,7 @@ def _linearise(
         design[size, i] = slope_after * ends[1, i] - slope_before * ends[0, i]
         design[size + 1, i] = work[3, i] - work[2, i] - lag * slope_before - unknowns[IMBALANCE]
         work[0, i] = slope_before**2 + slope_after**2
+        work[2, i], work[3, i] = slope_before * work[4, i], slope_after * work[5, i]
 
 
 @compiled
@@ -115,6 +122,33 @@ def _update_noise(
             variance = max(gentle - rate * sums[0, 1] / sums[0, 0], gentle / 3)
             noise[JITTER] = rate / variance
     noise[SIGMA] = np.sqrt(variance * count / dof)
+
+
+@compiled
+def _bias(
+    basis: np.ndarray,
+    work: np.ndarray,
+    design: np.ndarray,
+    weights: np.ndarray,
+    carried: np.ndarray,
+    noise: np.ndarray,
+    bias: np.ndarray,
+) -> None:
+    """What the gradient holds on average, at the truth, because noise moves the times that are regressed on.
+
+    `carried` is 1 over the signed threshold for increments that carry on a run, and otherwise 0.
+    """
+    count = len(weights)
+    bias[CURVATURE] = (carried * design[CURVATURE] * weights).sum() * FIRMNESS * noise[SIGMA] ** 2
+    for column in range(SERIES, len(bias)):
+        harmonic, sine = (column - SERIES) // 2 + 1, (column - SERIES) % 2
+        before, after, mine = basis[0, 2 * harmonic - sine], basis[1, 2 * harmonic - sine], design[column]
+        runs = jitter = 0.0
+        for i in range(count):
+            runs += carried[i] * mine[i] * weights[i]
+            jitter += weights[i] * (work[2, i] * before[i] + work[3, i] * after[i])
+        bias[column] = runs + noise[JITTER] * jitter * 2 * np.pi * harmonic * (2 * sine - 1)
+        bias[column] *= FIRMNESS * noise[SIGMA] ** 2
 
 
 @compiled
@@ -145,6 +179,7 @@ def _iterate(
     unknowns: np.ndarray,
     noise: np.ndarray,
     normal: np.ndarray,
+    gauge: np.ndarray,
     report: np.ndarray,
 ) -> None:
     """Fit one signal. `priors` holds the nuisances' means and deviations; `normal` receives the triangular factor."""
@@ -156,7 +191,10 @@ def _iterate(
     basis, design = np.empty((2, 2 * harmonics + 1, count)), np.empty((size + 2, count))
     work, weights, roots, residuals = np.zeros((8, count)), np.ones(count), np.empty(count), np.empty(count)
     work[4:6].fill(1.0)
-    gauge, step = np.empty(size + 2), np.empty(size)
+    step, bias, carried = np.empty(size), np.zeros(size), np.empty(count)
+    for group in range(len(steps)):
+        for i in range(groups[group], groups[group + 1]):
+            carried[i] = ends[2, i] / steps[group]
     fill_harmonics(ends[1], harmonics, basis[1])
     built_for, noise[SIGMA] = np.inf, threshold
     mass = squares = firmness = inliers = 0.0
@@ -199,6 +237,8 @@ def _iterate(
             inliers += kept
             firmness += kept * (4 * np.sqrt(kept) - 3)
             squares += weights[i] * kept * residuals[i] ** 2 if iteration else 0.0
+        if iteration > 1:
+            _bias(basis, work, design, weights, carried, noise, bias)
         gauge.fill(0.0)
         for group in range(len(steps)):  # each pixel's own thresholds take up most of its groups' means
             first, last = groups[group], groups[group + 1]
@@ -225,15 +265,16 @@ def _iterate(
             normal[j, j] += stiffness
             normal[j, size + 1] += stiffness * (unknowns[j] - priors[0, j])
         cholesky(normal, size + 1)
-        moved = 0.0
+        moved, step[:] = 0.0, bias
+        solve_lower(normal, step)
         for j in range(size):
-            step[j] = normal[j, size + 1]
+            step[j] = normal[j, size + 1] - step[j]
             moved += step[j] ** 2
         solve_upper(normal, step)
         for j in range(size):
             unknowns[j] -= step[j]
         unknowns[CURVATURE] = min(max(unknowns[CURVATURE], 0.2), 5.0)
-        if iteration > 1 and moved < 2 * noise[SIGMA] ** 2 and noise[SIGMA] > 0.8 * earlier:
+        if iteration > 2 and moved < 2 * noise[SIGMA] ** 2 and noise[SIGMA] > 0.8 * earlier:
             break
 
     variance = squares / inliers * count / dof
@@ -243,6 +284,9 @@ def _iterate(
     report[DOF], report[NOISE], report[INLIERS] = dof, np.sqrt(squares / mass) / threshold, inliers / count
     report[PIXELS], report[MASS] = len(steps) / 2, mass
     report[GAIN] = 1 + gauge[size + 1] / (mass * threshold)
+    for j in range(size):
+        gauge[j] /= mass * threshold  # now the gain's derivative
+        report[GAIN] -= gauge[j] * step[j]
     report[STRETCH], report[LEVERAGE] = -normal[size, size + 1] * normal[size, size], normal[size, size] ** 2
 
 
@@ -260,7 +304,7 @@ def _fit_signals(
     reports: np.ndarray,
 ) -> None:
     size = fitted.shape[1]
-    normal, noise = np.zeros((size + 1, size + 2)), np.empty(3)
+    normal, gauge, noise = np.zeros((size + 1, size + 2)), np.empty(size + 2), np.empty(3)
     for signal in range(len(fitted)):
         first, last = signal_bounds[signal], signal_bounds[signal + 1]
         bounds, own, unknowns, report = (
@@ -284,21 +328,24 @@ def _fit_signals(
             unknowns[j] = priors[0, j]
         noise[JITTER], noise[MISMATCH] = 0.0, mismatch
         ends, groups, steps = _gather(phases, polarities, bounds, own, pilot)
-        _iterate(ends, groups, steps, priors, unknowns, noise, normal, report)
+        _iterate(ends, groups, steps, priors, unknowns, noise, normal, gauge, report)
         growth = 1.0
         if share < 1 and report[VARIANCE] > 0:
             gradient = np.empty(size)
-            mass = gradient_of_all(
+            mass, report[GAIN] = gradient_of_all(
                 phases, polarities, bounds, own, usable, unknowns, priors[1, CURVATURE] > 1e-6, noise, gradient
             )
             growth = mass / report[MASS]
             solve_lower(normal, gradient)
             solve_upper(normal, gradient)
             for j in range(size):
-                unknowns[j] -= gradient[j] / growth * (1 + 4 / OUTLIER**2)  # weights alone make too short a step
+                unknowns[j] -= gradient[j] / (growth * FIRMNESS)  # weights alone make too short a step
+                report[GAIN] -= gradient[j] / (growth * FIRMNESS) * gauge[j]
             report[PIXELS] = pixels
         if report[VARIANCE] > 0:
-            scale = np.sqrt(growth / report[VARIANCE])
+            # Every pixel departs from the model in the same way, so beyond some number more of them do not help.
+            shared = (SHARED_ERROR**2 + (SHARED_BIAS * report[NOISE] ** 2) ** 2) * own[0, 1] ** 2 * report[MASS]
+            scale = 1 / np.sqrt(report[VARIANCE] / growth + shared)
             for j in range(SERIES, size):
                 for k in range(j, size):
                     factors[signal, j - SERIES + 1, k - SERIES + 1] = normal[j, k] * scale
@@ -316,7 +363,7 @@ def fit_pixels(problem: Problem, observation: Observation) -> tuple[np.ndarray, 
     if problem.refractory is not None:
         doubt = min(doubt, 0.05 * dead_time + 2e-6 / period if problem.calibrated else 0.5 * dead_time + 2e-5 / period)
     mismatch = 0.05 if problem.calibrated else 0.15
-    priors = np.array([[0, dead_time, 1], [2 * mismatch * observation.thresholds[0, 1], doubt, 1e-9]])
+    priors = np.array([[0, dead_time, 1], [2 * mismatch * observation.thresholds[:64].mean(), doubt, 1e-9]])
     priors[1, CURVATURE] = 0.3 if problem.linear_light else 1e-9
     fitted, factor = np.zeros((signals, SERIES + size - 1)), np.zeros((signals, size, size))
     reports, phases = np.zeros((signals, REPORTED)), observation.times / period
@@ -344,6 +391,8 @@ def fit_pixels(problem: Problem, observation: Observation) -> tuple[np.ndarray, 
 
 
 def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
+    if not len(observation.times):
+        return SeriesFit(np.empty((0, 0, 0)), np.empty((0, 0)), np.zeros(observation.signals, bool), 0, 0, np.nan)
     fitted, factor, reports = fit_pixels(problem, observation)
     enough = reports[:, DOF] > 0
     present = enough & (reports[:, NOISE] < MOST_NOISE) & (reports[:, INLIERS] > 0.55) & (reports[:, GAIN] > 0.5)
@@ -370,5 +419,6 @@ def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
         float(reports[:, DOF].sum()),
         float(np.sqrt((reports[:, NOISE] ** 2).mean())),
         complaint,
-        mismatch / np.sqrt(2 * reports[:, [PIXELS]]),
+        np.hypot(mismatch / np.sqrt(2 * reports[:, [PIXELS]]), 0.003),
+        abs(stretch) / leverage / 2 if stretch**2 > 12 * leverage > 0 else 0.0,
     )

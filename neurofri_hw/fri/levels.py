@@ -30,6 +30,7 @@ def _centre(columns: np.ndarray, first: int, last: int) -> None:
 def _fit_signals(
     phases: np.ndarray,
     polarities: np.ndarray,
+    measured: np.ndarray,
     channel_bounds: np.ndarray,
     signal_bounds: np.ndarray,
     thresholds: np.ndarray,
@@ -54,6 +55,8 @@ def _fit_signals(
             for i in range(first, last):
                 steps += polarities[begin + i]
                 columns[size, i] = steps * thresholds[channel, 1] + (0.0 if floating else initial[channel])
+                if len(measured):
+                    columns[size, i] = measured[begin + i]
             report[THRESHOLD] += (last - first) * thresholds[channel, 1] / max(count, 1)
             if floating and last > first:
                 _centre(columns, first, last)
@@ -108,6 +111,7 @@ def fit_levels(problem: Problem, observation: Observation) -> SeriesFit:
     _fit_signals(
         observation.times / problem.period,
         observation.polarities,
+        np.empty(0) if observation.measured is None else observation.levels,
         observation.channel_bounds,
         observation.signal_bounds,
         observation.thresholds,

@@ -9,6 +9,7 @@ IMBALANCE, DEAD_TIME, CURVATURE, SERIES = range(4)
 # The noise model: the scale of a residual, the share that grows with slope squared, the spread of thresholds.
 SIGMA, JITTER, MISMATCH = range(3)
 OUTLIER = 4.0  # residuals beyond this many sigma lose most of their weight
+FIRMNESS = 0.8  # the slope of a weighted residual, over its weight, for Gaussian noise
 DARKEST = 0.03  # of the mean intensity; the logarithm goes on as a straight line below it
 
 

@@ -7,7 +7,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from neurofri_hw.fri.encoder import Events
+from neurofri_hw.fri.encoder import Events, t_transform
 from neurofri_hw.fri.signals import Model, Spline
 
 SensorType = Literal["ideal", "board", "dvs"]
@@ -79,6 +79,7 @@ class Observation:
     thresholds: np.ndarray  # a row per channel: OFF, ON
     initial: np.ndarray  # each channel's level before its first event, or NaN
     span: tuple[float, float]  # the stretch of time that was watched
+    measured: np.ndarray | None = None  # the level at each event, where it is not the t-transform
 
     @classmethod
     def of(cls, signals: Sequence[Sequence[Events]], period: float) -> Self:
@@ -86,14 +87,20 @@ class Observation:
         if any(len(c.times) != len(c.polarities) or (np.diff(c.times) < 0).any() for c in channels):
             raise ValueError("each channel needs ascending times and one polarity for each")
         times = np.concatenate([channel.times for channel in channels]).astype(np.float64)
+        channels = [c._replace(polarities=np.where(np.asarray(c.polarities) > 0, 1, -1)) for c in channels]
+        measured = None
+        if any(channel.levels is not None for channel in channels):
+            counted = (t_transform(c.polarities, c.threshold, c.initial or 0.0) for c in channels)
+            measured = np.concatenate([own if c.levels is None else c.levels for c, own in zip(channels, counted)])
         return cls(
             times,
-            np.where(np.concatenate([channel.polarities for channel in channels]) > 0, 1, -1).astype(np.int8),
+            np.concatenate([channel.polarities for channel in channels]).astype(np.int8),
             np.cumsum([0, *(len(channel.times) for channel in channels)]),
             np.cumsum([0, *map(len, signals)]),
             np.array([[channel.threshold] * 2 for channel in channels], float),
             np.array([np.nan if channel.initial is None else channel.initial for channel in channels], float),
             (0.0, max(period, float(times.max(initial=0)))),
+            measured,
         )
 
     @property
@@ -118,6 +125,8 @@ class Observation:
     @cached_property
     def levels(self) -> np.ndarray:
         """The t-transform, counted from zero in channels whose first level is unknown."""
+        if self.measured is not None:
+            return self.measured.astype(np.float64)
         running = np.concatenate(([0], np.cumsum(self.polarities, dtype=np.int64)))
         counts = running[1:] - running[self.channel_bounds[self.channels]]
         return np.nan_to_num(self.initial)[self.channels] + counts * self.thresholds[self.channels, 1]

@@ -11,6 +11,8 @@ from neurofri_hw.fri.estimate import Estimate, no_innovations, pair_delays
 from neurofri_hw.fri.problem import Method, Observation, Problem, SensorType
 from neurofri_hw.fri.signals import Model, Spline
 
+WHOLE = 0.85  # of a period: a file ends at its last event, a little before the period does
+
 
 def recover(
     signals: Sequence[Sequence[Events]],
@@ -88,7 +90,8 @@ def _filtered(problem: Problem, observation: Observation, previous: np.ndarray |
 
         series = fit_levels(problem, observation)
     if series.equations and not series.complaint:
-        return Judge(problem, series).estimate(None if previous is None else previous / problem.period)
+        whole = observation.span[1] - observation.span[0] > WHOLE * problem.period
+        return Judge(problem, series, whole).estimate(None if previous is None else previous / problem.period)
     if problem.count is None and _is_flat(problem, observation):
         return no_innovations(observation.signals)
     if series.complaint:

@@ -12,6 +12,7 @@ from neurofri_hw.fri.series import SeriesFit
 
 LEADING_SIGNALS = 8  # the search runs on the strongest few; all signals polish its best minimum
 RANDOM_STARTS = 24
+AMPLITUDE_PRIOR = 1.5  # its standard deviation, in amplitudes typical for the signal's power
 
 
 class Minima(NamedTuple):
@@ -44,18 +45,32 @@ class Landscape:
     def polish(self, starts: np.ndarray) -> Minima:
         return _minima(self.factor, self.target, self.gains, starts)
 
+    def restrained(self, delays: np.ndarray) -> np.ndarray:
+        """The nearest minimum under a weak prior on the amplitudes.
+
+        Noise can pull close innovations together into a pair of huge opposite amplitudes. The prior prevents that.
+        """
+        signals, size, count = *self.target.shape, len(delays)
+        weights = np.repeat(2 * np.abs(self.gains[1:]) ** 2, 2)
+        unit_power = (self.factor[:, 1:, 1:] ** 2).sum(axis=1) @ weights
+        typical = np.sqrt((self.target[:, 1:] ** 2).sum(axis=1) / (count * unit_power))
+        factor, target = np.zeros((signals, size + count, size)), np.zeros((signals, size + count))
+        factor[:, :size], target[:, :size] = self.factor, self.target
+        factor[:, size:, 0] = 1 / (AMPLITUDE_PRIOR * typical[:, None] + 1e-300)
+        return np.asarray(_minima(factor, target, self.gains, (delays + 1e-3 * np.arange(count))[None]).delays[0])
+
     def explore(self, count: int, known: Minima | None = None) -> Minima:
         """Start from subspace estimates, which are exact without noise."""
         starts = np.concatenate([_esprit(space) for space in self._subspaces(self._sums(0), count)])
         return self._finish(_minima(*self._leaders, self.gains, starts), known)
 
-    def explore_widely(self, count: int, known: Minima) -> Minima:
+    def explore_widely(self, count: int, known: Minima, seed: int = 0) -> Minima:
         """Start from damped estimates, greedy choices and chance, then try moving each innovation elsewhere."""
         starts = [_esprit(space) for ridge in (1e-6, 1e-2) for space in self._subspaces(self._sums(ridge), count)]
         greedy = np.empty(0)
         for _ in range(count):
             greedy = _minima(*self._leaders, self.gains, self.extended(greedy)[None]).delays[0]
-        starts += [greedy[None], known.delays[:1], np.random.default_rng(0).random((RANDOM_STARTS, count))]
+        starts += [greedy[None], known.delays[:1], np.random.default_rng(seed).random((RANDOM_STARTS, count))]
         found = _minima(*self._leaders, self.gains, np.concatenate(starts))
         for _ in range(count):
             moves = np.array([self.extended(np.delete(found.delays[0], k)) for k in range(count)])

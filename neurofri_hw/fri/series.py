@@ -20,3 +20,4 @@ class SeriesFit:
     noise: float  # RMS residual in thresholds
     complaint: str = ""  # why no series of this period fits, if none does
     gain_std: np.ndarray | float = 0.0  # relative doubt in each signal's scale, from thresholds that are only nominal
+    delay_doubt: float = 0.0  # in periods, from a period that is slightly off

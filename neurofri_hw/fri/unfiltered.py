@@ -71,15 +71,11 @@ class _Increments:
 
     def polished(self, delays: np.ndarray, tolerance: float) -> np.ndarray:
         period = self.problem.period
+        limits = {"ftol": tolerance, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 30 * (len(delays) + 1)}
         fit = least_squares(
-            lambda x: self.residuals((x - 1) * period),
-            delays / period + 1,
-            ftol=tolerance,
-            xtol=1e-15,
-            gtol=None,
-            max_nfev=30,
+            lambda x: self.residuals((np.nan_to_num(x) - 1) * period), delays / period + 1, method="lm", x_scale=0.01, **limits
         )
-        return np.asarray((fit.x - 1) * period)
+        return np.asarray((fit.x - 1) * period) if np.isfinite(fit.x).all() else delays
 
     def noise(self, delays: np.ndarray) -> float:
         spare = (self.weights**2).sum() - len(delays) * (1 + len(self.rows))
@@ -143,6 +139,10 @@ def _verdict(data: _Increments, delays: np.ndarray) -> Estimate:
         return replace(refusal, reason=f"the increments stray {noise:.2g} thresholds from the fit; check [signal]")
     if noise > 1e-6 and data.noise(data.extended(delays)) < (0.85 - 5 / len(data.signs)) * noise:
         return replace(refusal, reason=f"the signal holds more than {count} innovations; raise signal.count")
+    pieces = np.bincount(delays.searchsorted(np.unique(data.ends % problem.period)) % count, minlength=count)
+    if problem.spline and pieces.min() < 3:
+        reason = "a piece of the spline holds too few events to place its knots; lower the threshold"
+        return replace(refusal, status="ill_conditioned", reason=reason)
     design, nudge = data.design(delays), 1e-7 * problem.period
     slopes = (data.design(delays + nudge) - data.design(delays - nudge))[:, :count] / (2 * nudge)
     width = design.shape[1]
@@ -155,12 +155,7 @@ def _verdict(data: _Increments, delays: np.ndarray) -> Estimate:
     _, singular, axes = np.linalg.svd(jacobian / scale, full_matrices=False)
     # A camera's pixels share their errors of response, so more of them stop helping.
     shared = max(1, len(design) / (50 * count)) if problem.sensor == "dvs" else 1
-    std = (
-        noise
-        * np.sqrt(shared)
-        * np.linalg.norm(axes.T / np.maximum(singular, 1e-300) ** 0.5 / np.maximum(singular, 1e-8) ** 0.5, axis=1)
-        / scale
-    )
+    std = noise * np.sqrt(shared) * np.linalg.norm(axes.T / np.maximum(singular, 1e-12), axis=1) / scale
     amplitude_std = std[count:].reshape(signals, width)[:, :count]
     if singular[-1] < 1e-8 or np.linalg.norm(amplitudes / amplitude_std, axis=0).min() < SIGNIFICANT:
         reason = "an innovation is lost in the noise or too near another; lower signal.count or the threshold"

@@ -41,7 +41,9 @@ def board_settings(rig: Rig | None, stimulus: Stimulus | None) -> BoardSettings:
         return BoardSettings(whole, slot_us)
     outputs = min(stimulus.signals, 2)
     slot_us, hold, steps = _timing(rig, stimulus.cycle, slot_us, outputs)
-    codes = _averaged(stimulus, steps)[:outputs] + zeros_of(stimulus)[:outputs, None] + 0.5
+    # Read at the ends of its steps, a staircase behind an RC filter lags a little more than the smooth signal would.
+    slot, tau = slot_us * 1e-6, 1 / (2 * np.pi * (rig.sensor.cutoff or 1e9))
+    codes = _averaged(stimulus, steps, lead=slot / -np.expm1(-slot / tau) - tau - slot / 2)[:outputs] + zeros_of(stimulus)[:outputs, None] + 0.5
     return BoardSettings(whole, slot_us, _table(codes / 4), outputs, hold)
 
 
@@ -77,8 +79,8 @@ def _timing(rig: Rig, cycle: float, longest_slot_us: int, outputs: int) -> tuple
     return -slot_us, hold, steps
 
 
-def _averaged(stimulus: Stimulus, steps: int) -> np.ndarray:
-    times = (np.arange(steps * OVERSAMPLING) + 0.5) * (stimulus.cycle / steps / OVERSAMPLING)
+def _averaged(stimulus: Stimulus, steps: int, lead: float = 0.0) -> np.ndarray:
+    times = lead + (np.arange(steps * OVERSAMPLING) + 0.5) * (stimulus.cycle / steps / OVERSAMPLING)
     return np.asarray(stimulus(times).reshape(stimulus.signals, steps, OVERSAMPLING).mean(axis=2))
 
 

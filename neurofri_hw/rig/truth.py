@@ -54,29 +54,32 @@ class Truth:
             seen = np.abs(times[:, None] - found).min(axis=1, initial=np.inf) <= self._border
             inside = np.minimum(times, period - times)
             keep = (inside > self._border) | (seen & (inside >= -self._border))
+            if result.partial:
+                keep &= times <= found.max(initial=-np.inf) + self._border
             times, which = times[keep], which[keep]
         times, which = np.sort(times), which[np.argsort(times)]
         known = self._stimulus.amplitudes
         wanted = np.full((len(result.amplitudes), len(times)), np.nan) if known is None else known[:, which]
         gains = np.ones(len(wanted))
         if len(times) != len(found) or not len(found):
-            return Comparison(result, times, wanted, np.empty(0, int), np.empty(0), 0.0, gains)
+            return Comparison(result, times, wanted, np.empty(0, int), np.empty(0), 0.0, 0.0, gains)
         order, errors = pair_delays(found, times, period) if self._repeats else (np.arange(len(found)), found - times)
-        errors = errors - np.clip(errors.mean(), -latency, latency)
+        common = float(np.clip(np.average(errors, weights=np.array(result.delay_std_s)[order] ** -2), -latency, latency))
+        errors = errors - common
         got = np.array(result.amplitudes, float)[:, order]
         if known is None:
-            return Comparison(result, times, wanted, order, errors, 0.0, gains)
+            return Comparison(result, times, wanted, order, errors, common, 0.0, gains)
         if got.shape != wanted.shape:
-            return Comparison(result, times, wanted, order, errors, np.inf, gains)
+            return Comparison(result, times, wanted, order, errors, common, np.inf, gains)
         if self._any_gain:
             gains = np.abs((got * wanted).sum(axis=1)) / np.maximum((got**2).sum(axis=1), 1e-300)
         off = np.abs(gains[:, None] * got - wanted).max(axis=1) / np.maximum(np.abs(wanted).max(axis=1), 1e-300)
-        return Comparison(result, times, wanted, order, errors, float(np.nan_to_num(off).max()), gains)
+        return Comparison(result, times, wanted, order, errors, common, float(np.nan_to_num(off).max()), gains)
 
 
 def _nothing(result: Result) -> Comparison:
     rows = len(result.amplitudes)
-    return Comparison(result, np.empty(0), np.empty((rows, 0)), np.empty(0, int), np.empty(0), 0.0, np.ones(rows))
+    return Comparison(result, np.empty(0), np.empty((rows, 0)), np.empty(0, int), np.empty(0), 0.0, 0.0, np.ones(rows))
 
 
 def _badness(trial: Comparison, period: float) -> float:
