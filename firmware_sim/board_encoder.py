@@ -25,7 +25,7 @@ def _put(out: np.ndarray, filled: int, crc: int, value: int, size: int) -> tuple
     for place in range(size):
         byte = value >> 8 * place & 255
         crc = CRC_TABLE[(crc ^ byte) & 255] ^ crc >> 8
-        if byte == END or byte == ESCAPE:
+        if byte in (END, ESCAPE):
             out[filled] = ESCAPE
             filled += 1
             byte = 0xDC if byte == END else 0xDD
@@ -52,13 +52,13 @@ def _flush(states: np.ndarray, out: np.ndarray, filled: int) -> int:
     s.lost = s.clipped = s.count = 0
     for i in range(4):
         s.levels[i] = s.reference[i]
-    return filled + 1
+    return int(filled + 1)
 
 
 @numba.njit(cache=True, nogil=True)
 def _encode(states: np.ndarray, codes: np.ndarray, out: np.ndarray) -> tuple[int, int]:
     """Stops early when `out` might not hold another sample's frames; returns the samples used and the bytes made."""
-    s, filled = states[0], np.int64(0)
+    s, filled = states[0], int(np.int64(0))  # not a literal, which Numba would compile a second version for
     scan = s.inputs * s.slot
     for used in range(len(codes)):
         if filled > len(out) - (TOP_CODE // MOST_EVENTS + 3) * LONGEST_FRAME:

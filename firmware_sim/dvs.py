@@ -154,7 +154,7 @@ def _in_time_order(stamps: np.ndarray, codes: np.ndarray, begin: int, width: int
     for i in range(due):
         pixel = np.uint32(ordered[i] >> 1)
         y[i], x[i], on[i] = pixel // np.uint32(width), pixel % np.uint32(width), ordered[i] & 1
-    return t[:due], x, y, on, t[due:], ordered[due:]  # type: ignore[return-value]
+    return t[:due], x, y, on, t[due:], ordered[due:]
 
 
 class PixelArray:
@@ -189,7 +189,7 @@ class PixelArray:
         stamps, codes, pixel = [self._late[0]], [self._late[1]], 0
         fixed = self._seen, self._run_ends, self._timing, self._normals, self._state, self._stamps, self._codes
         while pixel < len(self.pixels):
-            pixel, filled = _simulate(self.pixels, pixel, float(self.now_us), *fixed)  # type: ignore[arg-type]
+            pixel, filled = _simulate(self.pixels, pixel, float(self.now_us), *fixed)
             stamps.append(self._stamps[:filled].copy())
             codes.append(self._codes[:filled].copy())
         t, x, y, on, late_t, late_codes = _in_time_order(

@@ -8,7 +8,7 @@ import numpy as np
 from firmware_sim.analog import FrontEnd
 from firmware_sim.board import Board
 
-SUSTAINED_BYTES_PER_S = 55_000  # about what the image keeps up in simavr
+SLOT_COST_S, BYTE_COST_S = 26e-6, 14e-6  # of the processor's time, fitted to where the image overruns in simavr
 QUEUE_S = 0.01
 
 
@@ -49,7 +49,7 @@ class WiredBoard:
             self._front_end.convert(self.board, lost)
             sent, slots = sent + self.board.skip(lost), slots - lost
         sent += self.board.sample(self._front_end.convert(self.board, int(slots)))
-        self._backlog_s = max(0.0, self._backlog_s + len(sent) / SUSTAINED_BYTES_PER_S - seconds)
+        self._backlog_s = max(0.0, self._backlog_s + slots * SLOT_COST_S + len(sent) * BYTE_COST_S - seconds)
         return sent
 
 

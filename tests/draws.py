@@ -127,7 +127,9 @@ def emulator_trial(rig, draws, windows=2):
                 tally.errors.append(comparison.delay_errors / result.period_s)
                 tally.stds.append(np.array(result.delay_std_s)[order] / result.period_s)
                 found, stds = (np.array(rows, float)[:, order] for rows in (result.amplitudes, result.amplitude_std))
-                tally.amplitude_scores.append(np.nan_to_num(np.abs((found - comparison.true_amplitudes) / stds)).ravel())
+                tally.amplitude_scores.append(
+                    np.nan_to_num(np.abs((found - comparison.true_amplitudes) / stds)).ravel()
+                )
             else:
                 tally.windows -= 1
     return tally

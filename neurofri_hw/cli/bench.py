@@ -61,7 +61,7 @@ def run(
 
     o.check_plot(plot)
     o.check_report(junit, source, *rigs)
-    reports, errors = [], {}
+    reports, errors = [], dict[str, str]()
     try:
         for path in rigs:
             try:

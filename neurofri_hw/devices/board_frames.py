@@ -15,7 +15,13 @@ class FrameReader:
     """For one run of the board, from one START. What comes before `settled_us` is left out."""
 
     def __init__(
-        self, thresholds: tuple[int, ...], slot_us: int, tag: int, clock_us: int, settled_us: int, warn: Callable[[str, int], None]
+        self,
+        thresholds: tuple[int, ...],
+        slot_us: int,
+        tag: int,
+        clock_us: int,
+        settled_us: int,
+        warn: Callable[[str, int], None],
     ) -> None:
         self._thresholds, self._scan_us, self._warn = np.array(thresholds), len(thresholds) * slot_us, warn
         self._prefix, self._head = bytes([DATA, tag]), struct.Struct(f"<2xHIHHB{len(thresholds)}h")

@@ -3,7 +3,17 @@
 import numpy as np
 
 from neurofri_hw.fri.linalg import compiled, evaluate, fill_harmonics
-from neurofri_hw.fri.pixel_model import CURVATURE, DEAD_TIME, FIRMNESS, IMBALANCE, JITTER, SERIES, SIGMA, respond, weigh_group
+from neurofri_hw.fri.pixel_model import (
+    CURVATURE,
+    DEAD_TIME,
+    FIRMNESS,
+    IMBALANCE,
+    JITTER,
+    SERIES,
+    SIGMA,
+    respond,
+    weigh_group,
+)
 
 NODES_PER_HARMONIC = 128  # straight lines between nodes then miss the top harmonic by 3 parts in 10,000
 
@@ -20,7 +30,7 @@ def gradient_of_all(
     noise: np.ndarray,
     gradient: np.ndarray,
 ) -> tuple[float, float]:
-    """Fill in the robust cost's gradient over every usable pixel; 
+    """Fill in the robust cost's gradient over every usable pixel.
 
     Returns the sum of the weights, and the mean increment over its nominal size.
     """

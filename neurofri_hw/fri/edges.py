@@ -80,7 +80,10 @@ class _Finder:
         for burst in found:
             if not self.exact and burst.mass < FEWEST_PER_PIXEL * pixels * self.folds / self.observation.signals:
                 break
-            if self.problem.sensor == "board" and len(burst.members) < 1.5 * pixels * self.folds / self.observation.signals:
+            if (
+                self.problem.sensor == "board"
+                and len(burst.members) < 1.5 * pixels * self.folds / self.observation.signals
+            ):
                 continue  # noise can tip a steady input over one more level
             if not any(self._absorbs(edge, burst) for edge in edges):
                 edges.append(burst)
@@ -175,7 +178,7 @@ class _Finder:
         problem, count = self.problem, self.problem.count
         if count is not None and problem.repeats:
             if len(bursts) < count:
-                reason = f"{len(bursts)} edges stand out from the background, not {count}; check signal.count and signal.period"
+                reason = f"{len(bursts)} edges stand out, not {count}; check signal.count and signal.period"
                 return Estimate("misfit" if len(self.times) > 2 * count else "insufficient", reason)
             if len(bursts) > count and bursts[count].mass > (0 if self.exact else LEFT_OVER) * bursts[count - 1].mass:
                 return Estimate(

@@ -10,7 +10,7 @@ Status = Literal["ok", "insufficient", "ambiguous", "ill_conditioned", "misfit",
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Delays in seconds, ascending; amplitudes with a row per signal. The arrays are empty unless the status is `ok`."""
+    """Delays in seconds, ascending; amplitudes with a row per signal. The arrays are empty unless it is `ok`."""
 
     status: Status
     reason: str = ""
@@ -33,7 +33,7 @@ def wrapped(difference: np.ndarray, period: float) -> np.ndarray:
 
 
 def pair_delays(found: np.ndarray, reference: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """For two ascending lists of equal length: which of `found` goes with each of `reference`, and how far off it is."""
+    """For two ascending lists of one length: which of `found` goes with each of `reference`, and how far off it is."""
     count = len(reference)
     rotations = (np.arange(count)[:, None] + np.arange(count)) % max(count, 1)
     errors = wrapped(found[rotations] - reference, period)

@@ -30,6 +30,7 @@ from neurofri_hw.fri.series import SeriesFit
 
 PILOT_EVENTS = 6000  # beyond this many, a sample of the pixels is iterated and all of them take the last step
 MOST_ITERATIONS = 25
+LONGEST_LOG_STEP = 0.6
 SPARE_INCREMENTS = 6
 MOST_NOISE = 0.35  # in thresholds
 SHARED_ERROR, SHARED_BIAS = 1.5e-4, 0.15  # in thresholds; and in thresholds for a noise of 1, growing with its square
@@ -152,6 +153,38 @@ def _bias(
 
 
 @compiled
+def _silence_prior(ends: np.ndarray, dead_time: float, spread: float, harmonics: int) -> np.ndarray:
+    """While a pixel is silent the signal stays within a threshold of where it was. Nothing else holds the series there.
+
+    Takes one pixel's increments, and returns the information that this gives on the series' coefficients.
+    """
+    spacing, size = 1 / (4 * harmonics + 2), 2 * harmonics
+    information, basis, pair = np.zeros((size, size)), np.empty((size + 1, 2)), np.empty(2)
+    for i in range(ends.shape[1]):
+        pair[0] = ends[0, i] + dead_time
+        points = min(int((ends[1, i] - pair[0]) / spacing), 4 * harmonics + 2)
+        for point in range(points):
+            pair[1] = pair[0] + (point + 1) / (points + 1) * min(ends[1, i] - pair[0], 1.0)
+            fill_harmonics(pair, harmonics, basis)
+            for j in range(size):
+                change = (basis[j + 1, 1] - basis[j + 1, 0]) / spread**2
+                for k in range(size):
+                    information[j, k] += change * (basis[k + 1, 1] - basis[k + 1, 0])
+    return information
+
+
+@compiled
+def _shorten(step: np.ndarray, basis: np.ndarray, work: np.ndarray) -> None:
+    """The logarithm is steep in the dark, where a full step would overshoot."""
+    evaluate(step[SERIES:], basis[1], work[2], work[3])
+    longest = abs(step[CURVATURE]) * 2
+    for i in range(work.shape[1]):
+        longest = max(longest, abs(work[2, i] * work[5, i]))
+    for j in range(len(step)):
+        step[j] *= min(1.0, LONGEST_LOG_STEP / longest)
+
+
+@compiled
 def _pixel_scatter(design: np.ndarray, groups: np.ndarray, normal: np.ndarray) -> float:
     """The residual variance that the pixels' disagreement implies, however each one's errors are correlated."""
     size, pixels = len(normal) - 1, len(groups) // 2
@@ -196,13 +229,16 @@ def _iterate(
         for i in range(groups[group], groups[group + 1]):
             carried[i] = ends[2, i] / steps[group]
     fill_harmonics(ends[1], harmonics, basis[1])
+    linear, periods = priors[1, CURVATURE] > 1e-6, max(1.0, ends[1].max() - ends[0].min())
+    spread = threshold * np.sqrt(periods) * (2.5 if linear else 1.2)
+    silence = _silence_prior(ends[:, : groups[2]], priors[0, DEAD_TIME], spread, harmonics)
     built_for, noise[SIGMA] = np.inf, threshold
     mass = squares = firmness = inliers = 0.0
     for iteration in range(MOST_ITERATIONS):
         if abs(unknowns[DEAD_TIME] - built_for) * harmonics > 0.004:
             built_for = unknowns[DEAD_TIME]
             fill_harmonics(ends[0] + built_for, harmonics, basis[0])
-        _linearise(unknowns, unknowns[DEAD_TIME] - built_for, priors[1, CURVATURE] > 1e-6, ends, basis, work, design)
+        _linearise(unknowns, unknowns[DEAD_TIME] - built_for, linear, ends, basis, work, design)
         errors, steepness, earlier = design[size + 1], work[0], noise[SIGMA]
         shares = np.zeros(len(steps))
         # Twice: the first pass measures the noise, and the second weighs by it.
@@ -260,6 +296,11 @@ def _iterate(
                 for i in range(count):
                     overlap += left[i] * right[i]
                 normal[j, k] = overlap + gauge[j] * gauge[k] / mass
+        for j in range(SERIES, size):
+            for k in range(SERIES, size):
+                held = silence[j - SERIES, k - SERIES] * noise[SIGMA] ** 2
+                normal[j, k] += held * (k >= j)
+                normal[j, size + 1] += held * unknowns[k]
         for j in range(SERIES):
             stiffness = (noise[SIGMA] / priors[1, j]) ** 2
             normal[j, j] += stiffness
@@ -271,6 +312,8 @@ def _iterate(
             step[j] = normal[j, size + 1] - step[j]
             moved += step[j] ** 2
         solve_upper(normal, step)
+        if linear:
+            _shorten(step, basis, work)
         for j in range(size):
             unknowns[j] -= step[j]
         unknowns[CURVATURE] = min(max(unknowns[CURVATURE], 0.2), 5.0)

@@ -100,7 +100,10 @@ class Judge:
         for seed in range(rounds):
             if found.costs[0] <= enough:
                 break
-            found, enough = self.landscape.explore_widely(count, found, seed), self._limit(count, REJECT) + self.allowance
+            found, enough = (
+                self.landscape.explore_widely(count, found, seed),
+                self._limit(count, REJECT) + self.allowance,
+            )
         return found
 
     def _fit_at(self, delays: np.ndarray) -> Fit:
@@ -160,7 +163,9 @@ class Judge:
         if not present.all():
             reason = f"{int((~present).sum())} of {len(present)} signals have too few events and no amplitudes"
             amplitudes, amplitude_std = _spread(amplitudes, present), _spread(amplitude_std, present)
-        return Estimate("ok", reason, fit.delays * period, delay_std * period, amplitudes, amplitude_std, refusal.residual)
+        return Estimate(
+            "ok", reason, fit.delays * period, delay_std * period, amplitudes, amplitude_std, refusal.residual
+        )
 
     def _misfit(self, cost: float, delays: np.ndarray) -> str:
         count = len(delays)

@@ -118,10 +118,10 @@ class Landscape:
         square = toeplitz(sums, self.usable + 1)
         spaces = []
         if self.zeroth_known:
-            spaces.append(np.linalg.svd(np.hstack(square), full_matrices=False)[0][None, :, :count])
+            spaces.append(np.linalg.svd(np.concatenate(square, axis=1), full_matrices=False)[0][None, :, :count])
         elif len(sums) > 1 and self.usable > count:
             halves = toeplitz(np.concatenate((sums[:, : self.usable], sums[:, -self.usable :])), self.usable - count)
-            spaces.append(np.linalg.svd(np.hstack(halves))[0][None, :, :count])
+            spaces.append(np.linalg.svd(np.concatenate(halves, axis=1))[0][None, :, :count])
         if not self.zeroth_known or self.usable > count:
             # The zeroth term only shifts the eigenvalues. Negative amplitudes own the lowest and positive ones the
             # highest, so each split of K between the two ends is a candidate.

@@ -73,7 +73,11 @@ class _Increments:
         period = self.problem.period
         limits = {"ftol": tolerance, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 30 * (len(delays) + 1)}
         fit = least_squares(
-            lambda x: self.residuals((np.nan_to_num(x) - 1) * period), delays / period + 1, method="lm", x_scale=0.01, **limits
+            lambda x: self.residuals((np.nan_to_num(x) - 1) * period),
+            delays / period + 1,
+            method="lm",
+            x_scale=0.01,
+            **limits,
         )
         return np.asarray((fit.x - 1) * period) if np.isfinite(fit.x).all() else delays
 

@@ -25,7 +25,7 @@ class _Packet(NamedTuple):
     source: int
     overflow: int
     position: int
-    count: int
+    events: int
 
 
 class Aedat3(FileSource):
@@ -96,7 +96,7 @@ class Aedat3(FileSource):
         for packet in self._packets():
             if packet.source != self._source or packet.kind not in (SPECIAL, POLARITY):
                 continue
-            records = np.frombuffer(self.read_at(packet.position, 8 * packet.count), RECORD)
+            records = np.frombuffer(self.read_at(packet.position, 8 * packet.events), RECORD)
             records = records[records["data"] & 1 == 1]
             data, times = records["data"], records["time"] + np.int64(packet.overflow << 31)
             if packet.kind == POLARITY:

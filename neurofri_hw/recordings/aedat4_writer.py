@@ -68,13 +68,13 @@ class Aedat4Encoder:
             entries.append(builder.EndObject())
         return bytes(lz4.frame.compress(_list_of(builder, entries, b"FTAB")))
 
-    def _packet(self, stream: int, buffer: bytes, count: int, first: int, last: int) -> bytes:
+    def _packet(self, stream: int, buffer: bytes | memoryview, count: int, first: int, last: int) -> bytes:
         body = bytes(lz4.frame.compress(buffer, content_checksum=True))
         self._index += _INDEX_ENTRY.pack(self._position + PACKET_HEAD.size, stream, len(body), count, first, last)
         self._position += PACKET_HEAD.size + len(body)
         return PACKET_HEAD.pack(stream, len(body)) + body
 
-    def _events(self, batch: EventBatch, times: np.ndarray) -> bytes:
+    def _events(self, batch: EventBatch, times: np.ndarray) -> memoryview:
         builder = Builder(16 * len(batch) + 256)
         builder.StartVector(EVENT.itemsize, len(batch), 8)
         builder.head -= EVENT.itemsize * len(batch)

@@ -60,13 +60,13 @@ def _read_wav(path: Path) -> Waveform:
 
 
 def _read_text(path: Path, sample_rate: float | None) -> Waveform:
-    table, chunks = Table(path), []
+    table, chunks = Table(path), list[np.ndarray]()
     if not table.width:
         raise RecordingError(f"{path}: no rows of numbers; give a time and a value on each line")
     for rows in table.rows(list(range(table.width))):
         if rows.unreadable:
-            place = sum(map(len, chunks)) + rows.unreadable[0] + 1
-            raise RecordingError(f"{path}: data row {place} is not {table.width} numbers; mend or remove it")
+            row = sum(map(len, chunks)) + rows.unreadable[0] + 1
+            raise RecordingError(f"{path}: data row {row} is not {table.width} numbers; mend or remove it")
         chunks.append(rows.values)
         if sum(map(len, chunks)) > MAX_SAMPLES:
             raise _too_long(path)

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from neurofri_hw.report.text import printable, time_unit
 from neurofri_hw.results import Comparison, PeriodicSource, Result, Trace
+import itertools
 
 ON, OFF, FIT, FOUND = "#d55e00", "#0072b2", "#222222", ("#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 Z95 = 1.96
@@ -88,7 +89,7 @@ def _innovations(axes: Axes, result: Result, truth: Comparison | None, size: flo
 
 def _history(axes: Axes, results: Sequence[Result], comparisons: Sequence[Comparison], size: float, unit: str) -> None:
     """Errors where the truth is known, since at the scale of a period they cannot be seen."""
-    rising = all(a.window < b.window for a, b in zip(results, results[1:]))
+    rising = all(a.window < b.window for a, b in itertools.pairwise(results))
     places = {id(result): result.window if rising else n for n, result in enumerate(results)}
     if paired := [comparison for comparison in comparisons if len(comparison.order)]:
         rows = [(c.result, c.delay_errors, np.array(c.result.delay_std_s)[c.order]) for c in paired]

@@ -41,7 +41,9 @@ def _side_by_side(comparison: Comparison) -> str:
 def summary(report: RunReport) -> str:
     lines = []
     if comparison := shown_comparison(report):
-        forgiven = f" (the errors leave out a common latency of {time_text(comparison.latency)})" * bool(comparison.latency)
+        forgiven = f" (the errors leave out a common latency of {time_text(comparison.latency)})" * bool(
+            comparison.latency
+        )
         lines += [f"Window {comparison.result.window}{forgiven}:", *_side_by_side(comparison).split("\n")]
     statuses = Counter(result.status for result in report.results if result.ok or not result.partial)
     lines.append("Windows: " + (", ".join(f"{count} {status}" for status, count in statuses.most_common()) or "none"))

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from neurofri_hw.rig.board_setup import board_settings
 from neurofri_hw.rig.planning import thresholds_of
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.stimulus import Stimulus
 
-EVENTS_PER_SECOND = {"board": 20_000, "edvs": 60_000, "dvs": 12_000_000}
+EVENTS_PER_SECOND = {"ideal": np.inf, "edvs": 60_000, "dvs": 12_000_000}
+BOARD_SLOT_COST_US, BOARD_EVENT_COST_US = 31, 35  # of its processor's time, in simavr
 BURST_S = 0.01  # the board's queues smooth its rate over about this long
 LIT_PIXELS = 144  # assumed where a camera rig names no region
 
@@ -21,18 +23,24 @@ def _event_times(values: np.ndarray, threshold: float) -> np.ndarray:
     return np.repeat(np.arange(len(values)), moves[len(values) :]) / len(values)
 
 
+def _capacity(rig: Rig, link: str) -> float:
+    """Events a second."""
+    if link != "board":
+        return EVENTS_PER_SECOND[link]
+    return round(1e6 * (1 - BOARD_SLOT_COST_US / board_settings(rig, None).slot_us) / BOARD_EVENT_COST_US, -3)
+
+
 def threshold_advice(rig: Rig, stimulus: Stimulus, uri: str) -> list[str]:
     if not len(stimulus.shapes):
         return []
     sensor, thresholds = rig.sensor, thresholds_of(rig)[:4]
-    samples = stimulus.samples[:4, :: max(1, stimulus.samples.shape[1] // 4096)]
+    seen = np.log(stimulus.intensity(stimulus.samples, sensor.light)) if sensor.type == "dvs" else stimulus.samples
+    samples = seen[:4, :: max(1, seen.shape[1] // 4096)]
     if sensor.type == "dvs":
-        samples = np.log(stimulus.intensity(stimulus.samples, sensor.light))[
-            :4, :: max(1, stimulus.samples.shape[1] // 4096)
-        ]
         thresholds = np.resize(thresholds, len(samples))
     link = "edvs" if uri.startswith("edvs:") or (uri == "emu:" and rig.emulator.camera == "edvs") else sensor.type
     pixels = sum(w * h for _, _, w, h in rig.channels.regions) or LIT_PIXELS
+    capacity = _capacity(rig, link)
     copies = pixels / len(samples) if sensor.type == "dvs" else 1
     needed = (
         2 * stimulus.harmonics + 1 + (sensor.type != "ideal") * 8 if stimulus.harmonics else 2 * len(stimulus.shapes)
@@ -47,8 +55,8 @@ def threshold_advice(rig: Rig, stimulus: Stimulus, uri: str) -> list[str]:
             return f"too coarse: about {counts.min():.0f} events a period, where the fit needs {needed}"
         bins = max(1, min(int(stimulus.cycle / BURST_S), 4096)) if link == "board" else 1
         rate = np.histogram(np.concatenate(times), bins, (0, 1))[0].max() * bins * copies / stimulus.cycle
-        if rate > EVENTS_PER_SECOND.get(link, np.inf):
-            return f"too fine: about {rate:.0f} events a second, where the link carries {EVENTS_PER_SECOND[link]}"
+        if rate > capacity:
+            return f"too fine: about {rate:.0f} events a second, where the link carries {capacity:.0f}"
         return ""
 
     if not (fault := verdict(1)):

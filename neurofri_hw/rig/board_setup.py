@@ -43,7 +43,11 @@ def board_settings(rig: Rig | None, stimulus: Stimulus | None) -> BoardSettings:
     slot_us, hold, steps = _timing(rig, stimulus.cycle, slot_us, outputs)
     # Read at the ends of its steps, a staircase behind an RC filter lags a little more than the smooth signal would.
     slot, tau = slot_us * 1e-6, 1 / (2 * np.pi * (rig.sensor.cutoff or 1e9))
-    codes = _averaged(stimulus, steps, lead=slot / -np.expm1(-slot / tau) - tau - slot / 2)[:outputs] + zeros_of(stimulus)[:outputs, None] + 0.5
+    codes = (
+        _averaged(stimulus, steps, lead=slot / -np.expm1(-slot / tau) - tau - slot / 2)[:outputs]
+        + zeros_of(stimulus)[:outputs, None]
+        + 0.5
+    )
     return BoardSettings(whole, slot_us, _table(codes / 4), outputs, hold)
 
 

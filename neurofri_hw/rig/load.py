@@ -149,7 +149,8 @@ def _explain(error: ValidationError) -> str:
             other for other in known if other.rpartition(".")[2] == last.lower() and last.lower() not in siblings
         ]
         close = elsewhere[:1] or get_close_matches(last.lower(), siblings, 1)
-        return f"{key[:80]}: unknown key; {f'did you mean {close[0]}? ' if close else ''}Allowed here: {', '.join(siblings)}"
+        guess = f" (did you mean {close[0]}?)" if close else ""
+        return f"{key[:80]}: unknown key{guess}; allowed here: {', '.join(siblings)}"
     if fault["type"] == "missing":
         return f"{key}: missing; add {_NEEDED.get(key, 'it')}"
     if fault["type"] == "value_error":

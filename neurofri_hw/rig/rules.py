@@ -90,5 +90,5 @@ def _sensor(rig: Rig) -> None:
     _need(sensor.type == "dvs" or sensor.light == "log", "sensor.light", 'is for type = "dvs"; remove it')
     _need(sensor.type == "dvs" or not sensor.refractory, "sensor.refractory", 'is for type = "dvs"; remove it')
     _need(sensor.type == "board" or not sensor.sample_rate, "sensor.sample_rate", 'is for type = "board"; remove it')
-    if sensor.inputs and np.size(sensor.threshold) not in (1, sensor.inputs):
+    if sensor.inputs and np.size(sensor.threshold or 1) not in (1, sensor.inputs):
         _need(False, "sensor.threshold", f"give one value, or one for each of the {sensor.inputs} inputs")

@@ -68,7 +68,7 @@ def run_rig(rig: Rig, source: str | None = None, keep_in: Path | None = None) ->
     """The recording of a draw that fails is kept in `keep_in`."""
     uri, started, draws, failures, kept = source_of(rig, source), time.monotonic(), list[Draw](), [], list[str]()
     with tempfile.TemporaryDirectory() as scratch:
-        suspects = []
+        suspects: list[Path] = []
         for number in range(1 if is_file(uri) else rig.stimulus.draws):
             record = Path(scratch, f"{number}.aedat4") if keep_in and not is_file(uri) else None
             draws.append(run_draw(rig, uri, number, record))

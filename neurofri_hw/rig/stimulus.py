@@ -11,6 +11,7 @@ from neurofri_hw.fri.signals import MeasuredPulse, Model, Signal, Spline, TrigPo
 from neurofri_hw.rig.load import beside
 from neurofri_hw.rig.planning import harmonics_of, model_of, settled_periods, thresholds_of
 from neurofri_hw.rig.schema import Rig
+import itertools
 
 BOARD_SWING, LOG_SWING, LINEAR_SWING = 800.0, 2.0, 1.2
 DEFAULT_COUNT = 4
@@ -199,7 +200,7 @@ def _waveform(rig: Rig, name: str, signals: int, span: float) -> tuple[list[tupl
     if rig.signal.repeats and 0 < span - np.ptp(times) < 1.5 * (times[-1] - times[-2]):  # one whole period: close it
         times, values = np.append(times, times[0] + span), np.hstack((values, values[:, :1]))
     cuts = np.unique(np.linspace(0, len(times) - 1, 1 + (WAVEFORM_PIECES if settled_periods(rig) else 1)).astype(int))
-    pieces = [slice(first, last + 1) for first, last in zip(cuts, cuts[1:])]
+    pieces = [slice(first, last + 1) for first, last in itertools.pairwise(cuts)]
     middles = [float(times[piece].mean()) for piece in pieces]
     shapes: list[tuple[Model, float]] = [
         (MeasuredPulse(times[piece] - middle, row[piece]), middle)

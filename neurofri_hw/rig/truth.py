@@ -64,7 +64,9 @@ class Truth:
         if len(times) != len(found) or not len(found):
             return Comparison(result, times, wanted, np.empty(0, int), np.empty(0), 0.0, 0.0, gains)
         order, errors = pair_delays(found, times, period) if self._repeats else (np.arange(len(found)), found - times)
-        common = float(np.clip(np.average(errors, weights=np.array(result.delay_std_s)[order] ** -2), -latency, latency))
+        common = float(
+            np.clip(np.average(errors, weights=np.array(result.delay_std_s)[order] ** -2), -latency, latency)
+        )
         errors = errors - common
         got = np.array(result.amplitudes, float)[:, order]
         if known is None:

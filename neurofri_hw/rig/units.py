@@ -6,8 +6,14 @@ from fractions import Fraction
 _QUANTITY = re.compile(
     r"\s*([-+]?(?:\d{1,30}[.,]?\d{0,30}|[.,]\d{1,30})(?:e[-+]?\d{1,2})?)\s*([^\d\s]*)\s*", re.IGNORECASE
 )
-_PREFIXES = {"": 1, "m": Fraction(1, 10**3), "u": Fraction(1, 10**6), "n": Fraction(1, 10**9)}
-_TIMES = {prefix + unit: size for prefix, size in _PREFIXES.items() for unit in ("s", "sec")} | {"min": 60, "h": 3600}
+_PREFIXES: dict[str, int | Fraction] = {
+    "": 1,
+    "m": Fraction(1, 10**3),
+    "u": Fraction(1, 10**6),
+    "n": Fraction(1, 10**9),
+}
+_TIMES = {prefix + unit: size for prefix, size in _PREFIXES.items() for unit in ("s", "sec")}
+_TIMES |= {"min": 60, "h": 3600}
 _FREQUENCIES = {"hz": 1, "khz": 10**3, "mhz": 10**6}
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 

@@ -136,7 +136,7 @@ class Watcher:
         """In slices, no sooner than they happened; a long silence is cut short."""
         rate, due, last = self._info.ticks_per_second, time.monotonic(), None
         for batch in self._session:
-            first = 0
+            first: int | None = 0
             while first is not None and not self._stopping.is_set():
                 end = int(batch.t.searchsorted(int(batch.t[first]) + int(PACE_S * rate))) if len(batch) else 0
                 part = batch.select(slice(first, end))

@@ -8,6 +8,7 @@ import numpy as np
 from neurofri_hw.events import EventBatch, SourceInfo, join
 from neurofri_hw.results import PeriodicSource
 from neurofri_hw.stream.spectrum import Periodicity, find_period
+import itertools
 
 CELL = 8
 MOST_CELLS = 400
@@ -40,7 +41,7 @@ def gather(batches: Iterable[EventBatch], info: SourceInfo, seconds: float) -> l
 def sample_of(batches: list[EventBatch], info: SourceInfo, seconds: float) -> EventBatch:
     """The longest stretch of them on one clock, cut to length."""
     cuts = [0, *(n for n, batch in enumerate(batches) if n and batch.restart), len(batches)]
-    events = max((join(batches[a:b]) for a, b in zip(cuts, cuts[1:])), key=len)
+    events = max((join(batches[a:b]) for a, b in itertools.pairwise(cuts)), key=len)
     elapsed = (events.t - events.t[:1].sum()) / info.ticks_per_second
     return events.select(slice(0, min(MOST_EVENTS, int(elapsed.searchsorted(seconds)))))
 

@@ -1,0 +1,21 @@
+"""python -m tests.benchmarks [NAME...] [--quick] prints the tables of docs/performance.md and docs/accuracy.md."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from tests.benchmarks import accuracy, files, fits, live
+
+ALL = files.files, live.live, live.latency, fits.window, fits.mimo, fits.emulators, files.startup, accuracy.accuracy
+by_name = {benchmark.__name__: benchmark for benchmark in ALL}
+names = [word for word in sys.argv[1:] if word != "--quick"] or list(by_name)
+if not set(names) <= set(by_name):
+    sys.exit(f"the benchmarks are: {', '.join(by_name)}")
+print("| Work | Measured | Beside |\n|---|---|---|")
+for name in names:
+    with tempfile.TemporaryDirectory() as folder:
+        for row in by_name[name](Path(folder)):
+            print(f"| {' | '.join(row)} |", flush=True)

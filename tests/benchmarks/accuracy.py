@@ -1,0 +1,59 @@
+"""Error against the Cramer-Rao bound, and whether the error bars and the status can be trusted."""
+
+import sys
+
+import numpy as np
+
+from neurofri_hw import fri
+from tests.benchmarks.common import Row
+from tests.draws import M, emulator_trial, level_noise_trial, noisy_levels, random_signal, rig_for
+from tests.needs import ROOT
+
+NOISES = (0.02, 0.2, 0.5)
+
+
+def trust(tally):
+    held = f"{tally.coverage:.1%} of delays and {tally.amplitude_coverage:.1%} of amplitudes"
+    return f"{tally.ok_share:.1%} ok; intervals hold {held}; {tally.wild} of {tally.windows} wild"
+
+
+def plot(errors, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure((6, 3.8), layout="constrained")
+    axes, (ours, paper, bound) = figure.subplots(), np.transpose(errors)
+    axes.loglog(NOISES, paper, "s-", color="tab:orange", label="Algorithm 1 (--method paper)")
+    axes.loglog(NOISES, ours, "o-", color="tab:blue", label="--method auto")
+    axes.loglog(NOISES, bound, "--", color="black", label="Cramér-Rao bound")
+    axes.set(xlabel="noise on each level, in thresholds", ylabel="RMS delay error, in periods")
+    axes.set_xticks(NOISES, map(str, NOISES))
+    axes.set_xticks([], minor=True)
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=130)
+
+
+def accuracy(folder):
+    draws, errors = 100 if "--quick" in sys.argv else 1000, []
+    for noise in NOISES:
+        tally, ours, paper, bound = level_noise_trial(noise, draws)
+        errors.append((ours, paper, bound))
+        ratios = f"RMS error {ours / bound:.2f} x the bound; Algorithm 1, {paper / bound:.0f} x"
+        yield Row(f"Level noise of {noise} C", trust(tally), ratios)
+    if draws == 1000:
+        plot(errors, ROOT / "docs" / "accuracy.png")
+    random = np.random.default_rng(1)
+    counts = random.integers(1, 7, draws)
+    found = [
+        fri.recover([[noisy_levels(random_signal(random, k), 0.2, random)]], fri.Dirac(), 1, None, M) for k in counts
+    ]
+    right = np.mean([len(estimate.delays) == count for estimate, count in zip(found, counts)])
+    yield Row('`count = "auto"` at 0.2 C, K from 1 to 6', f"right in {right:.1%}")
+    for name, rig in (
+        ("Board emulator", rig_for("board")),
+        ("DVS emulator, 64 pixels", rig_for("dvs")),
+        ("DVS emulator, 1 pixel", rig_for("dvs", channels={"regions": [[4, 4, 1, 1]]}, stimulus={"swing": 3})),
+        ("DVS emulator, linear light", rig_for("dvs", sensor={"light": "linear"})),
+        ("DVS emulator, a signal for each of 64 pixels", rig_for("dvs", channels={"mode": "mimo", "per_pixel": True})),
+    ):
+        tally = emulator_trial(rig, draws)
+        yield Row(name, trust(tally), f"a window's worst delay error has a median of {tally.median_worst:.1e} T")

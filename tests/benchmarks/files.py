@@ -1,0 +1,78 @@
+"""Decoding and reading large files, memory and start-up."""
+
+import json
+import sys
+
+import dv_processing as dv
+import numpy as np
+
+from neurofri_hw import open_source
+from neurofri_hw.rig.load import rig_text
+from tests.benchmarks.common import NEUROFRI, Row, best, camera_rig, record, seconds, timed
+from tests.draws import rig_for
+
+DV_READS = """
+import sys, dv_processing as dv
+file = dv.io.MonoCameraRecording(sys.argv[1])
+while (events := file.getNextEventBatch()) is not None:
+    events.numpy()
+"""
+
+
+def as_dv_writes_it(ours, path):
+    reader = dv.io.MonoCameraRecording(str(ours))
+    writer = dv.io.MonoCameraWriter(str(path), dv.io.MonoCameraWriter.EventOnlyConfig("DAVIS346", (346, 260)))
+    while (events := reader.getNextEventBatch()) is not None:
+        writer.writeEvents(events)
+
+
+def as_aedat2(ours, path):
+    with open_source(ours) as source, path.open("wb") as file:
+        file.write(b"#!AER-DAT2.0\r\n# AEChip: eu.seebetter.ini.chips.davis.Davis346B\r\n#End Of ASCII Header\r\n")
+        for batch in source:
+            address = (259 - batch.y.astype(int)) << 22 | (345 - batch.x.astype(int)) << 12 | batch.on * 0x800
+            file.write(np.column_stack((address, batch.t)).astype(">u4").tobytes())
+
+
+def read_all(path):
+    with open_source(path) as source:
+        return sum(map(len, source))
+
+
+def read_with_dv(path):
+    file = dv.io.MonoCameraRecording(str(path))
+    while (events := file.getNextEventBatch()) is not None:
+        events.numpy()
+
+
+def files(folder):
+    rig, ours, theirs, old = camera_rig(20_000), folder / "ours.aedat4", folder / "dv.aedat4", folder / "old.aedat"
+    (folder / "rig.toml").write_text(rig_text(rig))
+    events = record(ours, rig, 34)
+    as_dv_writes_it(ours, theirs)
+    decode = [*NEUROFRI, "decode", "--rig", folder / "rig.toml", "--format", "jsonl"]
+    run, peer = best([*decode, theirs], 5), best([sys.executable, "-c", DV_READS, theirs], 5)
+    ok = sum(json.loads(line)["status"] == "ok" for line in run.output.splitlines())
+    yield Row(
+        f"`decode` of {events / 1e6:.0f} M events (3.4 s, 20,000 pixels), the whole process",
+        f"{run.seconds:.2f} s; {ok} windows ok",
+        f"{run.seconds / peer.seconds:.1f} x dv-processing only reading it ({peer.seconds:.2f} s)",
+    )
+    as_aedat2(ours, old)
+    reference = seconds(lambda: read_with_dv(theirs))
+    for name, path in (("AEDAT 4 (LZ4)", theirs), ("AEDAT 2.0", old)):
+        taken = seconds(lambda path=path: read_all(path))
+        rate = f"{events / taken / 1e6:.0f} M events/s"
+        yield Row(f"Reading {name}", rate, f"{taken / reference:.2f} x dv-processing's time for AEDAT 4")
+    if "--quick" not in sys.argv:
+        record(ours, rig, 340)
+        longer = timed([*decode, ours]).megabytes
+        yield Row("Peak memory of that `decode`", f"{run.megabytes:.0f} MB", f"{longer:.0f} MB for ten times as long")
+
+
+def startup(folder):
+    numpy = best([sys.executable, "-c", "import numpy"], 5).seconds
+    record(small := folder / "small.aedat4", rig_for("dvs"), 5)
+    for work, arguments in (("`--help`", ["--help"]), ("`decode` of a small file", ["decode", small])):
+        taken = best([*NEUROFRI, *arguments], 5).seconds
+        yield Row(work, f"{taken:.2f} s", f"{taken / numpy:.1f} x importing NumPy")
