@@ -1,5 +1,7 @@
 """The `neurofri` command. Each command imports what it needs when it runs, so that --help is quick."""
 
+import atexit
+import gc
 import os
 import sys
 from contextlib import suppress
@@ -41,6 +43,8 @@ def main() -> None:
         os.environ.setdefault(name, "1")  # our matrices are tiny, and threads only slow them
     with suppress(AttributeError):
         sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+    gc.set_threshold(200_000, 5, 5)  # importing Numba makes many objects and no garbage
+    atexit.register(gc.freeze)  # spares the last sweep over them
     try:
         app(prog_name="neurofri")
     except NeurofriError as error:

@@ -20,7 +20,8 @@ NODES_PER_HARMONIC = 128  # straight lines between nodes then miss the top harmo
 
 @compiled
 def gradient_of_all(
-    phases: np.ndarray,
+    times: np.ndarray,
+    frequency: float,
     polarities: np.ndarray,
     bounds: np.ndarray,
     thresholds: np.ndarray,
@@ -28,12 +29,9 @@ def gradient_of_all(
     unknowns: np.ndarray,
     linear: bool,
     noise: np.ndarray,
-    gradient: np.ndarray,
-) -> tuple[float, float]:
-    """Fill in the robust cost's gradient over every usable pixel.
-
-    Returns the sum of the weights, and the mean increment over its nominal size.
-    """
+) -> np.ndarray:
+    """Sums over the usable pixels: the robust cost's gradient, then the weights, the increments' excess over their
+    nominal size, and that size."""
     harmonics = (len(unknowns) - SERIES) // 2
     nodes = NODES_PER_HARMONIC * harmonics
     basis, tables = np.empty((2, 2 * harmonics + 1, nodes + 1)), np.zeros((2, 4, nodes + 1))
@@ -60,9 +58,9 @@ def gradient_of_all(
     for pixel in range(len(usable)):
         if not usable[pixel]:
             continue
-        phase, polarity = phases[bounds[pixel] : bounds[pixel + 1]], polarities[bounds[pixel] : bounds[pixel + 1]]
+        phase, polarity = times[bounds[pixel] : bounds[pixel + 1]], polarities[bounds[pixel] : bounds[pixel + 1]]
         for i in range(len(phase)):
-            place = (phase[i] - np.floor(phase[i])) * (nodes - 1e-9)
+            place = (phase[i] * frequency - np.floor(phase[i] * frequency)) * (nodes - 1e-9)
             places[i] = np.uint32(place)
             parts[i] = place - places[i]
         filled.fill(0)
@@ -94,7 +92,8 @@ def gradient_of_all(
             pull[start, 1] += weight
             pull[end, 2] += residual
             pull[end, 3] += weight
-    gradient.fill(0.0)
+    gradient = np.zeros(len(unknowns) + 3)
+    gradient[-3], gradient[-2], gradient[-1] = mass, signed, nominal
     gradient[IMBALANCE], gradient[DEAD_TIME] = imbalance, dead_time
     for node in range(nodes):  # what fell between two nodes acts half-way between them
         starting, ending = pull[node, 0] / 2, pull[node, 2] / 2
@@ -112,4 +111,4 @@ def gradient_of_all(
                 for harmonic in range(1, harmonics + 1):
                     gradient[SERIES + 2 * harmonic - 2] += jitter * harmonic * basis[side, 2 * harmonic, near]
                     gradient[SERIES + 2 * harmonic - 1] -= jitter * harmonic * basis[side, 2 * harmonic - 1, near]
-    return mass, 1 + signed / nominal
+    return gradient

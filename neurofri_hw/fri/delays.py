@@ -32,21 +32,23 @@ def _project(
     heights: np.ndarray,
 ) -> int:
     """Fit one signal's amplitudes into `heights`. Rows K.. of `columns` are left orthogonal to the atoms."""
-    count, size = len(heights), factor.shape[1]
+    count, size, last = len(heights), factor.shape[1], len(columns) - 1
     for row in range(size, len(target)):  # a row beyond the series holds the weight of a prior on one amplitude
-        for k in range(2 * count + 1):
+        for k in range(last + 1):
             columns[k, row] = factor[row, 0] if k == row - size else 0.0
     for row in range(size):
-        weights = factor[row]
-        for k in range(2 * count):
-            atom, total = atoms[k], 0.0
-            for i in range(size):
-                total += weights[i] * atom[i]
-            columns[k, row] = total
-        columns[2 * count, row] = target[row]
+        for k in range(0, last, 5):  # five sums at once, since each is too short to vectorise
+            k1, k2, k3, k4 = min(k + 1, last - 1), min(k + 2, last - 1), min(k + 3, last - 1), min(k + 4, last - 1)
+            s0 = s1 = s2 = s3 = s4 = 0.0
+            for i in range(np.uint64(row), np.uint64(size)):
+                weight = factor[row, i]
+                s0, s1, s2 = s0 + weight * atoms[k, i], s1 + weight * atoms[k1, i], s2 + weight * atoms[k2, i]
+                s3, s4 = s3 + weight * atoms[k3, i], s4 + weight * atoms[k4, i]
+            columns[k, row], columns[k1, row], columns[k2, row], columns[k3, row], columns[k4, row] = s0, s1, s2, s3, s4
+        columns[last, row] = target[row]
     rank = orthogonalise(columns, count, upper)
     for k in range(count):
-        heights[k] = upper[k, 2 * count]
+        heights[k] = upper[k, last]
     solve_upper(upper, heights)
     return rank
 
@@ -73,6 +75,20 @@ def _linearise(
                     overlap += columns[count + j, i] * columns[count + k, i]
                 normal[j, k] += overlap * heights[j] * (heights[k] if k < count else 1.0)
     return cost
+
+
+@compiled
+def signal_costs(factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    """Each signal's part of the cost."""
+    count, costs = len(delays), np.zeros(len(targets))
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((count + 1, targets.shape[1]))
+    upper, heights = np.empty((count, count + 1)), np.empty(count)
+    _fill_atoms(gains, delays, atoms)
+    for signal in range(len(targets)):
+        _project(factors[signal], targets[signal], atoms, columns, upper, heights)
+        for i in range(targets.shape[1]):
+            costs[signal] += columns[count, i] ** 2
+    return costs
 
 
 @compiled

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from neurofri_hw.fri.delays import precision
+from neurofri_hw.fri.delays import precision, signal_costs
 from neurofri_hw.fri.estimate import Estimate, no_innovations, pair_delays
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.search import Landscape, Minima
@@ -19,6 +19,8 @@ FALSE_INNOVATION = 3e-6  # the chance that noise passes for an innovation at a g
 RIVAL = 14.0  # another minimum within this much chi-squared (odds of 1000 to 1) makes the answer ambiguous
 FIRM = 10.0  # amplitudes of this many standard deviations leave the fit close to linear
 WIDEST_ERROR = 0.4  # of the kernel's main lobe; beyond it a standard deviation no longer describes the error
+CROWD = 200  # with so many spare equations the test of the residual is finer than the noise is known
+MOST_STRAYS = 0.08  # the share of a camera's signals that may be left out for not fitting the others' delays
 EXACT = 1e-7  # in thresholds: no wrong model fits so well
 CHECK_MODEL = "check signal.count, signal.period, signal.model and kernel.harmonics"
 
@@ -45,8 +47,13 @@ class Judge:
     """`whole` says that a whole period was watched."""
 
     def __init__(self, problem: Problem, series: SeriesFit, whole: bool = True) -> None:
-        self.problem, self.series, self.landscape = problem, series, Landscape(problem, series)
-        self.allowance, self.whole = problem.tolerance**2 * self.landscape.power, whole
+        self.problem, self.whole = problem, whole
+        self._screened = problem.sensor != "dvs" or len(series.target) * MOST_STRAYS < 1
+        self._take(series)
+
+    def _take(self, series: SeriesFit) -> None:
+        self.series, self.landscape = series, Landscape(self.problem, series)
+        self.allowance = self.problem.tolerance**2 * self.landscape.power
         self.faintest = self.allowance / 10  # a fainter innovation cannot be told from the sensor's own distortion
 
     def estimate(self, previous: np.ndarray | None) -> Estimate:
@@ -89,12 +96,34 @@ class Judge:
     def _limit(self, count: int, chance: float) -> float:
         return chi_squared_limit(self.landscape.dof(count), self.series.noise_dof, chance)
 
+    def _drop_strays(self, delays: np.ndarray) -> bool:
+        """Among many pixels a few are always spoilt by noise. Acts once, and only at delays that suit the rest."""
+        if self._screened:
+            return False
+        land = self.landscape
+        costs, dof = (
+            signal_costs(land.factor, land.target, land.gains, delays),
+            land.dof(len(delays)) // len(land.target),
+        )
+        strays = costs > 1.5 * chi_squared_limit(dof, np.inf, REJECT)
+        self._screened = bool(strays.mean() <= MOST_STRAYS)
+        if self._screened and strays.any():
+            self._take(self.series.without(strays))
+        return self.landscape is not land
+
     def _search(self, count: int, previous: np.ndarray | None, rounds: int = 3) -> Minima:
-        enough, found = self._limit(count, SEARCH_AGAIN), None
+        if previous is not None and len(previous) == count:
+            self._drop_strays(previous)
+        found = self._lowest(count, previous, rounds)
+        return self.landscape.polish(found.delays[:3]) if self._drop_strays(found.delays[0]) else found
+
+    def _lowest(self, count: int, previous: np.ndarray | None, rounds: int) -> Minima:
+        dof, found = self.landscape.dof(count), None
+        enough = max(self._limit(count, SEARCH_AGAIN), 1.3 * dof * (dof > CROWD))
         if previous is not None and len(previous) == count:
             found = self.landscape.polish(previous[None])
             # With few equations to spare, a wrong minimum passes the test too easily to skip looking for rivals.
-            if found.costs[0] <= enough and self.landscape.dof(count) >= 3:
+            if found.costs[0] <= enough and dof >= 3:
                 return found
         found = self.landscape.explore(count, found)
         for seed in range(rounds):
@@ -161,7 +190,7 @@ class Judge:
         amplitude_std = np.sqrt(fit.variances * widening + (amplitudes * self.series.gain_std) ** 2)
         present, reason = self.series.present, ""
         if not present.all():
-            reason = f"{int((~present).sum())} of {len(present)} signals have too few events and no amplitudes"
+            reason = f"{int((~present).sum())} of {len(present)} signals have no amplitudes: too few events, or no fit"
             amplitudes, amplitude_std = _spread(amplitudes, present), _spread(amplitude_std, present)
         return Estimate(
             "ok", reason, fit.delays * period, delay_std * period, amplitudes, amplitude_std, refusal.residual
@@ -191,7 +220,7 @@ class Judge:
     def _one_more_explains(self, cost: float, delays: np.ndarray) -> bool:
         """Whether a residual small enough to pass as noise or as the sensor's imperfection is a weak innovation."""
         spare = self.landscape.dof(len(delays) + 1)
-        if spare < 1 or len(delays) >= self.landscape.usable or cost < self.faintest:
+        if spare < 1 or len(delays) >= self.landscape.usable or cost < max(self.faintest, 2 * spare * (spare > CROWD)):
             return False
         added = self.landscape.dof(len(delays)) - spare
         left = self.landscape.polish(self.landscape.extended(delays)[None]).costs[0]

@@ -12,7 +12,7 @@ FEWEST_RESIDUALS = 4  # with fewer, the noise cannot be measured and must be neg
 MOST_NOISE = 0.9  # in thresholds
 
 # What `_fit_signals` reports of each signal.
-RANK, DOF, SQUARES, POWER, SLOPE, THRESHOLD, NEXT, LATER, STRETCH, LEVERAGE, EVENTS = range(11)
+RANK, DOF, SQUARES, POWER, SLOPE, THRESHOLD, NEXT, LATER, STRETCH, LEVERAGE, EVENTS, REPORTED = range(12)
 
 
 @compiled
@@ -70,6 +70,8 @@ def _fit_signals(
             for k in range(size):
                 factors[signal, j, k] = factor[j, k]
         report[RANK], report[DOF], report[EVENTS] = rank, count - rank - offsets, count
+        if rank - (factor[0, 0] != 0) < size - 1:  # a harmonic is not determined
+            report[DOF] = -1
         solve_upper(factor, coefficients)
 
         # What a slightly different period would add to the fit: is the residual made of it?
@@ -100,14 +102,53 @@ def _fit_signals(
             report[LEVERAGE] += stretch[0, i] ** 2
 
 
+@compiled
+def _weigh(
+    reports: np.ndarray, timing: float, board: bool, factors: np.ndarray, targets: np.ndarray
+) -> tuple[np.ndarray, float, bool]:
+    """Scale each signal's fit by its noise.
+
+    Returns the reports summed (those that hold squares of levels, in units of the noise), the pooled variance in
+    thresholds, and whether any signal's noise is well above what rounding explains.
+    """
+    totals, relative, noisy = np.zeros(reports.shape[1]), 0.0, False
+    for report in reports:
+        totals[RANK] += report[RANK]
+        totals[DOF] += report[DOF]
+        totals[EVENTS] += report[EVENTS]
+        relative += report[SQUARES] / report[THRESHOLD] ** 2
+    pooled, measured = relative / max(totals[DOF], 1), totals[DOF] >= FEWEST_RESIDUALS
+    variances = np.empty(len(reports))
+    for n, report in enumerate(reports):
+        floor = (ROUNDING**2 * report[POWER] + timing * report[SLOPE]) / report[EVENTS]
+        floor += board * (ADC_ROUNDING**2 / 2 if measured else 1.0)
+        # A signal with few residuals of its own borrows from the others.
+        own = (report[SQUARES] + 10 * pooled * report[THRESHOLD] ** 2) / (report[DOF] + 10)
+        variances[n] = max(own * measured, floor)
+        noisy |= variances[n] > 4 * floor
+        for column in (SQUARES, NEXT, LATER, STRETCH, LEVERAGE, POWER):
+            totals[column] += report[column] / variances[n]
+    correlation, inflation = min(totals[NEXT] / max(totals[SQUARES], 1e-300), 0.9), 1.0
+    if correlation > 3 / np.sqrt(totals[EVENTS]):  # events made from the same samples share their errors
+        inflation = (1 + correlation) / (1 - correlation)
+    for n in range(len(reports)):
+        scale = 1 / np.sqrt(variances[n] * inflation)
+        for j in range(targets.shape[1]):
+            targets[n, j] *= scale
+            for k in range(targets.shape[1]):
+                factors[n, j, k] *= scale
+    return totals, pooled, noisy
+
+
+def prepare() -> None:
+    """Load or compile the stage that only a window with enough events reaches."""
+    _weigh(np.ones((1, REPORTED)), 0.0, False, np.ones((1, 1, 1)), np.ones((1, 1)))
+
+
 def fit_levels(problem: Problem, observation: Observation) -> SeriesFit:
     assert problem.harmonics is not None
     size, signals = 2 * problem.harmonics + 1, observation.signals
-    factor, target, reports = (
-        np.empty((signals, size, size)),
-        np.empty((signals, size)),
-        np.zeros((signals, EVENTS + 1)),
-    )
+    factor, target, reports = np.empty((signals, size, size)), np.empty((signals, size)), np.zeros((signals, REPORTED))
     _fit_signals(
         observation.times / problem.period,
         observation.polarities,
@@ -121,50 +162,28 @@ def fit_levels(problem: Problem, observation: Observation) -> SeriesFit:
         target,
         reports,
     )
-    present = (reports[:, DOF] >= 0) & (reports[:, RANK] - (factor[:, 0, 0] != 0) == size - 1)
+    present = reports[:, DOF] >= 0
     if not present.all():
         factor, target, reports = factor[present], target[present], reports[present]
     if not len(reports):
         return SeriesFit(factor, target, present, 0, 0, np.nan)
-
-    report = reports.T
-    total = reports.sum(axis=0).tolist()
-    dof, events = total[DOF], total[EVENTS]
     timing = (problem.tick / problem.period) ** 2 / 12 + 1e-32 * (observation.span[1] / problem.period) ** 2
-    floor = (ROUNDING**2 * report[POWER] + timing * report[SLOPE]) / report[EVENTS]
-    measured = dof >= FEWEST_RESIDUALS
-    if problem.sensor == "board":
-        floor += ADC_ROUNDING**2 / 2 if measured else 1.0
-    relative = report[SQUARES] / report[THRESHOLD] ** 2
-    pooled = float(relative.sum()) / max(dof, 1)
-    # A signal with few residuals of its own borrows from the others.
-    variance = (relative + 10 * pooled) / (report[DOF] + 10) * report[THRESHOLD] ** 2 if measured else 0.0
-    variance = np.maximum(variance, floor)
-
-    squares, next_one, later, stretch, leverage, power = (1 / variance) @ reports[:, _TESTED]
-    complaint, inflation = "", 1.0
-    if squares > 0:
-        correlation = min(next_one / squares, 0.9)
-        if correlation > 3 / np.sqrt(events):  # events made from the same samples share their errors
-            inflation = (1 + correlation) / (1 - correlation)
-        unexplained = squares > problem.tolerance**2 * power and (variance > 4 * floor if measured else squares > 25)
-        if np.any(unexplained):
-            stretched = stretch**2 / leverage / squares if leverage > 0 else 0.0
-            if not measured or pooled > MOST_NOISE**2 or later / squares > max(0.5, 4 / np.sqrt(events)):
-                complaint = f"the levels stray {np.sqrt(pooled):.2g} thresholds from any signal of this period"
-            elif stretched > 1 - 1e-5 ** (2 / (dof - 1)):
-                period = problem.period / (1 + stretch / leverage)
-                complaint = f"the events fit a period near {period:.5g} s far better"
-    scale = 1 / np.sqrt(variance * inflation)
-    return SeriesFit(
-        factor * scale[:, None, None],
-        target * scale[:, None],
-        present,
-        int(total[RANK]),
-        dof if measured else np.inf,
-        np.sqrt(pooled),
-        complaint,
+    totals, pooled, noisy = _weigh(reports, timing, problem.sensor == "board", factor, target)
+    total = totals.tolist()
+    dof = total[DOF] if total[DOF] >= FEWEST_RESIDUALS else np.inf
+    unexplained = total[SQUARES] > problem.tolerance**2 * total[POWER] and (
+        noisy if dof < np.inf else total[SQUARES] > 25
     )
+    complaint = _complaint(problem, total, pooled) if unexplained else ""
+    return SeriesFit(factor, target, present, int(total[RANK]), dof, pooled**0.5, complaint)
 
 
-_TESTED = np.array([SQUARES, NEXT, LATER, STRETCH, LEVERAGE, POWER])
+def _complaint(problem: Problem, total: list[float], pooled: float) -> str:
+    """Whether a residual is more than noise."""
+    squares, stretch, leverage = total[SQUARES], total[STRETCH], total[LEVERAGE]
+    smooth = total[LATER] / squares > max(0.5, 4 / total[EVENTS] ** 0.5)
+    if total[DOF] < FEWEST_RESIDUALS or pooled > MOST_NOISE**2 or smooth:
+        return f"the levels stray {pooled**0.5:.2g} thresholds from any signal of this period"
+    if leverage > 0 and stretch**2 / leverage / squares > 1 - 1e-5 ** (2 / (total[DOF] - 1)):
+        return f"the events fit a period near {problem.period / (1 + stretch / leverage):.5g} s far better"
+    return ""

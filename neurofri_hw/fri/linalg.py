@@ -67,21 +67,43 @@ def orthogonalise(columns: np.ndarray, pivots: int, factor: np.ndarray) -> int:
 
 
 @compiled
+def gram(columns: np.ndarray, out: np.ndarray) -> None:
+    """The upper triangle of `out`, which has an even number of rows, becomes the columns' inner products.
+
+    Eight at a time, so that each value loaded is used more than once.
+    """
+    last = out.shape[1] - 1
+    for j in range(0, len(out), 2):
+        for k in range(j, last + 1, 4):
+            k1, k2, k3 = min(k + 1, last), min(k + 2, last), min(k + 3, last)
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+            for i in range(columns.shape[1]):
+                a, b = columns[j, i], columns[j + 1, i]
+                c0, c1, c2, c3 = columns[k, i], columns[k1, i], columns[k2, i], columns[k3, i]
+                a0, a1, a2, a3 = a0 + a * c0, a1 + a * c1, a2 + a * c2, a3 + a * c3
+                b0, b1, b2, b3 = b0 + b * c0, b1 + b * c1, b2 + b * c2, b3 + b * c3
+            out[j, k], out[j, k1], out[j, k2], out[j, k3] = a0, a1, a2, a3
+            out[j + 1, k], out[j + 1, k1], out[j + 1, k2], out[j + 1, k3] = b0, b1, b2, b3
+
+
+@compiled
 def cholesky(matrix: np.ndarray, pivots: int) -> int:
     """Turn the upper triangle of a Gram matrix into what `orthogonalise` would give; returns the rank."""
-    rank = 0
+    rank, last = 0, matrix.shape[1] - 1
     for j in range(pivots):
-        original = matrix[j, j]
+        original, scale = matrix[j, j], 0.0
+        for i in range(j, last + 1, 4):  # four sums at once, since each is too short to vectorise
+            i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+            s0, s1, s2, s3 = matrix[j, i], matrix[j, i1], matrix[j, i2], matrix[j, i3]
+            for k in range(j):
+                weight = matrix[k, j]
+                s0, s1 = s0 - weight * matrix[k, i], s1 - weight * matrix[k, i1]
+                s2, s3 = s2 - weight * matrix[k, i2], s3 - weight * matrix[k, i3]
+            if i == j and s0 > 1e-14 * original:
+                rank, scale = rank + 1, 1 / np.sqrt(s0)
+            matrix[j, i], matrix[j, i1], matrix[j, i2], matrix[j, i3] = s0 * scale, s1 * scale, s2 * scale, s3 * scale
         for k in range(j):
-            weight = matrix[k, j]
             matrix[j, k] = 0.0
-            for i in range(j, matrix.shape[1]):
-                matrix[j, i] -= weight * matrix[k, i]
-        independent = matrix[j, j] > 1e-14 * original
-        rank += independent
-        scale = 1 / np.sqrt(matrix[j, j]) if independent else 0.0
-        for i in range(j, matrix.shape[1]):
-            matrix[j, i] *= scale
     return rank
 
 

@@ -63,11 +63,13 @@ def margin(problem: Problem) -> float:
 def prepare(problem: Problem) -> None:
     """Load or compile now what the later stages of a fit would."""
     if problem.filtered:
-        from neurofri_hw.fri import delays, judge  # noqa: F401
+        from neurofri_hw.fri import delays, increments, judge, levels  # noqa: F401
 
+        (increments if problem.sensor == "dvs" else levels).prepare()
         factors, targets, gains, place = np.eye(3)[None], np.ones((1, 3)), np.ones(2, complex), np.zeros(1)
         delays.descend(factors, targets, gains, np.zeros((1, 1)))
         delays.next_delay(factors, targets, gains, place, place)
+        delays.signal_costs(factors, targets, gains, place)
         delays.precision(factors, targets, gains, place)
 
 

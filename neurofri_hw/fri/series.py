@@ -1,6 +1,6 @@
 """The first stage's result: all that a window's events say about each signal's Fourier series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,8 @@ import numpy as np
 class SeriesFit:
     """For coefficients c = (1, cos, sin, cos 2, ...) of signal s, |target[s] - factor[s] c|^2 is chi-squared.
 
-    Where the constant term is unknown, the first row and column are zero. Only signals with enough events appear.
+    Each factor is upper triangular. Where the constant term is unknown, its first row and column are zero.
+    Only signals with enough events appear.
     """
 
     factor: np.ndarray
@@ -21,3 +22,11 @@ class SeriesFit:
     complaint: str = ""  # why no series of this period fits, if none does
     gain_std: np.ndarray | float = 0.0  # relative doubt in each signal's scale, from thresholds that are only nominal
     delay_doubt: float = 0.0  # in periods, from a period that is slightly off
+
+    def without(self, strays: np.ndarray) -> "SeriesFit":
+        present, kept = self.present.copy(), ~strays
+        present[present] = kept
+        equations = self.equations // len(kept) * int(kept.sum())
+        gain_std = np.broadcast_to(self.gain_std, (len(kept), 1))[kept]
+        factor, target = self.factor[kept], self.target[kept]
+        return replace(self, factor=factor, target=target, present=present, equations=equations, gain_std=gain_std)

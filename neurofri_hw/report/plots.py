@@ -1,5 +1,6 @@
 """Pictures of a run and of a scan."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from textwrap import fill
@@ -13,7 +14,6 @@ from matplotlib.ticker import MaxNLocator
 
 from neurofri_hw.report.text import printable, time_unit
 from neurofri_hw.results import Comparison, PeriodicSource, Result, Trace
-import itertools
 
 ON, OFF, FIT, FOUND = "#d55e00", "#0072b2", "#222222", ("#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 Z95 = 1.96

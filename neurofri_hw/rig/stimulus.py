@@ -1,5 +1,6 @@
 """The signal that a rig asks for, as it reaches the sensor, and the truth about it."""
 
+import itertools
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -11,7 +12,6 @@ from neurofri_hw.fri.signals import MeasuredPulse, Model, Signal, Spline, TrigPo
 from neurofri_hw.rig.load import beside
 from neurofri_hw.rig.planning import harmonics_of, model_of, settled_periods, thresholds_of
 from neurofri_hw.rig.schema import Rig
-import itertools
 
 BOARD_SWING, LOG_SWING, LINEAR_SWING = 800.0, 2.0, 1.2
 DEFAULT_COUNT = 4

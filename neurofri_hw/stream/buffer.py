@@ -52,14 +52,19 @@ def _tally(codes: np.ndarray, counts: np.ndarray) -> None:
 
 
 @compiled
-def _deal(
-    t: np.ndarray, codes: np.ndarray, origin: int, tick: float, places: np.ndarray, times: np.ndarray, signs: np.ndarray
-) -> None:
+def _deal(t: np.ndarray, codes: np.ndarray, begin: int, places: np.ndarray, packed: np.ndarray) -> None:
+    """Time and polarity go into one word: scattering is bound by the number of cache lines that it touches."""
     for i in range(len(t)):
         channel = np.uint32(codes[i] >> 1)
         place = places[channel]
         places[channel] = place + np.uint32(1)
-        times[place], signs[place] = (t[i] - origin) * tick, 2 * (codes[i] & 1) - 1
+        packed[place] = (t[i] - begin) << 1 | codes[i] & 1
+
+
+@compiled
+def _unpack(packed: np.ndarray, lead: int, tick: float, times: np.ndarray, signs: np.ndarray) -> None:
+    for i in range(len(packed)):
+        times[i], signs[i] = (np.int64(packed[i] >> 1) + lead) * tick, 2 * (packed[i] & 1) - 1
 
 
 class Piece(NamedTuple):
@@ -129,8 +134,10 @@ class EventBuffer:
         np.cumsum(places, out=places)
         bounds = np.append(places[active], places[-1]).astype(np.int64)
         times, signs, initial = np.empty(bounds[-1]), np.empty(bounds[-1], np.int8), np.full(len(active), np.nan)
+        packed = np.empty(len(times), np.uint32 if end - begin < 1 << 31 else np.uint64)
         for piece in pieces:
-            _deal(piece.t, piece.codes, origin, self._tick, places, times, signs)
+            _deal(piece.t, piece.codes, begin, places, packed)
+        _unpack(packed, begin - origin, self._tick, times, signs)
         if levels_hold and pieces and all(piece.before is not None for piece in pieces):
             _, firsts = np.unique(np.concatenate([piece.codes for piece in pieces]) >> 1, return_index=True)
             initial = np.concatenate([piece.before for piece in pieces if piece.before is not None])[firsts]

@@ -1,5 +1,6 @@
 """Finding what blinks: periods cell by cell, then for each period the pixels that follow it."""
 
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -8,7 +9,6 @@ import numpy as np
 from neurofri_hw.events import EventBatch, SourceInfo, join
 from neurofri_hw.results import PeriodicSource
 from neurofri_hw.stream.spectrum import Periodicity, find_period
-import itertools
 
 CELL = 8
 MOST_CELLS = 400

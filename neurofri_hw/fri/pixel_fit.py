@@ -1,0 +1,299 @@
+"""One signal's fit to its pixels' increments.
+
+Each event says that the response moved by one threshold between the end of the last dead time and now. The fit is
+Gauss-Newton with robust weights, over the series, every pixel's two thresholds, the dead time, and (for linear light)
+the curvature of the logarithm.
+"""
+
+import numpy as np
+
+from neurofri_hw.fri.linalg import cholesky, compiled, evaluate, fill_harmonics, gram, solve_lower, solve_upper
+from neurofri_hw.fri.pixel_model import (
+    CURVATURE,
+    DEAD_TIME,
+    FIRMNESS,
+    IMBALANCE,
+    JITTER,
+    SERIES,
+    SIGMA,
+    respond,
+    weigh_group,
+)
+
+MOST_ITERATIONS = 25
+LONGEST_LOG_STEP = 0.6
+SPARE_INCREMENTS = 6
+
+# What is reported of each signal.
+DOF, NOISE, VARIANCE, INLIERS, PIXELS, MASS, GAIN, STRETCH, LEVERAGE, REPORTED = range(10)
+
+
+@compiled
+def _linearise(
+    unknowns: np.ndarray,
+    lag: float,
+    linear: bool,
+    ends: np.ndarray,
+    basis: np.ndarray,
+    work: np.ndarray,
+    design: np.ndarray,
+) -> None:
+    """Fill `design` with the increments' derivatives, then a column for a wrong period, then the increments.
+
+    `lag` is how much longer the dead time is than the one in `basis`. Row 0 of `work` is left as slope squared,
+    and rows 2 and 3 as slope times gain at each end.
+    """
+    size, count = len(unknowns), ends.shape[1]
+    slopes, values, gains, bends = work[0:2], work[2:4], work[4:6], work[6:8]
+    for side in range(2):
+        evaluate(unknowns[SERIES:], basis[side], values[side], slopes[side])
+        if linear:
+            respond(values[side], unknowns[CURVATURE], gains[side], bends[side])
+    for column in range(SERIES, size):
+        before, after, out = basis[0, column - SERIES + 1], basis[1, column - SERIES + 1], design[column]
+        for i in range(count):
+            out[i] = work[5, i] * after[i] - work[4, i] * before[i]
+    for i in range(count):
+        slope_before, slope_after = work[0, i] * work[4, i], work[1, i] * work[5, i]
+        design[IMBALANCE, i], design[DEAD_TIME, i], design[CURVATURE, i] = -1.0, -slope_before, work[7, i] - work[6, i]
+        design[size, i] = slope_after * ends[1, i] - slope_before * ends[0, i]
+        design[size + 1, i] = work[3, i] - work[2, i] - lag * slope_before - unknowns[IMBALANCE]
+        work[0, i] = slope_before**2 + slope_after**2
+        work[2, i], work[3, i] = slope_before * work[4, i], slope_after * work[5, i]
+
+
+@compiled
+def _update_noise(
+    residuals: np.ndarray, steepness: np.ndarray, weights: np.ndarray, dof: float, noise: np.ndarray
+) -> None:
+    count, typical = len(residuals), steepness.sum() / len(residuals)
+    sums = np.zeros((2, 3))  # for gentle and for steep increments: weight, steepness, root of the residual's size
+    for i in range(count):
+        variance, side = 1 + noise[JITTER] * steepness[i], int(steepness[i] > typical)
+        weight = weights[i] * variance
+        sums[side, 0] += weight
+        sums[side, 1] += weight * steepness[i]
+        sums[side, 2] += weight * np.sqrt(abs(residuals[i]))
+    # The mean root of |r| resists outliers and needs no sort. For Gaussian r, so weighted, it is 0.785 root sigma.
+    noise[JITTER] = 0.0
+    variance = ((sums[0, 2] + sums[1, 2]) / (sums[0, 0] + sums[1, 0]) / 0.785) ** 4
+    if min(sums[0, 0], sums[1, 0]) > 100:
+        gentle, steep = (sums[0, 2] / sums[0, 0] / 0.785) ** 4, (sums[1, 2] / sums[1, 0] / 0.785) ** 4
+        rate = (steep - gentle) / (sums[1, 1] / sums[1, 0] - sums[0, 1] / sums[0, 0])
+        if rate > 0:
+            variance = max(gentle - rate * sums[0, 1] / sums[0, 0], gentle / 3)
+            noise[JITTER] = rate / variance
+    noise[SIGMA] = np.sqrt(variance * count / dof)
+
+
+@compiled
+def _bias(
+    basis: np.ndarray,
+    work: np.ndarray,
+    design: np.ndarray,
+    weights: np.ndarray,
+    carried: np.ndarray,
+    noise: np.ndarray,
+    bias: np.ndarray,
+) -> None:
+    """What the gradient holds on average, at the truth, because noise moves the times that are regressed on.
+
+    `carried` is 1 over the signed threshold for increments that carry on a run, and otherwise 0.
+    """
+    count = len(weights)
+    bias[CURVATURE] = (carried * design[CURVATURE] * weights).sum() * FIRMNESS * noise[SIGMA] ** 2
+    for column in range(SERIES, len(bias)):
+        harmonic, sine = (column - SERIES) // 2 + 1, (column - SERIES) % 2
+        before, after, mine = basis[0, 2 * harmonic - sine], basis[1, 2 * harmonic - sine], design[column]
+        runs = jitter = 0.0
+        for i in range(count):
+            runs += carried[i] * mine[i] * weights[i]
+            jitter += weights[i] * (work[2, i] * before[i] + work[3, i] * after[i])
+        bias[column] = runs + noise[JITTER] * jitter * 2 * np.pi * harmonic * (2 * sine - 1)
+        bias[column] *= FIRMNESS * noise[SIGMA] ** 2
+
+
+@compiled
+def _silence_prior(ends: np.ndarray, dead_time: float, spread: float, harmonics: int) -> np.ndarray:
+    """While a pixel is silent the signal stays within a threshold of where it was. Nothing else holds the series there.
+
+    Takes one pixel's increments, and returns the information that this gives on the series' coefficients.
+    """
+    per_period, size, total = 4 * harmonics + 2, 2 * harmonics, 0
+    points = np.empty(ends.shape[1], np.int64)
+    for i in range(len(points)):
+        points[i] = max(0, int(min(ends[1, i] - ends[0, i] - dead_time, 1.0) * per_period))
+        total += points[i]
+    pairs, basis, filled = np.empty((2, total)), np.empty((2, size + 1, total)), 0
+    for i in range(len(points)):
+        awake = ends[0, i] + dead_time
+        for point in range(points[i]):
+            pairs[0, filled] = awake
+            pairs[1, filled] = awake + (point + 1) / (points[i] + 1) * min(ends[1, i] - awake, 1.0)
+            filled += 1
+    fill_harmonics(pairs[0], harmonics, basis[0])
+    fill_harmonics(pairs[1], harmonics, basis[1])
+    changes, information = basis[1, 1:], np.empty((size, size))
+    for j in range(size):
+        for i in range(total):
+            changes[j, i] = (changes[j, i] - basis[0, j + 1, i]) / spread
+    gram(changes, information)
+    for j in range(size):
+        for k in range(j):
+            information[j, k] = information[k, j]
+    return information
+
+
+@compiled
+def _shorten(step: np.ndarray, basis: np.ndarray, work: np.ndarray) -> None:
+    """The logarithm is steep in the dark, where a full step would overshoot."""
+    evaluate(step[SERIES:], basis[1], work[2], work[3])
+    longest = abs(step[CURVATURE]) * 2
+    for i in range(work.shape[1]):
+        longest = max(longest, abs(work[2, i] * work[5, i]))
+    for j in range(len(step)):
+        step[j] *= min(1.0, LONGEST_LOG_STEP / longest)
+
+
+@compiled
+def _pixel_scatter(design: np.ndarray, groups: np.ndarray, normal: np.ndarray) -> float:
+    """The residual variance that the pixels' disagreement implies, however each one's errors are correlated."""
+    size, pixels = len(normal) - 1, len(groups) // 2
+    score, total = np.empty(size), 0.0
+    for pixel in range(pixels):
+        first, last = groups[2 * pixel], groups[2 * pixel + 2]
+        residual = design[size + 1, first:last]
+        for column in range(size):
+            mine, overlap = design[column, first:last], 0.0
+            for i in range(last - first):
+                overlap += mine[i] * residual[i]
+            score[column] = overlap
+        solve_lower(normal, score)
+        for column in range(SERIES, size):
+            total += score[column] ** 2
+    return total / (size - SERIES - 1) * pixels / (pixels - 1)
+
+
+@compiled
+def fit_signal(
+    ends: np.ndarray,
+    groups: np.ndarray,
+    steps: np.ndarray,
+    priors: np.ndarray,
+    unknowns: np.ndarray,
+    noise: np.ndarray,
+    normal: np.ndarray,
+    gauge: np.ndarray,
+    report: np.ndarray,
+) -> None:
+    """Fit one signal. `priors` holds the nuisances' means and deviations; `normal` receives the triangular factor."""
+    size, count, harmonics = len(unknowns), ends.shape[1], (len(unknowns) - SERIES) // 2
+    dof = count - (size - SERIES) - 1 - min(len(steps), count / 3)
+    if dof < SPARE_INCREMENTS:
+        return
+    threshold = np.abs(steps).sum() / len(steps)
+    basis, design = np.empty((2, 2 * harmonics + 1, count)), np.empty((size + 2, count))
+    work, weights, roots, residuals = np.zeros((8, count)), np.ones(count), np.empty(count), np.empty(count)
+    work[4:6].fill(1.0)
+    step, bias, carried = np.empty(size), np.zeros(size), np.empty(count)
+    for group in range(len(steps)):
+        for i in range(groups[group], groups[group + 1]):
+            carried[i] = ends[2, i] / steps[group]
+    fill_harmonics(ends[1], harmonics, basis[1])
+    linear, periods = priors[1, CURVATURE] > 1e-6, max(1.0, ends[1].max() - ends[0].min())
+    spread = threshold * np.sqrt(periods) * (2.5 if linear else 1.2)
+    silence = _silence_prior(ends[:, : groups[2]], priors[0, DEAD_TIME], spread, harmonics)
+    built_for, noise[SIGMA] = np.inf, threshold
+    shares, mass, squares, firmness, inliers = np.zeros(len(steps)), 0.0, 0.0, 0.0, 0.0
+    for iteration in range(MOST_ITERATIONS):
+        if abs(unknowns[DEAD_TIME] - built_for) * harmonics > 0.004:
+            built_for = unknowns[DEAD_TIME]
+            fill_harmonics(ends[0] + built_for, harmonics, basis[0])
+        _linearise(unknowns, unknowns[DEAD_TIME] - built_for, linear, ends, basis, work, design)
+        errors, steepness, earlier = design[size + 1], work[0], noise[SIGMA]
+        # Twice: the first pass measures the noise, and the second weighs by it.
+        for attempt in range(2):
+            for group in range(len(steps)):
+                first, last = groups[group], groups[group + 1]
+                for i in range(first, last):
+                    errors[i] -= steps[group] * (1 - attempt)
+                if iteration:
+                    offset, shares[group] = weigh_group(
+                        errors[first:last],
+                        steepness[first:last],
+                        weights[first:last],
+                        steps[group],
+                        noise,
+                        iteration > 1,
+                    )
+                    for i in range(first, last):
+                        residuals[i] = errors[i] - offset
+            if iteration and not attempt:
+                _update_noise(residuals, steepness, weights, dof, noise)
+                noise[SIGMA] = max(noise[SIGMA], 1e-4 * threshold)
+        if not noise[SIGMA] < 10 * threshold:
+            report[DOF], report[NOISE] = dof, np.inf
+            return
+
+        mass = squares = firmness = inliers = 0.0
+        for i in range(count):
+            kept = weights[i] * (1 + noise[JITTER] * steepness[i])
+            roots[i] = np.sqrt(weights[i])
+            mass += weights[i]
+            inliers += kept
+            firmness += kept * (4 * np.sqrt(kept) - 3)
+            squares += weights[i] * kept * residuals[i] ** 2 if iteration else 0.0
+        if iteration > 1:
+            _bias(basis, work, design, weights, carried, noise, bias)
+        gauge.fill(0.0)
+        for group in range(len(steps)):  # each pixel's own thresholds take up most of its groups' means
+            first, last, sign = np.uint64(groups[group]), np.uint64(groups[group + 1]), np.sign(steps[group])
+            share = shares[group] / (weights[first:last].sum() + 1e-300)
+            for column in range(size + 2):
+                total = 0.0
+                for place in range(first, last):
+                    total += weights[place] * design[column, place]
+                gauge[column] += total * sign
+                for place in range(first, last):
+                    design[column, place] = (design[column, place] - share * total) * roots[place]
+        # The gauge holds the mean threshold at nominal: without it, a smaller signal would always fit better.
+        gram(design, normal)
+        for j in range(size + 1):
+            for k in range(j, size + 2):
+                normal[j, k] += gauge[j] / mass * gauge[k]
+        for j in range(SERIES, size):
+            pull, variance = 0.0, noise[SIGMA] ** 2
+            for k in range(size - SERIES):
+                normal[j, SERIES + k] += silence[j - SERIES, k] * variance
+                pull += silence[j - SERIES, k] * unknowns[SERIES + k]
+            normal[j, size + 1] += pull * variance
+        for j in range(SERIES):
+            stiffness = (noise[SIGMA] / priors[1, j]) ** 2
+            normal[j, j] += stiffness
+            normal[j, size + 1] += stiffness * (unknowns[j] - priors[0, j])
+        cholesky(normal, size + 1)
+        moved, step[:] = 0.0, bias
+        solve_lower(normal, step)
+        for j in range(size):
+            step[j] = normal[j, size + 1] - step[j]
+            moved += step[j] ** 2
+        solve_upper(normal, step)
+        if linear:
+            _shorten(step, basis, work)
+        for j in range(size):
+            unknowns[j] -= step[j]
+        unknowns[CURVATURE] = min(max(unknowns[CURVATURE], 0.2), 5.0)
+        if iteration > 1 and moved < 2 * noise[SIGMA] ** 2 and noise[SIGMA] > 0.8 * earlier:
+            break
+
+    variance = squares / inliers * count / dof
+    if len(steps) >= 16:
+        variance = _pixel_scatter(design, groups, normal)
+    report[VARIANCE] = max(variance * (inliers / max(firmness, 0.1 * inliers)) ** 2, (1e-4 * threshold) ** 2)
+    report[DOF], report[NOISE], report[INLIERS] = dof, np.sqrt(squares / mass) / threshold, inliers / count
+    report[PIXELS], report[MASS] = len(steps) / 2, mass
+    report[GAIN] = 1 + gauge[size + 1] / (mass * threshold)
+    for j in range(size):
+        gauge[j] /= mass * threshold  # now the gain's derivative
+        report[GAIN] -= gauge[j] * step[j]
+    report[STRETCH], report[LEVERAGE] = -normal[size, size + 1] * normal[size, size], normal[size, size] ** 2
