@@ -17,6 +17,7 @@ TABLE_PIECE = 56
 BOOT_TRIES = 16  # opening the port resets an Arduino, and its bootloader then waits for up to two seconds
 LONGEST_SILENCE_S = 1.0
 SETTLING_US = 20_000  # for an RC filter after the stimulus starts
+SETTLING = "the stimulus had only just started; start the windows 20 ms later"
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,8 @@ class BoardSource(Source):
     def _stream(self) -> Iterator[EventBatch]:
         port, s = self._link.port, self._settings
         reader, heard = self._run_from(s.first_clock_us, configured=True), port.clock()
+        if s.outputs:
+            yield EventBatch.of(gaps=(Gap(s.first_clock_us, s.first_clock_us + SETTLING_US - 1, SETTLING),))
         while True:
             frames = self._link.receive()
             batch, silent = reader.take(frames), port.clock() - heard > LONGEST_SILENCE_S

@@ -33,7 +33,7 @@ class CameraSettings:
 
 class Setup:
     def __init__(self, dv: Any, camera: Any, model: str, wanted: CameraSettings) -> None:
-        self._dv, self._camera, self._model, self._wanted = dv, camera, model, wanted
+        self._dv, self._camera, self._model, self._wanted = dv, camera, model.removesuffix("_GEN2"), wanted
         self._found: dict[str, Any] = {}
 
     def apply(self) -> dict[str, Any]:

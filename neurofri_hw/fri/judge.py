@@ -163,7 +163,7 @@ class Judge:
         residual = self.series.noise * (np.sqrt((noise_dof + cost) / (noise_dof + max(dof, 0))) if measured else 1)
         refusal = Estimate("misfit", residual=float(residual))
         if dof < 1:
-            reason = "several signals fit these events exactly; raise kernel.harmonics or give the sensor's first level"
+            reason = "several signals fit exactly; raise kernel.harmonics, lower the threshold, or give sensor.initial"
             return replace(refusal, status="ambiguous", reason=reason)
         if reason := self._misfit(cost, found.delays[0]):
             return replace(refusal, reason=reason)

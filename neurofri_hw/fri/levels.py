@@ -12,7 +12,7 @@ FEWEST_RESIDUALS = 4  # with fewer, the noise cannot be measured and must be neg
 MOST_NOISE = 0.9  # in thresholds
 
 # What `_fit_signals` reports of each signal.
-RANK, DOF, SQUARES, POWER, SLOPE, THRESHOLD, NEXT, LATER, STRETCH, LEVERAGE, EVENTS, REPORTED = range(12)
+RANK, DOF, SQUARES, POWER, SLOPE, THRESHOLD, NEXT, LATER, STRETCH, LEVERAGE, EVENTS, FRAIL, REPORTED = range(13)
 
 
 @compiled
@@ -66,6 +66,7 @@ def _fit_signals(
         coefficients = np.empty(size)
         for j in range(size):
             coefficients[j] = targets[signal, j] = factor[j, size]
+            report[FRAIL] += 0 < factor[j, j] < 1e-4 * np.sqrt(count)
             report[POWER] += factor[j, size] ** 2 if j else 0.0
             for k in range(size):
                 factors[signal, j, k] = factor[j, k]
@@ -116,6 +117,7 @@ def _weigh(
         totals[RANK] += report[RANK]
         totals[DOF] += report[DOF]
         totals[EVENTS] += report[EVENTS]
+        totals[FRAIL] += report[FRAIL]
         relative += report[SQUARES] / report[THRESHOLD] ** 2
     pooled, measured = relative / max(totals[DOF], 1), totals[DOF] >= FEWEST_RESIDUALS
     variances = np.empty(len(reports))
@@ -175,7 +177,14 @@ def fit_levels(problem: Problem, observation: Observation) -> SeriesFit:
         noisy if dof < np.inf else total[SQUARES] > 25
     )
     complaint = _complaint(problem, total, pooled) if unexplained else ""
-    return SeriesFit(factor, target, present, int(total[RANK]), dof, pooled**0.5, complaint)
+    equations = _telling_equations(factor) if total[FRAIL] else int(total[RANK])
+    return SeriesFit(factor, target, present, equations, dof, pooled**0.5, complaint)
+
+
+def _telling_equations(factor: np.ndarray) -> int:
+    """Channels that fire together differ by rounding alone. That raises the rank, but can refute no wrong signal."""
+    strengths = np.linalg.svd(factor, compute_uv=False)
+    return int((strengths > 1e-11 * strengths[:, :1]).sum())
 
 
 def _complaint(problem: Problem, total: list[float], pooled: float) -> str:

@@ -23,7 +23,7 @@ class Format(NamedTuple):
 def _table(result: Result) -> str:
     size, unit = time_unit(result.period_s)
     status = result.status + " (partial)" * result.partial
-    lead = f"{result.window:>6}  {result.start_s:>17.6f}  {result.events:>8}  {status:<8}  "
+    lead = f"{result.window:>6}  {result.start_s:>17.6f}  {result.events:>8}  {status:<12}  "
     lines = []
     for k, (delay, std) in enumerate(zip(result.delays_s, result.delay_std_s)):
         rows = zip(result.amplitudes[:TABLE_SIGNALS], result.amplitude_std)
@@ -56,7 +56,7 @@ def _inert(text: str) -> str:
 
 
 FORMATS = {
-    "table": Format(f"window  {'start (s)':>17}    events  status    {'delay':>24}  amplitude\n", _table, ".txt"),
+    "table": Format(f"window  {'start (s)':>17}    events  status        {'delay':>24}  amplitude\n", _table, ".txt"),
     "jsonl": Format("", _json_line, ".jsonl"),
     "csv": Format(",".join(_WINDOW_COLUMNS + _INNOVATION_COLUMNS) + "\n", _csv_rows, ".csv"),
 }

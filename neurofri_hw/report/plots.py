@@ -57,7 +57,7 @@ def _events(axes: Axes, trace: Trace, size: float) -> None:
     fitted = len(trace.fit) > 0
     heights, dot = trace.levels if fitted else trace.rows, 14 if len(trace.times) < 600 else 4
     for mine, colour, marker, label in ((trace.on, ON, "^", "ON events"), (~trace.on, OFF, "v", "OFF events")):
-        axes.scatter(trace.times[mine] / size, heights[mine], dot, colour, marker, linewidths=0, label=label)
+        axes.scatter(trace.times[mine] / size, heights[mine], dot, colour, marker=marker, linewidths=0, label=label)
     if fitted:
         axes.plot(trace.fit_times / size, trace.fit, color=FIT, linewidth=1, label="fitted signal")
     axes.set_ylabel("level" if fitted else "channel")

@@ -1,0 +1,20 @@
+import csv
+import json
+
+from neurofri_hw import Result
+from neurofri_hw.report.formats import FORMATS
+
+HOSTILE = Result(0, 0.0, 0.1, "gap", '=cmd|"x",\x1b[2J\nmore', [], [], [], [], 0, None, False)
+MISSING = Result(1, 0.1, 0.1, "ok", "", [0.01], [1e-6], [[1.5], [None]], [[0.1], [None]], 9, 0.1, False)
+
+
+def test_text_from_a_file_stays_text():
+    (row,) = csv.reader(FORMATS["csv"].lines(HOSTILE).splitlines())
+    assert row[4].startswith("'=cmd") and len(row) == FORMATS["csv"].header.count(",") + 1
+    assert "\x1b" not in FORMATS["table"].lines(HOSTILE)
+
+
+def test_a_signal_without_amplitudes():
+    assert json.loads(FORMATS["jsonl"].lines(MISSING))["amplitudes"] == [[1.5], [None]]
+    assert FORMATS["csv"].lines(MISSING).splitlines()[1].endswith(",1,0,0.01,1e-06,,")
+    assert FORMATS["table"].lines(MISSING).split()[-4:] == ["1.50", "+-", "0.10", "-"]

@@ -1,0 +1,72 @@
+import pytest
+
+from neurofri_hw import RigError, load_rig
+from neurofri_hw.rig.load import _keys, parse_rig, rig_text
+from neurofri_hw.rig.schema import Rig
+from tests.draws import BASE, SENSORS
+from tests.needs import ROOT
+from tests.recordings.test_aedat4 import STORED
+
+TEXT = BASE + SENSORS["dvs"]
+
+
+@pytest.fixture
+def loaded(tmp_path):
+    def write_and_load(text, encoding="utf-8"):
+        (tmp_path / "my rig.toml").write_bytes(text.encode(encoding))
+        return load_rig(tmp_path / "my rig.toml")
+
+    return write_and_load
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_as_people_type_them(loaded, encoding):
+    typed = TEXT.replace('"100 ms"', '"100MS"\nrepeats = True').replace("100 us", "100 µs").replace("3 kHz", "3,0KHZ")
+    typed = typed.replace("dirac", "Dirac").replace("dvs", "DVS").replace("\n", "\r\n")
+    assert loaded(typed, encoding).model_dump() == loaded(TEXT).model_dump()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("count =", "cuont =", r"signal.cuont: unknown key \(did you mean count\?\)"),
+        ("[kernel]", "[kernal]", "did you mean kernel"),
+        ("count = 5", "count = 5\nharmonics = 3", "did you mean kernel.harmonics"),
+        ("count = 5", "", "signal.count: missing"),
+        ("count = 5", "count = 65", "signal.count: 65 is not allowed.*64"),
+        ("count = 5", "count = 9", "kernel.harmonics: give at least"),
+        ("harmonics = 8", "harmonics = 1000000000", "kernel.harmonics.*128"),
+        ('"dirac"', '"comb"', 'signal.model.*"dirac".*"pulse"'),
+        ('"dirac"', '"pulse"', "signal.pulse: missing"),
+        ('"100 ms"', '"100 Hz"', "signal.period.*ms"),
+        ('"100 ms"', "-1", "signal.period"),
+        ('"100 ms"', "nan", "signal.period"),
+        ('"100 ms"', "100 ms", "cannot read `period = 100 ms`.*quotes"),
+        ('"3 kHz"', '"3,000 Hz"', "sensor.cutoff.*ambiguous"),
+        ("[[4, 4, 8, 8]]", "[[4, 4, 0, 8]]", "channels.regions"),
+        ("[signal]", "version = 2\n[signal]", "upgrade"),
+        ('"dirac"', '"pulse"\npulse = { file = "none.csv" }', "signal.pulse.file.*no such file"),
+    ],
+)
+def test_an_error_names_the_file_the_key_and_what_is_allowed(loaded, old, new, words):
+    with pytest.raises(RigError, match=f"my rig.toml: .*{words}"):
+        loaded(TEXT.replace(old, new))
+
+
+def test_paths_are_relative_to_the_rig_and_a_stored_rig_needs_no_files(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    rig = load_rig(ROOT / "rigs" / "triggered-echoes.toml")
+    assert parse_rig(rig_text(rig), "copy", tmp_path).signal == rig.signal and len(rig.signal.pulse.times) == 41
+
+
+def test_rig_and_calibration_format_1_still_open():
+    rig = load_rig(STORED / "rig-1.toml")
+    assert (rig.signal.count, len(rig.sensor.calibration.pixels)) == (5, 64)
+
+
+def test_every_key_is_documented():
+    manual = (ROOT / "docs" / "rig.md").read_text("utf-8")
+    tables = {part.partition("]")[0]: part for part in manual.split("\n## `[")}
+    for key in _keys(Rig):
+        table, _, name = key.partition(".")
+        assert not name or name.startswith("calibration.") or f"`{name}`" in tables[table], key

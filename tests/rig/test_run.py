@@ -1,0 +1,111 @@
+import json
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from scipy.io import wavfile
+
+from neurofri_hw import check_rig, load_rig
+from neurofri_hw.rig.advice import threshold_advice
+from neurofri_hw.rig.emulation import pixel_array
+from neurofri_hw.rig.load import amended
+from neurofri_hw.rig.stimulus import stimulus_of
+from tests.draws import rig_for
+from tests.needs import ROOT
+from tests.streams import DELAYS, STIMULUS, decoded, read
+
+READY = sorted((ROOT / "rigs").glob("*.toml"))
+
+
+@pytest.mark.parametrize("path", READY, ids=lambda path: path.stem)
+def test_a_ready_rig_passes_with_no_advice(path):
+    rig = load_rig(path)
+    assert any(result.ok for result in check_rig(path)) and not threshold_advice(rig, stimulus_of(rig), "emu:")
+
+
+def test_ready_rigs_are_listed_and_copied_with_their_files(cli):
+    assert [line.split()[0] for line in cli("rigs").out.splitlines()] == [path.stem for path in READY]
+    assert cli("rigs", "triggered-echoes").status == cli("run", "triggered-echoes.toml").status == 0
+    cli("rigs", "triggered-echos").refused("triggered-echoes")
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"expect": {"delay_error": "10 ns"}}, "expect.delay_error"),
+        ({"expect": {"amplitude_error": 0.01}, "emulator": {"gain": 0.9}}, "expect.amplitude_error"),
+        ({"stimulus": {"count": 7}}, "expect.ok_share"),
+        ({"expect": {"ok_share": 0.1}, "emulator": {"loss": 3e-4}}, "expect.losses"),
+        ({"emulator": {"unplug_after": 0.6}}, "unplugged"),
+    ],
+)
+def test_a_wrong_expectation_fails_and_keeps_the_recording(cli, saved, tmp_path, changes, words):
+    good, bad = saved(rig_for("board"), "good.toml"), saved(rig_for("board", **changes), "b<a>d.toml")
+    ran = cli("run", good, bad, "--junit", "report.xml")
+    assert ran.status == 1 and words in ran.out and "true delay" in ran.out and "1 of 2 rigs passed" in ran.out
+    cases = ElementTree.parse(tmp_path / "report.xml").findall("testsuite/testcase")
+    assert [case.find("failure") is None for case in cases] == [True, False] and cases[1].get("name") == str(bad)
+    (kept,) = (tmp_path / "failed-runs").iterdir()
+    assert len(read(kept)[0]) > 500
+    with pytest.raises(AssertionError, match=words):
+        check_rig(bad)
+
+
+def test_a_broken_rig_does_not_stop_the_others(cli, saved):
+    ran = cli("run", "none.toml", saved(rig_for("ideal")))
+    ran.refused("none.toml")
+    assert "PASS" in ran.out
+
+
+@pytest.mark.parametrize(("threshold", "words"), [(400, "too coarse"), (1, "too fine")])
+def test_the_suggested_threshold_works(threshold, words):
+    rig = rig_for("board", sensor={"threshold": threshold}, stimulus=STIMULUS)
+    (advice,) = threshold_advice(rig, stimulus_of(rig), "emu:")
+    assert words in advice and check_rig(amended(rig, sensor={"threshold": int(advice.split()[-1])}))
+
+
+def test_a_board_lights_a_cameras_scene(serve):
+    """The two emulators are not joined by light: this shows that the board is set playing, and released."""
+    light = serve(rig_for("board"))[1]
+    rig = rig_for("dvs", stimulus=STIMULUS, source={"light": light}, expect={"delay_error": "100 us"})
+    assert check_rig(rig, serve(rig)[1]) and read(light, duration=0.1)[1].width == 1
+
+
+def test_a_stimulus_file_is_shaped_for_a_log_pixel_and_plays_back(cli, saved, tmp_path):
+    rig = rig_for("dvs", stimulus=STIMULUS)
+    assert cli("stimulus", saved(rig), "-o", "light.wav", "--cycles", 2).status == 0
+    rate, light = wavfile.read(tmp_path / "light.wav")
+    assert (rate, len(light)) == (48_000, 9600)
+    assert np.ptp(np.log(light[:4800].astype(float)) - stimulus_of(rig)(np.arange(4800) / rate)[0]) < 1e-3
+    cli("stimulus", saved(rig_for("board", stimulus=STIMULUS)), "-o", "volts.csv")
+    played = rig_for("board", stimulus={"waveform": str(tmp_path / "volts.csv")}, window={"start": "trigger"})
+    np.testing.assert_allclose(check_rig(played)[0].delays_s, DELAYS, atol=2e-5)
+
+
+def test_calibration_measures_the_emulated_camera_and_fixes_the_scale(cli, saved, tmp_path):
+    camera = {"latency": "250 us", "hot_share": 0.02, "seed": 3}
+    rig = rig_for(
+        "dvs", stimulus=STIMULUS, emulator=camera, sensor={"refractory": "200 us"}, window={"start": "trigger"}
+    )
+    assert cli("calibrate", saved(rig), "-o", "camera.json").status == 0
+    found, pixels = json.loads((tmp_path / "camera.json").read_text()), pixel_array(rig, stimulus_of(rig)).pixels
+    x, y, off, on = np.array(found["pixels"]).T
+    true = pixels[(32 * y + x).astype(int)]
+    np.testing.assert_allclose([off, on], [true["off"], true["on"]], rtol=0.03)
+    assert found["refractory_s"] == pytest.approx(200e-6, abs=1e-5) and found["latency_s"] == pytest.approx(
+        250e-6, abs=1e-5
+    )
+    assert sorted(32 * y + x for x, y in found["hot_pixels"]) == np.flatnonzero(pixels["hot"]).tolist()
+
+    events, info, _ = read("emu:", rig)
+    result = decoded(
+        [events], amended(rig, sensor={"calibration": str(tmp_path / "camera.json"), "threshold": 0.3}), info
+    )[2]
+    np.testing.assert_allclose(result.delays_s, DELAYS, atol=3e-5)
+    np.testing.assert_allclose(result.amplitudes, stimulus_of(rig).amplitudes, rtol=0.015)
+
+
+def test_calibration_refuses_another_stimulus(cli, saved):
+    cli("record", "emu:", "--rig", saved(rig_for("dvs", stimulus={"seed": 5})), "--duration", 3, "-o", "a.aedat4")
+    rig = saved(rig_for("dvs", stimulus=STIMULUS))
+    cli("calibrate", rig, "--source", "a.aedat4", "-o", "c.json").refused("do not follow the stimulus")
