@@ -78,7 +78,7 @@ class RunReport:
 
 @dataclass(frozen=True)
 class PeriodicSource:
-    """Something that blinks. `strength` is its periodic part in standard deviations of chance."""
+    """Something that blinks. `strength` is a patch's periodic part, in standard deviations of chance."""
 
     region: tuple[int, int, int, int]
     period_s: float

@@ -4,13 +4,16 @@ import numpy as np
 
 from neurofri_hw.fri.linalg import compiled, evaluate, fill_harmonics
 from neurofri_hw.fri.pixel_model import (
+    BINS_PER_HARMONIC,
     CURVATURE,
     DEAD_TIME,
+    DIM_LAG,
     FIRMNESS,
     IMBALANCE,
     JITTER,
     SERIES,
     SIGMA,
+    lag_in_the_dark,
     respond,
     weigh_group,
 )
@@ -28,13 +31,15 @@ def gradient_of_all(
     usable: np.ndarray,
     unknowns: np.ndarray,
     linear: bool,
+    threshold: float,
     noise: np.ndarray,
+    lonely: np.ndarray,
 ) -> np.ndarray:
     """Sums over the usable pixels: the robust cost's gradient, then the weights, the increments' excess over their
     nominal size, and that size."""
     harmonics = (len(unknowns) - SERIES) // 2
     nodes = NODES_PER_HARMONIC * harmonics
-    basis, tables = np.empty((2, 2 * harmonics + 1, nodes + 1)), np.zeros((2, 4, nodes + 1))
+    basis, tables = np.empty((2, 2 * harmonics + 1, nodes + 1)), np.zeros((2, 7, nodes + 1))
     for side in range(2):  # side 0 is read at an increment's first event, and holds what follows the dead time
         values, slopes, gains, bends = tables[side, 0], tables[side, 1], tables[side, 2], tables[side, 3]
         fill_harmonics(np.arange(nodes + 1) / nodes + unknowns[DEAD_TIME] * (1 - side), harmonics, basis[side])
@@ -44,6 +49,10 @@ def gradient_of_all(
             respond(values, unknowns[CURVATURE], gains, bends)
         for node in range(nodes + 1):
             slopes[node] *= gains[node]
+        lag_in_the_dark(values, slopes, unknowns[DIM_LAG], threshold, tables[side, 4:])
+    heard = np.empty(nodes)
+    for node in range(nodes):
+        heard[node] = not lonely[node * BINS_PER_HARMONIC // NODES_PER_HARMONIC]
     longest = 1
     for pixel in range(len(usable)):
         longest = max(longest, bounds[pixel + 1] - bounds[pixel])
@@ -80,7 +89,7 @@ def gradient_of_all(
             )
         for i in range(1, len(phase)):
             on, start, end = np.uint32(polarity[i] > 0), places[i - 1], places[i]
-            weight, error = weights[on, slots[i]], errors[on, slots[i]]
+            weight, error = weights[on, slots[i]] * heard[start] * heard[end], errors[on, slots[i]]
             residual = weight * (error - offsets[on])
             imbalance -= residual
             dead_time -= residual * (start_slopes[start] + start_slopes[start + one]) / 2
@@ -99,6 +108,7 @@ def gradient_of_all(
         starting, ending = pull[node, 0] / 2, pull[node, 2] / 2
         for near in range(node, node + 2):
             gradient[CURVATURE] += ending * tables[1, 3, near] - starting * tables[0, 3, near]
+            gradient[DIM_LAG] += ending * tables[1, 4, near] - starting * tables[0, 4, near]
             for row in range(1, 2 * harmonics + 1):
                 change = (
                     ending * tables[1, 2, near] * basis[1, row, near]

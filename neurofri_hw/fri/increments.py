@@ -19,7 +19,7 @@ from neurofri_hw.fri.pixel_fit import (
     VARIANCE,
     fit_signal,
 )
-from neurofri_hw.fri.pixel_model import FIRMNESS, MISMATCH, SERIES, usable_pixels
+from neurofri_hw.fri.pixel_model import BINS_PER_HARMONIC, FIRMNESS, MISMATCH, SERIES, bin_of, usable_pixels
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series import SeriesFit
 from neurofri_hw.fri.threads import in_parts
@@ -28,6 +28,8 @@ PILOT_EVENTS = 6000  # beyond this many, a sample of the pixels is iterated and 
 MOST_NOISE = 0.35  # in thresholds
 SHARED_ERROR, SHARED_BIAS = 1.5e-4, 0.15  # in thresholds; and in thresholds for a noise of 1, growing with its square
 MOST_STRETCH = 0.004  # a smaller error in the period is within a camera's tolerance
+TYPICAL_CUTOFF = 2000.0
+FEWEST_WITNESSES = 12  # pixels, to tell that an event stands alone
 BORROWED_DOF = 40  # what the other signals' noise counts for, beside a signal's own residuals
 
 
@@ -39,6 +41,27 @@ class _Fits(NamedTuple):
     gauges: np.ndarray  # the derivative of the mean threshold
     noises: np.ndarray
     reports: np.ndarray
+    lonely: np.ndarray
+
+
+@compiled
+def _mark_lonely(
+    times: np.ndarray, frequency: float, bounds: np.ndarray, chosen: np.ndarray, lonely: np.ndarray
+) -> None:
+    """Mark the stretches of the period in which almost no pixel fires.
+
+    An event there is noise, yet no other contradicts it: the series would bend to fit it, unseen by robust weights.
+    """
+    bins, pixels = len(lonely), chosen.sum()
+    if pixels < FEWEST_WITNESSES:
+        return
+    counts = np.zeros(bins)
+    for pixel in range(len(chosen)):
+        for i in range(bounds[pixel], bounds[pixel + 1] if chosen[pixel] else 0):
+            counts[bin_of(times[i] * frequency, bins)] += 1
+    few = max(2.0, 0.04 * 3 * counts.sum() / bins)
+    for place in range(bins):
+        lonely[place] = counts[place - 1] + counts[place] + counts[(place + 1) % bins] <= few
 
 
 @compiled
@@ -49,6 +72,7 @@ def _gather(
     bounds: np.ndarray,
     thresholds: np.ndarray,
     chosen: np.ndarray,
+    lonely: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Increments in groups: each chosen pixel's OFF ones, then its ON ones.
 
@@ -64,13 +88,13 @@ def _gather(
         for on in range(2 * chosen[pixel]):
             for i in range(bounds[pixel] + 1, bounds[pixel + 1]):
                 if polarities[i] == 2 * on - 1:
-                    ends[0, filled], ends[1, filled] = times[i - 1] * frequency, times[i] * frequency
-                    ends[2, filled] = polarities[i - 1] == polarities[i]
-                    filled += 1
+                    start, end = times[i - 1] * frequency, times[i] * frequency
+                    ends[0, filled], ends[1, filled], ends[2, filled] = start, end, polarities[i - 1] == polarities[i]
+                    filled += not (lonely[bin_of(start, len(lonely))] or lonely[bin_of(end, len(lonely))])
             steps[group] = (2 * on - 1) * thresholds[pixel, on]
             group += 1
             groups[group] = filled
-    return ends, groups, steps
+    return np.ascontiguousarray(ends[:, :filled]), groups, steps
 
 
 @compiled
@@ -81,6 +105,7 @@ def _fit_pilots(
     channel_bounds: np.ndarray,
     signal_bounds: np.ndarray,
     thresholds: np.ndarray,
+    span: tuple[float, float],
     priors: np.ndarray,
     usable: np.ndarray,
     unknowns: np.ndarray,
@@ -88,6 +113,7 @@ def _fit_pilots(
     gauges: np.ndarray,
     noises: np.ndarray,
     reports: np.ndarray,
+    lonely: np.ndarray,
 ) -> None:
     for n in range(len(unknowns)):
         first, last = signal_bounds[n], signal_bounds[n + 1]
@@ -102,8 +128,14 @@ def _fit_pilots(
             owed += share * pilot[pixel]
             pilot[pixel] &= owed >= 1
             owed -= pilot[pixel]
-        ends, groups, steps = _gather(times, frequency, polarities, bounds, thresholds[first:last], pilot)
-        fit_signal(ends, groups, steps, priors, unknowns[n], noises[n], normals[n], gauges[n], reports[n])
+        _mark_lonely(times, frequency, bounds, pilot, lonely[n])
+        ends, groups, steps = _gather(times, frequency, polarities, bounds, thresholds[first:last], pilot, lonely[n])
+        witness = np.argmax(pilot) if pixels else 0
+        marks = np.empty(2 + (bounds[witness + 1] - bounds[witness] if pixels else 0))
+        marks[0], marks[-1] = span[0] * frequency, span[1] * frequency
+        for i in range(len(marks) - 2):
+            marks[i + 1] = times[bounds[witness] + i] * frequency
+        fit_signal(ends, groups, steps, marks, priors, unknowns[n], noises[n], normals[n], gauges[n], reports[n])
 
 
 @compiled
@@ -132,7 +164,8 @@ def _priors(problem: Problem, observation: Observation, mismatch: float) -> np.n
     if problem.refractory is not None:
         doubt = min(doubt, 0.05 * dead_time + 2e-6 / period if problem.calibrated else 0.5 * dead_time + 2e-5 / period)
     imbalance = 2 * mismatch * observation.thresholds[:64].mean()
-    return np.array([[0, dead_time, 1], [imbalance, doubt, 0.3 if problem.linear_light else 1e-9]])
+    lag = min(2 / (2 * np.pi * (problem.cutoff or TYPICAL_CUTOFF) * period), 0.02 / problem.harmonics)
+    return np.array([[0, dead_time, 1, 0], [imbalance, doubt, 0.3 if problem.linear_light else 1e-9, lag]])
 
 
 def _fit_pixels(problem: Problem, seen: Observation) -> tuple[_Fits, np.ndarray]:
@@ -140,13 +173,17 @@ def _fit_pixels(problem: Problem, seen: Observation) -> tuple[_Fits, np.ndarray]
     assert problem.harmonics is not None
     size, mismatch = SERIES + 2 * problem.harmonics, 0.05 if problem.calibrated else 0.15
     shapes = (size,), (size + 1, size + 2), (size + 2,), (3,), (REPORTED,)
-    fits, priors = _Fits(*(np.zeros((seen.signals, *shape)) for shape in shapes)), _priors(problem, seen, mismatch)
+    unknowns, normals, gauges, noises, reports = (np.zeros((seen.signals, *shape)) for shape in shapes)
+    lonely = np.zeros((seen.signals, BINS_PER_HARMONIC * problem.harmonics), bool)
+    fits, priors = _Fits(unknowns, normals, gauges, noises, reports, lonely), _priors(problem, seen, mismatch)
     fits.unknowns[:, :SERIES], fits.noises[:, MISMATCH] = priors[0], mismatch
     usable, events = np.zeros(len(seen.initial), bool), (seen.times, 1 / problem.period, seen.polarities)
 
     def fit(part: slice) -> None:
         bounds = seen.signal_bounds[part.start : part.stop + 1]
-        _fit_pilots(*events, seen.channel_bounds, bounds, seen.thresholds, priors, usable, *(a[part] for a in fits))
+        _fit_pilots(
+            *events, seen.channel_bounds, bounds, seen.thresholds, seen.span, priors, usable, *(a[part] for a in fits)
+        )
 
     in_parts(fit, seen.signals, seen.signals >= 64)
     growth, pixels = np.ones(seen.signals), np.diff(np.append(0, usable.cumsum())[seen.signal_bounds])
@@ -159,11 +196,12 @@ def _fit_pixels(problem: Problem, seen: Observation) -> tuple[_Fits, np.ndarray]
 def _step_with_all(problem: Problem, seen: Observation, signal: int, usable: np.ndarray, fit: _Fits) -> float:
     first, last = seen.signal_bounds[signal : signal + 2]
     bounds, size = seen.channel_bounds[first : last + 1], len(fit.unknowns)
+    threshold = float(seen.thresholds[first:last].mean())
 
     def sums(part: slice) -> np.ndarray:
         pixels = bounds[part.start : part.stop + 1], seen.thresholds[first:last][part], usable[first:last][part]
         events = seen.times, 1 / problem.period, seen.polarities
-        return gradient_of_all(*events, *pixels, fit.unknowns, problem.linear_light, fit.noises)
+        return gradient_of_all(*events, *pixels, fit.unknowns, problem.linear_light, threshold, fit.noises, fit.lonely)
 
     total = np.sum(in_parts(sums, last - first, bounds[-1] - bounds[0] > 150_000), axis=0)
     (mass, excess, nominal), factor = total[size:], fit.normals[:size, :size]
@@ -182,7 +220,17 @@ def prepare() -> None:
     """Load or compile the stages that only some windows reach."""
     none, unknowns = np.empty(0), np.ones(SERIES + 2)
     gradient_of_all(
-        none, 1.0, np.empty(0, np.int8), np.zeros(1, np.int64), np.ones((0, 2)), none > 0, unknowns, False, unknowns
+        none,
+        1.0,
+        np.empty(0, np.int8),
+        np.zeros(1, np.int64),
+        np.ones((0, 2)),
+        none > 0,
+        unknowns,
+        False,
+        1.0,
+        unknowns,
+        np.zeros(BINS_PER_HARMONIC, bool),
     )
     _scaled_series(np.empty((0, 0, 0)), np.empty((0, 0)), none, none, np.empty((0, 0, 0)), np.empty((0, 0)))
 
@@ -191,7 +239,7 @@ def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
     none = np.empty((0, 0, 0)), np.empty((0, 0)), np.zeros(observation.signals, bool), 0, 0, np.nan
     if not len(observation.times):
         return SeriesFit(*none)
-    (unknowns, normals, _, _, reports), growth = _fit_pixels(problem, observation)
+    (unknowns, normals, _, _, reports, _), growth = _fit_pixels(problem, observation)
     enough = reports[:, DOF] > 0
     present = enough & (reports[:, NOISE] < MOST_NOISE) & (reports[:, INLIERS] > 0.55) & (reports[:, GAIN] > 0.5)
     complaint = ""

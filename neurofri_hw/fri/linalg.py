@@ -68,22 +68,23 @@ def orthogonalise(columns: np.ndarray, pivots: int, factor: np.ndarray) -> int:
 
 @compiled
 def gram(columns: np.ndarray, out: np.ndarray) -> None:
-    """The upper triangle of `out`, which has an even number of rows, becomes the columns' inner products.
+    """The upper triangle of `out` becomes the columns' inner products.
 
     Eight at a time, so that each value loaded is used more than once.
     """
     last = out.shape[1] - 1
     for j in range(0, len(out), 2):
+        j1 = min(j + 1, len(out) - 1)
         for k in range(j, last + 1, 4):
             k1, k2, k3 = min(k + 1, last), min(k + 2, last), min(k + 3, last)
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
             for i in range(columns.shape[1]):
-                a, b = columns[j, i], columns[j + 1, i]
+                a, b = columns[j, i], columns[j1, i]
                 c0, c1, c2, c3 = columns[k, i], columns[k1, i], columns[k2, i], columns[k3, i]
                 a0, a1, a2, a3 = a0 + a * c0, a1 + a * c1, a2 + a * c2, a3 + a * c3
                 b0, b1, b2, b3 = b0 + b * c0, b1 + b * c1, b2 + b * c2, b3 + b * c3
             out[j, k], out[j, k1], out[j, k2], out[j, k3] = a0, a1, a2, a3
-            out[j + 1, k], out[j + 1, k1], out[j + 1, k2], out[j + 1, k3] = b0, b1, b2, b3
+            out[j1, k], out[j1, k1], out[j1, k2], out[j1, k3] = b0, b1, b2, b3
 
 
 @compiled

@@ -1,8 +1,8 @@
 """One signal's fit to its pixels' increments.
 
 Each event says that the response moved by one threshold between the end of the last dead time and now. The fit is
-Gauss-Newton with robust weights, over the series, every pixel's two thresholds, the dead time, and (for linear light)
-the curvature of the logarithm.
+Gauss-Newton with robust weights, over the series, every pixel's two thresholds, the dead time, the lag in the dark,
+and (for linear light) the curvature of the logarithm.
 """
 
 import numpy as np
@@ -11,16 +11,19 @@ from neurofri_hw.fri.linalg import cholesky, compiled, evaluate, fill_harmonics,
 from neurofri_hw.fri.pixel_model import (
     CURVATURE,
     DEAD_TIME,
+    DIM_LAG,
     FIRMNESS,
     IMBALANCE,
     JITTER,
     SERIES,
     SIGMA,
+    lag_in_the_dark,
     respond,
     weigh_group,
 )
 
-MOST_ITERATIONS = 25
+MOST_ITERATIONS = 40
+UNSETTLED = 30  # a last step of this much chi-squared means that the fit has not converged
 LONGEST_LOG_STEP = 0.6
 SPARE_INCREMENTS = 6
 
@@ -33,6 +36,7 @@ def _linearise(
     unknowns: np.ndarray,
     lag: float,
     linear: bool,
+    threshold: float,
     ends: np.ndarray,
     basis: np.ndarray,
     work: np.ndarray,
@@ -49,12 +53,20 @@ def _linearise(
         evaluate(unknowns[SERIES:], basis[side], values[side], slopes[side])
         if linear:
             respond(values[side], unknowns[CURVATURE], gains[side], bends[side])
-    for column in range(SERIES, size):
-        before, after, out = basis[0, column - SERIES + 1], basis[1, column - SERIES + 1], design[column]
         for i in range(count):
-            out[i] = work[5, i] * after[i] - work[4, i] * before[i]
+            slopes[side, i] *= gains[side, i]
+        lag_in_the_dark(values[side], slopes[side], unknowns[DIM_LAG], threshold, work[8 + 3 * side : 11 + 3 * side])
+    for i in range(count):  # rows 9 and 12 become the derivatives by the series' value, 10 and 13 by its slope
+        work[9, i], work[10, i] = work[9, i] * work[4, i], (work[10, i] + lag) * work[4, i]
+        work[12, i], work[13, i] = work[12, i] * work[5, i], work[13, i] * work[5, i]
+    for column in range(SERIES, size):
+        row, sine = column - SERIES + 1, (column - SERIES) % 2
+        other, omega = row + 1 - 2 * sine, 2 * np.pi * ((row + 1) // 2) * (2 * sine - 1)
+        for i in range(count):
+            by_slope = work[13, i] * basis[1, other, i] - work[10, i] * basis[0, other, i]
+            design[column, i] = work[12, i] * basis[1, row, i] - work[9, i] * basis[0, row, i] + omega * by_slope
     for i in range(count):
-        slope_before, slope_after = work[0, i] * work[4, i], work[1, i] * work[5, i]
+        slope_before, slope_after, design[DIM_LAG, i] = work[0, i], work[1, i], work[11, i] - work[8, i]
         design[IMBALANCE, i], design[DEAD_TIME, i], design[CURVATURE, i] = -1.0, -slope_before, work[7, i] - work[6, i]
         design[size, i] = slope_after * ends[1, i] - slope_before * ends[0, i]
         design[size + 1, i] = work[3, i] - work[2, i] - lag * slope_before - unknowns[IMBALANCE]
@@ -114,22 +126,23 @@ def _bias(
 
 
 @compiled
-def _silence_prior(ends: np.ndarray, dead_time: float, spread: float, harmonics: int) -> np.ndarray:
+def _silence_prior(marks: np.ndarray, dead_time: float, spread: float, harmonics: int) -> np.ndarray:
     """While a pixel is silent the signal stays within a threshold of where it was. Nothing else holds the series there.
 
-    Takes one pixel's increments, and returns the information that this gives on the series' coefficients.
+    `marks` holds the window's start, one pixel's events and the window's end. Returns the information that the
+    silences between them give on the series' coefficients.
     """
     per_period, size, total = 4 * harmonics + 2, 2 * harmonics, 0
-    points = np.empty(ends.shape[1], np.int64)
+    points = np.empty(len(marks) - 1, np.int64)
     for i in range(len(points)):
-        points[i] = max(0, int(min(ends[1, i] - ends[0, i] - dead_time, 1.0) * per_period))
+        points[i] = max(0, int(min(marks[i + 1] - marks[i] - dead_time, 1.0) * per_period))
         total += points[i]
     pairs, basis, filled = np.empty((2, total)), np.empty((2, size + 1, total)), 0
     for i in range(len(points)):
-        awake = ends[0, i] + dead_time
+        awake = marks[i] + dead_time
         for point in range(points[i]):
-            pairs[0, filled] = awake
-            pairs[1, filled] = awake + (point + 1) / (points[i] + 1) * min(ends[1, i] - awake, 1.0)
+            pairs[0, filled] = awake if i else marks[1]
+            pairs[1, filled] = awake + (point + 1) / (points[i] + 1) * min(marks[i + 1] - awake, 1.0)
             filled += 1
     fill_harmonics(pairs[0], harmonics, basis[0])
     fill_harmonics(pairs[1], harmonics, basis[1])
@@ -145,14 +158,15 @@ def _silence_prior(ends: np.ndarray, dead_time: float, spread: float, harmonics:
 
 
 @compiled
-def _shorten(step: np.ndarray, basis: np.ndarray, work: np.ndarray) -> None:
-    """The logarithm is steep in the dark, where a full step would overshoot."""
+def _shorten(step: np.ndarray, basis: np.ndarray, work: np.ndarray) -> bool:
+    """The logarithm is steep in the dark, where a full step would overshoot. Returns whether it would have."""
     evaluate(step[SERIES:], basis[1], work[2], work[3])
     longest = abs(step[CURVATURE]) * 2
     for i in range(work.shape[1]):
         longest = max(longest, abs(work[2, i] * work[5, i]))
     for j in range(len(step)):
         step[j] *= min(1.0, LONGEST_LOG_STEP / longest)
+    return longest > LONGEST_LOG_STEP
 
 
 @compiled
@@ -179,6 +193,7 @@ def fit_signal(
     ends: np.ndarray,
     groups: np.ndarray,
     steps: np.ndarray,
+    marks: np.ndarray,
     priors: np.ndarray,
     unknowns: np.ndarray,
     noise: np.ndarray,
@@ -193,23 +208,23 @@ def fit_signal(
         return
     threshold = np.abs(steps).sum() / len(steps)
     basis, design = np.empty((2, 2 * harmonics + 1, count)), np.empty((size + 2, count))
-    work, weights, roots, residuals = np.zeros((8, count)), np.ones(count), np.empty(count), np.empty(count)
+    work, weights, roots, residuals = np.zeros((14, count)), np.ones(count), np.empty(count), np.empty(count)
     work[4:6].fill(1.0)
     step, bias, carried = np.empty(size), np.zeros(size), np.empty(count)
     for group in range(len(steps)):
         for i in range(groups[group], groups[group + 1]):
             carried[i] = ends[2, i] / steps[group]
     fill_harmonics(ends[1], harmonics, basis[1])
-    linear, periods = priors[1, CURVATURE] > 1e-6, max(1.0, ends[1].max() - ends[0].min())
+    linear, periods = priors[1, CURVATURE] > 1e-6, max(1.0, marks[-1] - marks[0])
     spread = threshold * np.sqrt(periods) * (2.5 if linear else 1.2)
-    silence = _silence_prior(ends[:, : groups[2]], priors[0, DEAD_TIME], spread, harmonics)
-    built_for, noise[SIGMA] = np.inf, threshold
+    silence = _silence_prior(marks, priors[0, DEAD_TIME], spread, harmonics)
+    built_for, noise[SIGMA], far = np.inf, threshold, False  # far from the answer, the timings would mislead
     shares, mass, squares, firmness, inliers = np.zeros(len(steps)), 0.0, 0.0, 0.0, 0.0
     for iteration in range(MOST_ITERATIONS):
         if abs(unknowns[DEAD_TIME] - built_for) * harmonics > 0.004:
             built_for = unknowns[DEAD_TIME]
             fill_harmonics(ends[0] + built_for, harmonics, basis[0])
-        _linearise(unknowns, unknowns[DEAD_TIME] - built_for, linear, ends, basis, work, design)
+        _linearise(unknowns, unknowns[DEAD_TIME] - built_for, linear, threshold, ends, basis, work, design)
         errors, steepness, earlier = design[size + 1], work[0], noise[SIGMA]
         # Twice: the first pass measures the noise, and the second weighs by it.
         for attempt in range(2):
@@ -268,7 +283,7 @@ def fit_signal(
                 pull += silence[j - SERIES, k] * unknowns[SERIES + k]
             normal[j, size + 1] += pull * variance
         for j in range(SERIES):
-            stiffness = (noise[SIGMA] / priors[1, j]) ** 2
+            stiffness = (noise[SIGMA] / priors[1, j]) ** 2 * (1e4 if far and j in (DEAD_TIME, DIM_LAG) else 1)
             normal[j, j] += stiffness
             normal[j, size + 1] += stiffness * (unknowns[j] - priors[0, j])
         cholesky(normal, size + 1)
@@ -278,13 +293,18 @@ def fit_signal(
             step[j] = normal[j, size + 1] - step[j]
             moved += step[j] ** 2
         solve_upper(normal, step)
-        if linear:
-            _shorten(step, basis, work)
+        held, far = far, linear and _shorten(step, basis, work)
         for j in range(size):
             unknowns[j] -= step[j]
+        reach = 6 * priors[1, DEAD_TIME]
+        unknowns[DEAD_TIME] = min(max(unknowns[DEAD_TIME], -reach), priors[0, DEAD_TIME] + reach)
+        unknowns[DIM_LAG] = min(max(unknowns[DIM_LAG], -priors[1, DIM_LAG]), 4 * priors[1, DIM_LAG])
         unknowns[CURVATURE] = min(max(unknowns[CURVATURE], 0.2), 5.0)
-        if iteration > 1 and moved < 2 * noise[SIGMA] ** 2 and noise[SIGMA] > 0.8 * earlier:
+        if iteration > 1 and not held and moved < 2 * noise[SIGMA] ** 2 and noise[SIGMA] > 0.8 * earlier:
             break
+    if not moved < UNSETTLED * noise[SIGMA] ** 2:
+        report[DOF], report[NOISE] = dof, np.inf
+        return
 
     variance = squares / inliers * count / dof
     if len(steps) >= 16:

@@ -5,12 +5,19 @@ import numpy as np
 from neurofri_hw.fri.linalg import compiled
 
 # The unknowns. The series' 2M coefficients follow the nuisances, so that they come out of a factor marginalised.
-IMBALANCE, DEAD_TIME, CURVATURE, SERIES = range(4)
+IMBALANCE, DEAD_TIME, CURVATURE, DIM_LAG, SERIES = range(5)
 # The noise model: the scale of a residual, the share that grows with slope squared, the spread of thresholds.
 SIGMA, JITTER, MISMATCH = range(3)
 OUTLIER = 4.0  # residuals beyond this many sigma lose most of their weight
 FIRMNESS = 0.8  # the slope of a weighted residual, over its weight, for Gaussian noise
+BINS_PER_HARMONIC = 8  # of the period, for finding where the pixels are silent
+COARSEST = 0.3  # a nominal threshold above this is in some other unit than the natural logarithm
 DARKEST = 0.03  # of the mean intensity; the logarithm goes on as a straight line below it
+
+
+@compiled
+def bin_of(phase: float, bins: int) -> int:
+    return min(int((phase - np.floor(phase)) * bins), bins - 1)
 
 
 @compiled
@@ -22,6 +29,22 @@ def respond(values: np.ndarray, curvature: float, gains: np.ndarray, bends: np.n
         logarithm = (np.log(lit) + (intensity - lit) / lit) / curvature
         gains[i], bends[i] = 1 / lit, (values[i] / lit - logarithm) / curvature
         values[i] = logarithm
+
+
+@compiled
+def lag_in_the_dark(values: np.ndarray, slopes: np.ndarray, lag: float, threshold: float, by: np.ndarray) -> None:
+    """A photoreceptor's lag goes as one over the intensity. Adds to `values` what that does beyond a constant lag.
+
+    `lag` is the lag at the mean of the logarithm. The rows of `by` receive the derivatives by it, by the value and by
+    the slope.
+    """
+    scale = min(1.0, COARSEST / threshold)
+    for i in range(len(values)):
+        step = min(max(values[i] * scale, -2.5), 2.5) / 8
+        darkness = (1 - step + step * step / 2) ** 8  # stands for exp(-8 step)
+        by[0, i], by[2, i] = (1 - darkness) * slopes[i], lag * (1 - darkness)
+        by[1, i] = 1 + lag * darkness * scale * slopes[i]
+        values[i] += lag * by[0, i]
 
 
 @compiled

@@ -99,7 +99,7 @@ class Observation:
             np.cumsum([0, *map(len, signals)]),
             np.array([[channel.threshold] * 2 for channel in channels], float),
             np.array([np.nan if channel.initial is None else channel.initial for channel in channels], float),
-            (0.0, max(period, float(times.max(initial=0)))),
+            (0.0, float(max(period, times.max(initial=0)))),
             measured,
         )
 

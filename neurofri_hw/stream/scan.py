@@ -17,6 +17,7 @@ MOST_SOURCES = 16
 MOST_PERIODS = 6
 EDGE = 0.35  # of a source's peak response, where its region ends
 SHORTEST_TICKS = 16  # a faster period is the clock's or the readout's
+PATCH = 256  # pixels; strength counts no more of them, so that a lamp outranks the wall that it lights
 SURE = 7.0  # standard deviations
 
 
@@ -133,4 +134,5 @@ class _Scene:
         every = round(ratio) if own.period > period else 1
         if own.harmonics[::every].sum() < 0.75 * own.harmonics.sum():  # its cycles do differ from one to the next
             every = 1
-        return [Found(PeriodicSource(region, own.period / every, own.strength), own.harmonics[::every])]
+        strength = own.strength * min(1.0, PATCH / (width * height)) ** 0.5
+        return [Found(PeriodicSource(region, own.period / every, strength), own.harmonics[::every])]

@@ -23,7 +23,7 @@ def loaded(tmp_path):
 def test_as_people_type_them(loaded, encoding):
     typed = TEXT.replace('"100 ms"', '"100MS"\nrepeats = True').replace("100 us", "100 µs").replace("3 kHz", "3,0KHZ")
     typed = typed.replace("dirac", "Dirac").replace("dvs", "DVS").replace("\n", "\r\n")
-    assert loaded(typed, encoding).model_dump() == loaded(TEXT).model_dump()
+    assert dict(loaded(typed, encoding)) == dict(loaded(TEXT))
 
 
 @pytest.mark.parametrize(

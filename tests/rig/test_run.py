@@ -26,7 +26,7 @@ def test_a_ready_rig_passes_with_no_advice(path):
 def test_ready_rigs_are_listed_and_copied_with_their_files(cli):
     assert [line.split()[0] for line in cli("rigs").out.splitlines()] == [path.stem for path in READY]
     assert cli("rigs", "triggered-echoes").status == cli("run", "triggered-echoes.toml").status == 0
-    cli("rigs", "triggered-echos").refused("triggered-echoes")
+    cli("rigs", "triggered-echos").refused("no ready rig", "neurofri rigs")
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ def test_the_lamps_are_found_and_decoded_with_no_rig(cli):
     lamps = case("recordings/davis346_lamps_100hz.aedat4")
     (found,) = cli("scan", lamps, "--json").lines
     for place in ((60, 10), (211, 18)):
-        assert [s["period_s"] for s in found if holds(s["region"], *place)] == [pytest.approx(0.01, rel=0.01)]
+        assert [s["period_s"] for s in found[:2] if holds(s["region"], *place)] == [pytest.approx(0.01, rel=0.01)]
     assert [s["strength"] for s in found] == sorted((s["strength"] for s in found), reverse=True)
     ran = cli("decode", lamps, "--format", "jsonl")
     assert "a scan chose" in ran.err and np.mean([line["status"] == "ok" for line in ran.lines]) > 0.8
