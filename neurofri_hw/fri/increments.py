@@ -11,6 +11,7 @@ from neurofri_hw.fri.pixel_fit import (
     GAIN,
     INLIERS,
     LEVERAGE,
+    LOOSE,
     MASS,
     NOISE,
     PIXELS,
@@ -209,8 +210,10 @@ def _step_with_all(problem: Problem, seen: Observation, signal: int, usable: np.
         fit.reports[INLIERS] = 0
         return 1.0
     growth = float(mass / fit.reports[MASS])
-    # Weights alone make too short a step.
-    step = np.linalg.solve(factor, np.linalg.solve(factor.T, total[:size])) / (growth * FIRMNESS)
+    normal, series = factor.T @ factor, np.arange(SERIES, size)
+    # In a long silence the series is so loosely held that the tables' rounding would move it: there the pilot stands.
+    normal[series, series] += LOOSE * normal[series, series].mean()
+    step = np.linalg.solve(normal, total[:size]) / (growth * FIRMNESS)  # weights alone make too short a step
     fit.unknowns[:] -= step
     fit.reports[GAIN] = 1 + excess / nominal - step @ fit.gauges[:size]
     return growth
@@ -257,7 +260,9 @@ def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
     variance = np.maximum(variance, own) * threshold**2
     stretch, leverage = (1 / variance) @ reports[:, [STRETCH, LEVERAGE]]
     allowed = MOST_STRETCH + problem.tolerance * problem.period_tracked / 3
-    if leverage > 0 and abs(stretch) / leverage > max(allowed + 2 / np.sqrt(leverage), 5 / np.sqrt(leverage)):
+    # Where the pixels are quiet at the window's ends, the period is loosely held and this test is biased.
+    sigmas = 5 if leverage > 1e6 else 12
+    if leverage > 0 and abs(stretch) / leverage > max(allowed + 2 / np.sqrt(leverage), sigmas / np.sqrt(leverage)):
         complaint = f"the events fit a period near {problem.period / (1 + stretch / leverage):.5g} s far better"
     # Every pixel departs from the model in the same way, so beyond some number more of them do not help.
     shared = (SHARED_ERROR**2 + (SHARED_BIAS * report[NOISE] ** 2) ** 2) * threshold**2 * report[MASS]
@@ -274,5 +279,5 @@ def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
         float(np.sqrt((report[NOISE] ** 2).mean())),
         complaint,
         np.hypot((0.02 if problem.calibrated else 0.1) / np.sqrt(2 * reports[:, [PIXELS]]), 0.003),
-        abs(stretch) / leverage / 2 if stretch**2 > 12 * leverage > 0 else 0.0,
+        abs(stretch) / leverage / 2 if stretch**2 > sigmas**2 / 2 * leverage > 0 else 0.0,
     )

@@ -49,6 +49,7 @@ class Judge:
     def __init__(self, problem: Problem, series: SeriesFit, whole: bool = True) -> None:
         self.problem, self.whole = problem, whole
         self._screened = problem.sensor != "dvs" or len(series.target) * MOST_STRAYS < 1
+        self._as_before = False  # the last window's delays fit, and those were searched for rivals then
         self._take(series)
 
     def _take(self, series: SeriesFit) -> None:
@@ -118,12 +119,13 @@ class Judge:
         return self.landscape.polish(found.delays[:3]) if self._drop_strays(found.delays[0]) else found
 
     def _lowest(self, count: int, previous: np.ndarray | None, rounds: int) -> Minima:
-        dof, found = self.landscape.dof(count), None
+        dof, found, self._as_before = self.landscape.dof(count), None, False
         enough = max(self._limit(count, SEARCH_AGAIN), 1.3 * dof * (dof > CROWD))
         if previous is not None and len(previous) == count:
             found = self.landscape.polish(previous[None])
             # With few equations to spare, a wrong minimum passes the test too easily to skip looking for rivals.
             if found.costs[0] <= enough and dof >= 3:
+                self._as_before = True
                 return found
         found = self.landscape.explore(count, found)
         for seed in range(rounds):
@@ -145,7 +147,8 @@ class Judge:
     def _settled(self, found: Minima) -> tuple[Minima, Fit]:
         """A fit that is not firm may have rivals, and is far from linear: search wider, and widen its error bars."""
         fit = self._fit_at(found.delays[0])
-        if fit.firmness.min() >= FIRM and self.whole and self.landscape.dof(len(fit.delays)) >= 3:
+        plain = self.whole and self.landscape.dof(len(fit.delays)) >= 3
+        if fit.firmness.min() >= FIRM and plain and (self._as_before or not self.landscape.lopsided):
             return found, fit
         found = self.landscape.explore_widely(len(fit.delays), found, seed=len(found.costs))
         best = self._fit_at(found.delays[0])

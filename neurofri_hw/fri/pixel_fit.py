@@ -26,6 +26,7 @@ MOST_ITERATIONS = 40
 UNSETTLED = 30  # a last step of this much chi-squared means that the fit has not converged
 LONGEST_LOG_STEP = 0.6
 SPARE_INCREMENTS = 6
+LOOSE = 1e-3  # a direction with this share of the mean information is held by little but the silences
 
 # What is reported of each signal.
 DOF, NOISE, VARIANCE, INLIERS, PIXELS, MASS, GAIN, STRETCH, LEVERAGE, REPORTED = range(10)
@@ -110,19 +111,35 @@ def _bias(
 ) -> None:
     """What the gradient holds on average, at the truth, because noise moves the times that are regressed on.
 
-    `carried` is 1 over the signed threshold for increments that carry on a run, and otherwise 0.
+    Row 0 of `bias` is for noise in the thresholds, and row 1 for jitter. `carried` is 1 over the signed threshold for
+    increments that carry on a run, and otherwise 0.
     """
     count = len(weights)
-    bias[CURVATURE] = (carried * design[CURVATURE] * weights).sum() * FIRMNESS * noise[SIGMA] ** 2
-    for column in range(SERIES, len(bias)):
+    bias[0, CURVATURE] = (carried * design[CURVATURE] * weights).sum() * FIRMNESS * noise[SIGMA] ** 2
+    for column in range(SERIES, bias.shape[1]):
         harmonic, sine = (column - SERIES) // 2 + 1, (column - SERIES) % 2
         before, after, mine = basis[0, 2 * harmonic - sine], basis[1, 2 * harmonic - sine], design[column]
         runs = jitter = 0.0
         for i in range(count):
             runs += carried[i] * mine[i] * weights[i]
             jitter += weights[i] * (work[2, i] * before[i] + work[3, i] * after[i])
-        bias[column] = runs + noise[JITTER] * jitter * 2 * np.pi * harmonic * (2 * sine - 1)
-        bias[column] *= FIRMNESS * noise[SIGMA] ** 2
+        bias[0, column] = runs * FIRMNESS * noise[SIGMA] ** 2
+        bias[1, column] = noise[JITTER] * jitter * 2 * np.pi * harmonic * (2 * sine - 1) * FIRMNESS * noise[SIGMA] ** 2
+
+
+@compiled
+def _keep_firm_part(bias: np.ndarray, normal: np.ndarray) -> None:
+    """Jitter's bias is approximate. Where the series is loosely held, its error would do more harm than good."""
+    damped, loose, ridge = normal.copy(), bias.copy(), 0.0
+    for j in range(SERIES, len(bias)):
+        ridge += LOOSE * normal[j, j] / (len(bias) - SERIES)
+    for j in range(SERIES, len(bias)):
+        damped[j, j] += ridge
+    cholesky(damped, len(bias))
+    solve_lower(damped, loose)
+    solve_upper(damped, loose)
+    for j in range(SERIES, len(bias)):
+        bias[j] -= ridge * loose[j]
 
 
 @compiled
@@ -210,7 +227,7 @@ def fit_signal(
     basis, design = np.empty((2, 2 * harmonics + 1, count)), np.empty((size + 2, count))
     work, weights, roots, residuals = np.zeros((14, count)), np.ones(count), np.empty(count), np.empty(count)
     work[4:6].fill(1.0)
-    step, bias, carried = np.empty(size), np.zeros(size), np.empty(count)
+    step, bias, carried = np.empty(size), np.zeros((2, size)), np.empty(count)
     for group in range(len(steps)):
         for i in range(groups[group], groups[group + 1]):
             carried[i] = ends[2, i] / steps[group]
@@ -286,8 +303,12 @@ def fit_signal(
             stiffness = (noise[SIGMA] / priors[1, j]) ** 2 * (1e4 if far and j in (DEAD_TIME, DIM_LAG) else 1)
             normal[j, j] += stiffness
             normal[j, size + 1] += stiffness * (unknowns[j] - priors[0, j])
+        if iteration > 1 and noise[JITTER]:
+            _keep_firm_part(bias[1], normal)
         cholesky(normal, size + 1)
-        moved, step[:] = 0.0, bias
+        moved = 0.0
+        for j in range(size):
+            step[j] = bias[0, j] + bias[1, j]
         solve_lower(normal, step)
         for j in range(size):
             step[j] = normal[j, size + 1] - step[j]

@@ -12,6 +12,8 @@ from neurofri_hw.fri.series import SeriesFit
 
 LEADING_SIGNALS = 8  # the search runs on the strongest few; all signals polish its best minimum
 RANDOM_STARTS = 24
+LOPSIDED = 0.01
+CEILINGS = (0.002, 0.01, 0.05, 0.2)  # the steps by which an eased cost becomes the true one
 AMPLITUDE_PRIOR = 1.5  # its standard deviation, in amplitudes typical for the signal's power
 
 
@@ -72,12 +74,34 @@ class Landscape:
             greedy = _minima(*self._leaders, self.gains, self.extended(greedy)[None]).delays[0]
         starts += [greedy[None], known.delays[:1], np.random.default_rng(seed).random((RANDOM_STARTS, count))]
         found = _minima(*self._leaders, self.gains, np.concatenate(starts))
+        if self.lopsided:
+            eased = np.concatenate((*starts, np.random.default_rng([seed, 1]).random((RANDOM_STARTS, count))))
+            for ceiling in CEILINGS:
+                eased = _distinct(_minima(*self._eased(ceiling), self.gains, eased))[:RANDOM_STARTS]
+            found = _merged(found, _minima(*self._leaders, self.gains, eased))
         for _ in range(count):
             moves = np.array([self.extended(np.delete(found.delays[0], k)) for k in range(count)])
             best, found = found.costs[0], _merged(found, _minima(*self._leaders, self.gains, moves))
             if found.costs[0] > 0.99 * best - 0.1:
                 break
         return self._finish(found, known)
+
+    @cached_property
+    def lopsided(self) -> bool:
+        """Whether a long silence leaves part of the series loose. The cost then has narrow valleys, and rivals."""
+        if len(self.target) > LEADING_SIGNALS:
+            return False
+        strengths = np.linalg.svd(np.concatenate(self.factor[:, 1:, 1:]), compute_uv=False)
+        return bool(strengths[-1] < LOPSIDED * strengths[0])
+
+    def _eased(self, ceiling: float) -> tuple[np.ndarray, np.ndarray]:
+        """The leaders, with no direction held more firmly than `ceiling` times the firmest."""
+        factor, target = self._leaders
+        left, strengths, _ = np.linalg.svd(factor)
+        firmest = np.linalg.norm(factor[:, 1:], 2, axis=(1, 2))[:, None]
+        easing = (left / np.hypot(1, strengths / (ceiling * firmest))[:, None]).transpose(0, 2, 1)
+        upper = np.linalg.qr(easing @ np.concatenate((factor, target[..., None]), axis=2), mode="r")
+        return np.ascontiguousarray(upper[..., :-1]), np.ascontiguousarray(upper[..., -1])
 
     def extended(self, delays: np.ndarray) -> np.ndarray:
         """These delays and the best one to add."""
@@ -145,6 +169,11 @@ def _minima(factor: np.ndarray, target: np.ndarray, gains: np.ndarray, starts: n
     costs = descend(factor, target, gains, delays)
     order = np.argsort(costs)
     return Minima(costs[order], np.sort(delays[order] % 1 % 1, axis=1))  # twice: -1e-17 % 1 is 1
+
+
+def _distinct(found: Minima) -> np.ndarray:
+    moves = np.abs(np.diff(found.delays, axis=0, prepend=np.inf)).max(axis=1)
+    return np.asarray(found.delays[moves > 1e-3])
 
 
 def _merged(first: Minima, second: Minima) -> Minima:

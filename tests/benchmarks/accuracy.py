@@ -37,7 +37,9 @@ def accuracy(folder):
     for noise in NOISES:
         tally, ours, paper, bound = level_noise_trial(noise, draws)
         errors.append((ours, paper, bound))
-        ratios = f"RMS error {ours / bound:.2f} x the bound; Algorithm 1, {paper / bound:.0f} x"
+        others = (level_noise_trial(noise, draws, seed) for seed in range(1, 5))
+        again = ", ".join(f"{trial[1] / trial[3]:.2f}" for trial in others)
+        ratios = f"RMS error {ours / bound:.2f} x the bound (other seeds: {again}); Algorithm 1, {paper / bound:.0f} x"
         yield Row(f"Level noise of {noise} C", trust(tally), ratios)
     if draws == 1000:
         plot(errors, ROOT / "docs" / "accuracy.png")
