@@ -188,7 +188,7 @@ def _fit_pixels(problem: Problem, seen: Observation) -> tuple[_Fits, np.ndarray]
 
     in_parts(fit, seen.signals, seen.signals >= 64)
     growth, pixels = np.ones(seen.signals), np.diff(np.append(0, usable.cumsum())[seen.signal_bounds])
-    for signal in np.flatnonzero((fits.reports[:, PIXELS] < pixels) & (fits.reports[:, VARIANCE] > 0)):
+    for signal in np.flatnonzero((fits.reports[:, PIXELS] < pixels) & (fits.reports[:, VARIANCE] > 0)).tolist():
         growth[signal] = _step_with_all(problem, seen, signal, usable, _Fits(*(array[signal] for array in fits)))
     fits.reports[:, PIXELS] = pixels
     return fits, growth

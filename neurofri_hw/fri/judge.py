@@ -154,8 +154,8 @@ class Judge:
         best = self._fit_at(found.delays[0])
         if best.firmness.min() >= FIRM:
             return found, best
-        fit = self._fit_at(self.landscape.restrained(best.delays))
-        moved = pair_delays(best.delays, fit.delays, 1.0)[1]
+        fit = self._fit_at(self.landscape.restrained(found))
+        moved = pair_delays(self.landscape.polish(fit.delays[None]).delays[0], fit.delays, 1.0)[1]
         # Two close innovations can trade distance for amplitude, without bound as they meet.
         trade = 1 / np.maximum(1 - 1.5 / np.maximum(fit.firmness, 1e-9), 0.15) ** 2
         return found, fit._replace(delay_variances=fit.delay_variances + moved**2 / 2, variances=fit.variances * trade)
@@ -185,7 +185,7 @@ class Judge:
         if not delay_std.max() < WIDEST_ERROR / (2 * len(self.landscape.gains) - 1):
             reason = "the events barely constrain a delay; lower the threshold or raise window.periods"
             return replace(refusal, status="ill_conditioned", reason=reason)
-        for rival in found.delays[1:][found.costs[1:] < cost + RIVAL * widening]:
+        for rival in found.delays[found.costs < cost + RIVAL * widening] if len(found.costs) > 1 else ():
             if (np.abs(pair_delays(rival, fit.delays, 1.0)[1]) > 6 * delay_std + 1e-12).any():
                 reason = "two different signals fit about as well; raise kernel.harmonics or lower the threshold"
                 return replace(refusal, status="ambiguous", reason=reason)

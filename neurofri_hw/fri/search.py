@@ -47,19 +47,24 @@ class Landscape:
     def polish(self, starts: np.ndarray) -> Minima:
         return _minima(self.factor, self.target, self.gains, starts)
 
-    def restrained(self, delays: np.ndarray) -> np.ndarray:
-        """The nearest minimum under a weak prior on the amplitudes.
+    def restrained(self, found: Minima) -> np.ndarray:
+        """The best minimum near these under a weak prior on the amplitudes.
 
         Noise can pull close innovations together into a pair of huge opposite amplitudes. The prior prevents that.
         """
-        signals, size, count = *self.target.shape, len(delays)
-        weights = np.repeat(2 * np.abs(self.gains[1:]) ** 2, 2)
-        unit_power = (self.factor[:, 1:, 1:] ** 2).sum(axis=1) @ weights
-        typical = np.sqrt((self.target[:, 1:] ** 2).sum(axis=1) / (count * unit_power))
-        factor, target = np.zeros((signals, size + count, size)), np.zeros((signals, size + count))
-        factor[:, :size], target[:, :size] = self.factor, self.target
-        factor[:, size:, 0] = 1 / (AMPLITUDE_PRIOR * typical[:, None] + 1e-300)
-        return np.asarray(_minima(factor, target, self.gains, (delays + 1e-3 * np.arange(count))[None]).delays[0])
+        starts = _distinct(found)[: RANDOM_STARTS if len(self.target) <= LEADING_SIGNALS else 1]
+        count = starts.shape[1]
+        apart = starts + 1e-3 * np.arange(count)
+        return np.asarray(_minima(*self._with_prior(self.factor, self.target, count), self.gains, apart).delays[0])
+
+    def _with_prior(self, factor: np.ndarray, target: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        signals, size = target.shape
+        unit_power = (factor[:, 1:, 1:] ** 2).sum(axis=1) @ np.repeat(2 * np.abs(self.gains[1:]) ** 2, 2)
+        typical = np.sqrt((target[:, 1:] ** 2).sum(axis=1) / (count * unit_power))
+        taller, longer = np.zeros((signals, size + count, size)), np.zeros((signals, size + count))
+        taller[:, :size], longer[:, :size] = factor, target
+        taller[:, size:, 0] = 1 / (AMPLITUDE_PRIOR * typical[:, None] + 1e-300)
+        return taller, longer
 
     def explore(self, count: int, known: Minima | None = None) -> Minima:
         """Start from subspace estimates, which are exact without noise."""
@@ -74,10 +79,11 @@ class Landscape:
             greedy = _minima(*self._leaders, self.gains, self.extended(greedy)[None]).delays[0]
         starts += [greedy[None], known.delays[:1], np.random.default_rng(seed).random((RANDOM_STARTS, count))]
         found = _minima(*self._leaders, self.gains, np.concatenate(starts))
-        if self.lopsided:
+        if len(self.target) <= LEADING_SIGNALS:
             eased = np.concatenate((*starts, np.random.default_rng([seed, 1]).random((RANDOM_STARTS, count))))
-            for ceiling in CEILINGS:
-                eased = _distinct(_minima(*self._eased(ceiling), self.gains, eased))[:RANDOM_STARTS]
+            for ceiling in CEILINGS if self.lopsided else CEILINGS[-2:]:
+                gentler = self._with_prior(*self._eased(ceiling), count)
+                eased = _distinct(_minima(*gentler, self.gains, eased))[:RANDOM_STARTS]
             found = _merged(found, _minima(*self._leaders, self.gains, eased))
         for _ in range(count):
             moves = np.array([self.extended(np.delete(found.delays[0], k)) for k in range(count)])
@@ -100,7 +106,7 @@ class Landscape:
         left, strengths, _ = np.linalg.svd(factor)
         firmest = np.linalg.norm(factor[:, 1:], 2, axis=(1, 2))[:, None]
         easing = (left / np.hypot(1, strengths / (ceiling * firmest))[:, None]).transpose(0, 2, 1)
-        upper = np.linalg.qr(easing @ np.concatenate((factor, target[..., None]), axis=2), mode="r")
+        upper = np.asarray(np.linalg.qr(easing @ np.concatenate((factor, target[..., None]), axis=2), mode="r"))
         return np.ascontiguousarray(upper[..., :-1]), np.ascontiguousarray(upper[..., -1])
 
     def extended(self, delays: np.ndarray) -> np.ndarray:
