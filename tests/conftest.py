@@ -94,3 +94,17 @@ def serve(spawn, saved):
         return server, serial + place
 
     return start
+
+
+@pytest.fixture
+def bootloader():
+    if os.name != "posix":
+        pytest.skip("needs pseudo-terminals")
+    from tests.devices.bootloader import Bootloader
+
+    (played := Bootloader()).start()
+    yield played
+    played.stopped = True
+    played.join()
+    os.close(played.near)
+    os.close(played.far)

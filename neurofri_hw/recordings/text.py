@@ -1,6 +1,7 @@
 """Text lists of events. The file is read twice: first for the sensor's size and the finest digit of its times."""
 
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from neurofri_hw.recordings.text_columns import find_columns, guess_unit
 MOST_TO_SORT = 5_000_000
 FINEST_TICKS = 10**18
 MARK = "neurofri 1 "  # opens a comment that holds triggers and gaps, in version 1 of that form
+_LATER_MARK = re.compile(r'neurofri (?!1 )\d+ \{"')
 _UNREADABLE = "a row of the file is unreadable"
 
 
@@ -60,6 +62,8 @@ class TextEvents(FileSource):
             times, places = rows.values[:, 0], rows.values[:, 2:]
             count, unreadable = count + len(times), unreadable + len(rows.unreadable)
             marked |= any(comment.startswith(MARK) for comment in rows.comments)
+            if any(map(_LATER_MARK.match, rows.comments)):
+                raise self.error("its triggers and gaps are in the format of a later release; upgrade neurofri-hw")
             if not len(times):
                 continue
             steps_back += int((np.diff(times, prepend=latest) < 0).sum())
