@@ -124,7 +124,8 @@ class Judge:
         if previous is not None and len(previous) == count:
             found = self.landscape.polish(previous[None])
             # With few equations to spare, a wrong minimum passes the test too easily to skip looking for rivals.
-            if found.costs[0] <= enough and dof >= 3:
+            moved = np.abs(pair_delays(found.delays[0], previous, 1.0)[1]).max() * (2 * len(self.landscape.gains) - 1)
+            if found.costs[0] <= enough and dof >= 3 and moved < WIDEST_ERROR:
                 self._as_before = True
                 return found
         found = self.landscape.explore(count, found)
@@ -148,7 +149,7 @@ class Judge:
         """A fit that is not firm may have rivals, and is far from linear: search wider, and widen its error bars."""
         fit = self._fit_at(found.delays[0])
         plain = self.whole and self.landscape.dof(len(fit.delays)) >= 3
-        if fit.firmness.min() >= FIRM and plain and (self._as_before or not self.landscape.lopsided):
+        if fit.firmness.min() >= FIRM and plain and (self._as_before or not self.landscape.invites_rivals()):
             return found, fit
         found = self.landscape.explore_widely(len(fit.delays), found, seed=len(found.costs))
         best = self._fit_at(found.delays[0])

@@ -13,6 +13,7 @@ from neurofri_hw.fri.series import SeriesFit
 LEADING_SIGNALS = 8  # the search runs on the strongest few; all signals polish its best minimum
 RANDOM_STARTS = 24
 LOPSIDED = 0.01
+WEAKLY_HELD = 40.0  # standard deviations: a change of a tenth of the series then costs about as much as a rival may
 CEILINGS = (0.002, 0.01, 0.05, 0.2)  # the steps by which an eased cost becomes the true one
 AMPLITUDE_PRIOR = 1.5  # its standard deviation, in amplitudes typical for the signal's power
 
@@ -87,18 +88,37 @@ class Landscape:
             found = _merged(found, _minima(*self._leaders, self.gains, eased))
         for _ in range(count):
             moves = np.array([self.extended(np.delete(found.delays[0], k)) for k in range(count)])
+            moves = np.concatenate((moves, self._splits(found.delays[0], seed)))
             best, found = found.costs[0], _merged(found, _minima(*self._leaders, self.gains, moves))
             if found.costs[0] > 0.99 * best - 0.1:
                 break
         return self._finish(found, known)
 
+    def _splits(self, delays: np.ndarray, seed: int) -> np.ndarray:
+        """Two close innovations of one sign can pass for one. Each start splits one in two, at another's expense."""
+        pairs = np.argwhere(~np.eye(len(delays), dtype=bool))
+        split, spent = np.random.default_rng(seed).permutation(pairs)[: 2 * RANDOM_STARTS].T
+        starts, rows, half = np.tile(delays, (len(split), 1)), np.arange(len(split)), 0.25 / len(self.gains)
+        starts[rows, split], starts[rows, spent] = delays[split] - half, delays[split] + half
+        return starts
+
     @cached_property
     def lopsided(self) -> bool:
         """Whether a long silence leaves part of the series loose. The cost then has narrow valleys, and rivals."""
-        if len(self.target) > LEADING_SIGNALS:
-            return False
-        strengths = np.linalg.svd(np.concatenate(self.factor[:, 1:, 1:]), compute_uv=False)
-        return bool(strengths[-1] < LOPSIDED * strengths[0])
+        few = len(self.target) <= LEADING_SIGNALS
+        return few and bool(self._strengths[:, -1].sum() < LOPSIDED * self._strengths[:, 0].sum())
+
+    def invites_rivals(self) -> bool:
+        """Whether a quite different series could cost almost as little, by differing where the events hold it least."""
+        if len(self.target) > LEADING_SIGNALS or self.lopsided:
+            return self.lopsided
+        factor = self.factor[:, 1:, 1:]
+        series = np.linalg.solve(factor + (factor == 0) * np.eye(factor.shape[1]), self.target[:, 1:, None])
+        return bool(np.linalg.norm(series[..., 0] * self._strengths[:, -1:]) < WEAKLY_HELD)
+
+    @cached_property
+    def _strengths(self) -> np.ndarray:
+        return np.asarray(np.linalg.svd(self.factor[:, 1:, 1:], compute_uv=False))
 
     def _eased(self, ceiling: float) -> tuple[np.ndarray, np.ndarray]:
         """The leaders, with no direction held more firmly than `ceiling` times the firmest."""

@@ -47,3 +47,8 @@ def test_signals_that_half_the_period_hides_give_no_wrong_ok(draw):
     assert len(run.results) >= 8
     for found in run.comparisons:
         assert (np.abs(found.delay_errors) < 6 * np.array(found.result.delay_std_s)[found.order]).all()
+
+
+def test_a_close_pair_that_one_pixel_cannot_tell_from_a_single_innovation_is_ambiguous():
+    rig = rig_for("dvs", channels={"regions": [[4, 4, 1, 1]]}, stimulus={"swing": 3}, source={"duration": 0.33})
+    assert [result.status for result in run_draw(rig, "emu:", 429).results[:2]] == ["ambiguous"] * 2

@@ -122,3 +122,8 @@ def test_bad_waveforms(tmp_path, text, words):
     (tmp_path / "pulse.csv").write_text(text)
     with pytest.raises(RecordingError, match=f"pulse.csv.*{words}"):
         read_waveform(tmp_path / "pulse.csv")
+
+
+def test_notes_in_a_later_format_ask_for_an_upgrade(opened):
+    with pytest.raises(RecordingError, match="upgrade"):
+        opened(table("{us},{x},{y},{p}", 't_us,x,y,polarity\n# neurofri 2 {"gaps": []}\n'))
