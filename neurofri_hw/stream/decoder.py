@@ -13,7 +13,7 @@ from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.recover import margin, solve
 from neurofri_hw.stream.buffer import EventBuffer
 from neurofri_hw.stream.channels import Channels
-from neurofri_hw.stream.neighbours import BorderKeeper, RepeatCheck
+from neurofri_hw.stream.neighbours import BorderKeeper, RepeatCheck, SlideCheck
 from neurofri_hw.stream.plan import Plan
 from neurofri_hw.stream.tracking import PeriodSearch, PeriodTracker
 from neurofri_hw.stream.windows import TRIGGER_LATENESS_S, Decoded, Grid, Triggered
@@ -41,6 +41,8 @@ class Decoder:
         self._tracker: PeriodTracker | None = None
         self._repeats = RepeatCheck() if self._problem.repeats and not self._problem.filtered else None
         self._borders = BorderKeeper()
+        fixed = plan.period is not None and plan.start != "trigger" and self._problem.sensor != "ideal"
+        self._slides = SlideCheck(plan.periods) if fixed and self._problem.filtered else None
         self._gaps: list[Gap] = []
         self._number = self._empty = 0
         self._reached: int | None = None
@@ -209,6 +211,8 @@ class Decoder:
         estimate = solve(problem, observation, self._plan.method, self._previous)
         if not problem.repeats and not problem.filtered:
             estimate = self._own(estimate, start, float(length / self._rate))
+        if self._slides:
+            estimate = self._slides.checked(estimate, problem.period, start == self._last_end)
         self._previous = estimate.delays if estimate.status == "ok" else self._previous
         if self._empty == MAX_EMPTY_WINDOWS and isinstance(self._schedule, Grid):
             note = f"{MAX_EMPTY_WINDOWS} windows in a row are empty, so the rest of this silence is skipped"

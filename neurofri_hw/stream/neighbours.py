@@ -9,6 +9,7 @@ from neurofri_hw.fri.estimate import Estimate, pair_delays
 from neurofri_hw.stream.windows import Decoded
 
 MOST_SLIDE = 0.015  # of a period, from one window to the next
+WRONG_PERIOD = 0.004  # a smaller error in the period is within the distortion that a filtered fit allows for
 
 
 def chosen(estimate: Estimate, which: np.ndarray) -> Estimate:
@@ -59,6 +60,25 @@ def _refused(window: Decoded) -> Decoded:
         return replace(window, estimate=Estimate("insufficient", "the source ended in this window; record for longer"))
     reason = "the neighbouring windows hold other edges; check signal.period, or set signal.repeats = false"
     return replace(window, estimate=Estimate("misfit", reason, residual=window.estimate.residual))
+
+
+class SlideCheck:
+    """A window cut where the signal is quiet fits a wrong period too. Its delays then all slide from the last one's."""
+
+    def __init__(self, periods: int) -> None:
+        self._periods, self._last = periods, Estimate("gap")
+
+    def checked(self, estimate: Estimate, period: float, adjoining: bool) -> Estimate:
+        last, self._last = self._last, estimate
+        if not adjoining or not 1 < len(last.delays) == len(estimate.delays):
+            return estimate
+        order, slides = pair_delays(estimate.delays, last.delays, period)
+        common, doubts = float(np.median(slides)), np.hypot(last.delay_std, estimate.delay_std[order])
+        alike = (np.abs(slides - common) < 4 * doubts + abs(common) / 4).all()
+        if alike and abs(common) > max(WRONG_PERIOD * period * self._periods, 3 * float(np.median(doubts))):
+            sliding = f"the delays slide as if the period were {period + common / self._periods:.5g} s"
+            return Estimate("misfit", f'{sliding}; give that as signal.period, or "auto"', residual=estimate.residual)
+        return estimate
 
 
 class BorderKeeper:

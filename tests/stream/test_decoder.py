@@ -10,6 +10,7 @@ from neurofri_hw import RigError
 from neurofri_hw.events import EventBatch, Gap
 from neurofri_hw.rig.decoding import decoder_for
 from neurofri_hw.rig.load import amended
+from neurofri_hw.rig.runner import run_draw
 from neurofri_hw.stream import decoder
 from tests.draws import rig_for
 from tests.fri.test_no_kernel import NONE, STEPS
@@ -101,6 +102,11 @@ def test_the_period_is_found(sensor):
     assert len(results) > 20 and all(result.ok for result in results)
     assert all(result.period_s == pytest.approx(0.1003, rel=2e-4) for result in results)
     assert max(spacing_error(np.array(r.delays_s) * 0.1 / r.period_s) for r in results) < 5e-5
+
+
+def test_a_wrong_period_that_single_windows_fit_shows_in_the_sliding_delays():
+    results = run_draw(rig_for("dvs", stimulus={"period": 0.101}, source={"duration": 0.53}), "emu:", 18).results
+    assert all(result.status == "misfit" and "period were 0.101" in result.reason for result in results[1:4])
 
 
 def test_a_drifting_period_is_followed():
