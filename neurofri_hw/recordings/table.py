@@ -89,27 +89,43 @@ class Table:
         shapes = {delimiter: self._shapes(head, delimiter) for delimiter in (";", "\t", "|", None, ",")}
         tallies = {delimiter: Counter(shape for shape in found if shape[0]) for delimiter, found in shapes.items()}
 
-        def merit(delimiter: str | None) -> tuple[int, bool, int]:
+        def merit(delimiter: str | None) -> tuple[int, float, bool, int]:
             (numbers, fields), rows = max(tallies[delimiter].items(), key=lambda item: item[::-1], default=((0, 0), 0))
-            return rows * (2 if fields > 1 else 1), delimiter != ",", numbers
+            return rows * (2 if fields > 1 else 1), numbers / max(fields, 1), delimiter != ",", numbers
 
         self._delimiter = max(shapes, key=merit)
         commonest = max(tallies[self._delimiter].items(), key=lambda item: item[::-1], default=None)
         found = shapes[self._delimiter]
         self._skipped = found.index(commonest[0]) if commonest else len(head)
-        self.width = commonest[0][1] if commonest else 0
+        numbers, self.width = commonest[0] if commonest else (0, 0)
+        while self._skipped and self._is_spoilt_row(head[: self._skipped], numbers):
+            self._skipped -= 1
         self.sample = [
             self._fields(line, self._delimiter) for line, s in zip(head, found) if commonest and s == commonest[0]
         ]
         self.preamble = [line for line in head[: self._skipped] if line.strip(" \t,;|\ufeff")]
 
-    def headers(self) -> Iterator[list[str]]:
-        """The lines above the data that could name its columns, nearest first."""
+    @property
+    def numeric(self) -> list[int]:
+        """The columns that hold numbers."""
+        return [n for n, field in enumerate(self.sample[0] if self.sample else ()) if _NUMBER.fullmatch(field)]
+
+    def _is_spoilt_row(self, lines: list[str], numbers: int) -> bool:
+        """Whether the last of these lines is data with one bad cell, which must not pass for a title."""
+        *above, fields = (self._fields(line, self._delimiter) for line in lines[-2:])
+        good = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+        cut_short = len(fields) == self.width - 1 and lines[-1].rstrip().endswith(self._delimiter or " ")
+        names = not any(map(any, above)) and re.search("[a-z]{4}", "".join(fields))  # such as time,1,2
+        return (len(fields) == self.width or cut_short) and good == numbers - 1 > 0 and not names
+
+    def headers(self, width: int | None = None) -> Iterator[list[str]]:
+        """The lines above the data that could name its columns, or so many columns, nearest first."""
+        width = width or self.width
         for line in reversed(self.preamble[-20:]):
             text = re.sub(r"\s+(?=[(\[])", "", line.lstrip("#%/ \ufeff").replace('"', "")).rpartition(": ")[2]
             for delimiter in (self._delimiter, ",", ";", "\t", None):
                 names = [name.strip() for name in text.strip().rstrip(delimiter).split(delimiter)]
-                if len(names) == self.width or (not self.width and len(names) > 1):
+                if len(names) == width or (not width and len(names) > 1):
                     yield names
                     break
 
@@ -186,6 +202,8 @@ def _too_long(text: str) -> bool:
 
 def _cleaned(text: str, delimiter: str | None) -> str:
     text = text.lower()
+    if "#" in text:  # a spreadsheet's error is a bad cell, not a comment
+        text = re.sub(r"#(n/a\b|div/0!|[a-z]+[!?](?=[,;\t]|$))", "nan", text, flags=re.MULTILINE)
     if delimiter != ",":
         text = text.replace(",", ".")
     elif '"' in text:

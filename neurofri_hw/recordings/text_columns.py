@@ -43,6 +43,10 @@ def find_columns(table: Table, option: str | None) -> Columns:
             )
     if not table.sample:
         raise RecordingError(f"{table.path}: no events: the text has no rows of numbers such as 't x y polarity'")
+    for width in {2, 3, 4} - {table.width}:
+        if any(map(_from_names, table.headers(width))):
+            cause = f"the header names {width} columns but the rows have {table.width}"
+            raise RecordingError(f"{table.path}: {cause}; if none is missing, {_NAME_THEM}")
     return _from_values(table)
 
 

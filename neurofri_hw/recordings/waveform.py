@@ -63,16 +63,19 @@ def _read_text(path: Path, sample_rate: float | None) -> Waveform:
     table, chunks = Table(path), list[np.ndarray]()
     if not table.width:
         raise RecordingError(f"{path}: no rows of numbers; give a time and a value on each line")
-    for rows in table.rows(list(range(table.width))):
+    for rows in table.rows(table.numeric):
         if rows.unreadable:
             row = sum(map(len, chunks)) + rows.unreadable[0] + 1
-            raise RecordingError(f"{path}: data row {row} is not {table.width} numbers; mend or remove it")
+            raise RecordingError(f"{path}: data row {row} is not {len(table.numeric)} numbers; mend or remove it")
         chunks.append(rows.values)
         if sum(map(len, chunks)) > MAX_SAMPLES:
             raise _too_long(path)
     columns = np.concatenate(chunks).T
     named = [
-        (n, name) for names in table.headers() for n, name in enumerate(names) if _TIME_WORDS & {*name_words(name)}
+        (n, names[column])
+        for names in table.headers()
+        for n, column in enumerate(table.numeric)
+        if _TIME_WORDS & {*name_words(names[column])}
     ]
     if sample_rate and not named:
         return Waveform(np.arange(columns.shape[1]) / sample_rate, columns)

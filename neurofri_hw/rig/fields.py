@@ -1,6 +1,7 @@
 """The kinds of value in a rig file. Each check raises a ValueError that says what is allowed."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from fractions import Fraction
 from math import isfinite
 from typing import Any
@@ -57,8 +58,16 @@ def text(value: Any) -> str:
     return value
 
 
+def _unquoted(value: Any) -> Any:
+    for kind in (int, float) if isinstance(value, str) else ():
+        with suppress(ValueError):
+            return kind(value)
+    return value
+
+
 def whole(least: int, most: int) -> Check:
     def check(value: Any) -> int:
+        value = _unquoted(value)
         if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most or value % 1:
             raise ValueError(f"give a whole number from {least} to {most}")
         return int(value)
@@ -68,6 +77,7 @@ def whole(least: int, most: int) -> Check:
 
 def number(least: float = -1e100, most: float = 1e100) -> Check:
     def check(value: Any) -> float:
+        value = _unquoted(value)
         if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most:
             limits = " above 0" if 0 < least < 1e-20 else f" from {least:g} to {most:g}" if most < 1e100 else ""
             raise ValueError(f"give a number{limits}")

@@ -115,6 +115,7 @@ def test_wav(tmp_path, samples):
         ("0,1\n10,2\n20,1\n", "ambiguous"),
         ("1\n3\n2\n", "sample_rate"),
         ("0,1\n0.1,x\n0.2,1\n0.3,1\n", "row 2"),
+        ("t_s,v\nnan,1\n0.1,2\n0.2,1\n", "row 1"),
         ("RIFF....", "damaged"),
     ],
 )
@@ -127,3 +128,28 @@ def test_bad_waveforms(tmp_path, text, words):
 def test_notes_in_a_later_format_ask_for_an_upgrade(opened):
     with pytest.raises(RecordingError, match="upgrade"):
         opened(table("{us},{x},{y},{p}", 't_us,x,y,polarity\n# neurofri 2 {"gaps": []}\n'))
+
+
+def test_a_space_after_each_comma(opened):
+    events, _, warnings = opened(table("{s}, {x}, {y}, {sign}", "t_s, x, y, polarity\n"))
+    assert (rows(events), warnings) == (EVENTS, "")
+
+
+@pytest.mark.parametrize("first", ["nan,1,2,1", ",1,2,1", "#N/A,1,2,1", "#VALUE!,1,2,1", "5,1,2,", "about 5,1,2,1"])
+def test_a_spoilt_first_row_is_not_taken_for_a_title(opened, first):
+    events, _, warnings = opened(table("{us},{x},{y},{p}", f"t_us,x,y,polarity\n{first}\n"))
+    assert rows(events) == EVENTS and "left out (count: 1)" in warnings
+
+
+def test_a_column_without_values_does_not_shift_the_others(opened):
+    with pytest.raises(RecordingError, match="names 3 columns but the rows have 2"):
+        opened(table("{s},{p},", "t_s,channel,polarity\n"))
+
+
+@pytest.mark.parametrize(
+    "text", ["t_s,v,note\n0,1,ok\n0.5,2,ok\n", "note,t_s,v\nok,0,1\nok,0.5,2\n", "time,1\n0,1\n0.5,2\n"]
+)
+def test_words_beside_a_waveform(tmp_path, text):
+    (tmp_path / "pulse.csv").write_text(text)
+    times, values = read_waveform(tmp_path / "pulse.csv")
+    assert (times.tolist(), values.tolist()) == ([0, 0.5], [[1, 2]])

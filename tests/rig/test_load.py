@@ -22,7 +22,7 @@ def loaded(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_as_people_type_them(loaded, encoding):
     typed = TEXT.replace('"100 ms"', '"100MS"\nrepeats = True').replace("100 us", "100 µs").replace("3 kHz", "3,0KHZ")
-    typed = typed.replace("dirac", "Dirac").replace("dvs", "DVS").replace("\n", "\r\n")
+    typed = typed.replace("dirac", "Dirac").replace("dvs", "DVS").replace("= 5", '= "5"').replace("\n", "\r\n")
     assert dict(loaded(typed, encoding)) == dict(loaded(TEXT))
 
 
