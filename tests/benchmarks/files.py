@@ -51,7 +51,8 @@ def files(folder):
     events = record(ours, rig, 34)
     as_dv_writes_it(ours, theirs)
     decode = [*NEUROFRI, "decode", "--rig", folder / "rig.toml", "--format", "jsonl"]
-    run, peer = best([*decode, theirs], 5), best([sys.executable, "-c", DV_READS, theirs], 5)
+    in_turns = [(timed([*decode, theirs]), timed([sys.executable, "-c", DV_READS, theirs])) for _ in range(9)]
+    run, peer = map(min, zip(*in_turns))
     ok = sum(json.loads(line)["status"] == "ok" for line in run.output.splitlines())
     yield Row(
         f"`decode` of {events / 1e6:.0f} M events (3.4 s, 20,000 pixels), the whole process",
