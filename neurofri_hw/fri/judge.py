@@ -23,6 +23,7 @@ CROWD = 200  # with so many spare equations the test of the residual is finer th
 MOST_STRAYS = 0.08  # the share of a camera's signals that may be left out for not fitting the others' delays
 EXACT = 1e-7  # in thresholds: no wrong model fits so well
 CHECK_MODEL = "check signal.count, signal.period, signal.model and kernel.harmonics"
+ENDED_EARLY = "the source ended before this window held a whole period; record for longer"
 
 
 @lru_cache(maxsize=4096)
@@ -68,7 +69,7 @@ class Judge:
             moved = pair_delays(previous * self.problem.period, found.delays, self.problem.period)[1]
             if (np.abs(moved) < 5 * found.delay_std).all():
                 return found
-        return Estimate("insufficient", "the source ended before this window held a whole period; record for longer")
+        return Estimate("insufficient", ENDED_EARLY)
 
     def _estimate(self, previous: np.ndarray | None) -> Estimate:
         if self.problem.count is not None:

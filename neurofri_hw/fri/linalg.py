@@ -14,7 +14,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def compiled(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
-    jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+    # Unless it is inlined, a call reaches whichever copy of the callee was loaded first, and copies round differently.
+    fastmath = {"reassoc", "contract", "nsz", "arcp"}
+    jit = numba.njit(cache=True, nogil=True, forceinline=True, error_model="numpy", fastmath=fastmath)
     return cast(Function, jit(function))
 
 

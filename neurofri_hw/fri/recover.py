@@ -74,7 +74,7 @@ def prepare(problem: Problem) -> None:
 
 
 def _filtered(problem: Problem, observation: Observation, previous: np.ndarray | None) -> Estimate:
-    from neurofri_hw.fri.judge import CHECK_MODEL, Judge
+    from neurofri_hw.fri.judge import CHECK_MODEL, ENDED_EARLY, Judge
 
     if problem.usable_harmonics < (problem.count or 1):
         harmonic = problem.usable_harmonics + 1
@@ -91,9 +91,11 @@ def _filtered(problem: Problem, observation: Observation, previous: np.ndarray |
         from neurofri_hw.fri.levels import fit_levels
 
         series = fit_levels(problem, observation)
+    whole = observation.span[1] - observation.span[0] > WHOLE * problem.period
     if series.equations and not series.complaint:
-        whole = observation.span[1] - observation.span[0] > WHOLE * problem.period
         return Judge(problem, series, whole).estimate(None if previous is None else previous / problem.period)
+    if series.complaint and not whole:
+        return Estimate("insufficient", ENDED_EARLY)
     if problem.count is None and _is_flat(problem, observation):
         return no_innovations(observation.signals)
     if series.complaint:

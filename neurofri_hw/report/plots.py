@@ -105,9 +105,10 @@ def _history(axes: Axes, results: Sequence[Result], comparisons: Sequence[Compar
         ]
         x, y, std = np.array(mine).T
         axes.errorbar(x, y / size, Z95 * std / size, fmt=".", color=f"C{k % 10}", markersize=4, elinewidth=0.8)
-    if refused := [places[id(result)] for result in results if not result.ok]:
-        axes.plot(refused, [0.04] * len(refused), "x", color=ON, transform=axes.get_xaxis_transform(), label="not ok")
-        _legend(axes)
+    for partial, label, color in ((False, "not ok", ON), (True, "cut short", "0.6")):
+        if refused := [places[id(result)] for result in results if not result.ok and result.partial == partial]:
+            axes.plot(refused, [0.04] * len(refused), "x", c=color, transform=axes.get_xaxis_transform(), label=label)
+            _legend(axes)
     axes.set(xlabel="window", ylabel=f"delay error ({unit})" if paired else f"delay ({unit})")
     axes.set_title("Delays over time" + ", less the truth" * bool(paired), loc="left", fontsize="medium")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

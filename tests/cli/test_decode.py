@@ -151,3 +151,10 @@ def test_many_files_on_a_dask_cluster(cli, many, tmp_path):
 def test_the_cluster_extra_is_named(cli, many, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     cli("decode", *many, "-o", "out", "--scheduler", "tcp://127.0.0.1:1").refused("neurofri-hw[cluster]")
+
+
+def test_the_run_that_compiles_gives_the_same_digits_as_later_ones(spawn, saved, tmp_path):
+    fresh = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "compiled")}
+    command = "decode", "emu:", "--rig", saved(rig_for("board")), "--format", "jsonl"
+    first, second = (spawn(*command, env=fresh).communicate()[0] for _ in range(2))
+    assert first == second and '"ok"' in first

@@ -138,3 +138,8 @@ def test_a_rig_that_does_not_suit_the_source(changes, words):
     rig, events, info, _ = recorded("dvs")
     with pytest.raises(RigError, match=f"rig.toml.*{words}"):
         decoded([events], amended(rig, **changes), replace(info, has_triggers=False))
+
+
+def test_a_scrap_of_a_last_window_is_not_blamed_on_the_rig():
+    last = run_draw(rig_for("dvs", stimulus={"period": 0.101}, source={"duration": 0.53}), "emu:", 18).results[-1]
+    assert last.partial and last.status == "insufficient" and "source ended" in last.reason
