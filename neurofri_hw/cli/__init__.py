@@ -18,7 +18,7 @@ for command in (
     *(bench.demo, decode.decode, inspect.info, inspect.scan, inspect.view, decode.record),
     *(bench.run, bench.rigs, bench.stimulus, bench.calibrate, devices.devices, devices.emulate, devices.flash),
 ):
-    app.command()(command)
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _show_version(wanted: bool) -> None:
