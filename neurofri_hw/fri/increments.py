@@ -21,14 +21,13 @@ from neurofri_hw.fri.pixel_fit import (
     fit_signal,
 )
 from neurofri_hw.fri.pixel_model import BINS_PER_HARMONIC, FIRMNESS, MISMATCH, SERIES, bin_of, usable_pixels
-from neurofri_hw.fri.problem import Observation, Problem
+from neurofri_hw.fri.problem import MOST_STRETCH, Observation, Problem
 from neurofri_hw.fri.series import SeriesFit
 from neurofri_hw.fri.threads import in_parts
 
 PILOT_EVENTS = 6000  # beyond this many, a sample of the pixels is iterated and all of them take the last step
 MOST_NOISE = 0.35  # in thresholds
 SHARED_ERROR, SHARED_BIAS = 1.5e-4, 0.15  # in thresholds; and in thresholds for a noise of 1, growing with its square
-MOST_STRETCH = 0.004  # a smaller error in the period is within a camera's tolerance
 TYPICAL_CUTOFF = 2000.0
 FEWEST_WITNESSES = 12  # pixels, to tell that an event stands alone
 BORROWED_DOF = 40  # what the other signals' noise counts for, beside a signal's own residuals

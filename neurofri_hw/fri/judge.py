@@ -51,6 +51,7 @@ class Judge:
         self.problem, self.whole = problem, whole
         self._screened = problem.sensor != "dvs" or len(series.target) * MOST_STRAYS < 1
         self._as_before = False  # the last window's delays fit, and those were searched for rivals then
+        self._widest_error = WIDEST_ERROR / (2 * len(problem.gains) - 1)  # in periods
         self._take(series)
 
     def _take(self, series: SeriesFit) -> None:
@@ -124,9 +125,9 @@ class Judge:
         enough = max(self._limit(count, SEARCH_AGAIN), 1.3 * dof * (dof > CROWD))
         if previous is not None and len(previous) == count:
             found = self.landscape.polish(previous[None])
+            moved = np.abs(pair_delays(found.delays[0], previous, 1.0)[1]).max()
             # With few equations to spare, a wrong minimum passes the test too easily to skip looking for rivals.
-            moved = np.abs(pair_delays(found.delays[0], previous, 1.0)[1]).max() * (2 * len(self.landscape.gains) - 1)
-            if found.costs[0] <= enough and dof >= 3 and moved < WIDEST_ERROR:
+            if found.costs[0] <= enough and dof >= 3 and moved < self._widest_error:
                 self._as_before = True
                 return found
         found = self.landscape.explore(count, found)
@@ -184,7 +185,7 @@ class Judge:
         if not self._each_is_needed(fit, cost, scale):
             reason = "an innovation is lost in the noise or too near another; lower signal.count or the threshold"
             return replace(refusal, status="ill_conditioned", reason=reason)
-        if not delay_std.max() < WIDEST_ERROR / (2 * len(self.landscape.gains) - 1):
+        if not delay_std.max() < self._widest_error:
             reason = "the events barely constrain a delay; lower the threshold or raise window.periods"
             return replace(refusal, status="ill_conditioned", reason=reason)
         for rival in found.delays[found.costs < cost + RIVAL * widening] if len(found.costs) > 1 else ():

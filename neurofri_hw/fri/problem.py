@@ -16,6 +16,7 @@ Method = Literal["auto", "paper"]
 # The share of the signal (RMS) by which each kind of sensor may depart from the model before a window is a misfit.
 MODEL_TOLERANCE = {"ideal": 1e-9, "board": 0.01, "dvs": 0.03}
 TRACKING_TOLERANCE = 0.01  # a period that is followed, not given, is never exact
+MOST_STRETCH = 0.004  # a smaller error in the period is within the distortion that a filtered fit allows for
 
 
 @dataclass(frozen=True)

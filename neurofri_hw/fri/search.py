@@ -32,6 +32,7 @@ class Landscape:
         self.usable = problem.usable_harmonics
         self.factor, self.target, self.gains = series.factor, series.target, problem.gains
         self.equations = series.equations
+        self._all_lead = len(series.target) <= LEADING_SIGNALS
         self.zeroth_known = problem.spline or (bool(series.factor[:, 0, 0].all()) and not problem.vanishing[0])
         if problem.spline:
             # The mean says nothing of the knots. Its equation gives way to a stiff one: the amplitudes sum to zero.
@@ -53,7 +54,7 @@ class Landscape:
 
         Noise can pull close innovations together into a pair of huge opposite amplitudes. The prior prevents that.
         """
-        starts = _distinct(found)[: RANDOM_STARTS if len(self.target) <= LEADING_SIGNALS else 1]
+        starts = _distinct(found)[: RANDOM_STARTS if self._all_lead else 1]
         count = starts.shape[1]
         apart = starts + 1e-3 * np.arange(count)
         return np.asarray(_minima(*self._with_prior(self.factor, self.target, count), self.gains, apart).delays[0])
@@ -80,7 +81,7 @@ class Landscape:
             greedy = _minima(*self._leaders, self.gains, self.extended(greedy)[None]).delays[0]
         starts += [greedy[None], known.delays[:1], np.random.default_rng(seed).random((RANDOM_STARTS, count))]
         found = _minima(*self._leaders, self.gains, np.concatenate(starts))
-        if len(self.target) <= LEADING_SIGNALS:
+        if self._all_lead:
             eased = np.concatenate((*starts, np.random.default_rng([seed, 1]).random((RANDOM_STARTS, count))))
             for ceiling in CEILINGS if self.lopsided else CEILINGS[-2:]:
                 gentler = self._with_prior(*self._eased(ceiling), count)
@@ -105,16 +106,16 @@ class Landscape:
     @cached_property
     def lopsided(self) -> bool:
         """Whether a long silence leaves part of the series loose. The cost then has narrow valleys, and rivals."""
-        few = len(self.target) <= LEADING_SIGNALS
-        return few and bool(self._strengths[:, -1].sum() < LOPSIDED * self._strengths[:, 0].sum())
+        return self._all_lead and bool(self._strengths[:, -1].sum() < LOPSIDED * self._strengths[:, 0].sum())
 
     def invites_rivals(self) -> bool:
         """Whether a quite different series could cost almost as little, by differing where the events hold it least."""
-        if len(self.target) > LEADING_SIGNALS or self.lopsided:
-            return self.lopsided
-        factor = self.factor[:, 1:, 1:]
-        series = np.linalg.solve(factor + (factor == 0) * np.eye(factor.shape[1]), self.target[:, 1:, None])
-        return bool(np.linalg.norm(series[..., 0] * self._strengths[:, -1:]) < WEAKLY_HELD)
+        if not self._all_lead:
+            return False
+        if self.lopsided:
+            return True
+        series = _series(self.factor[:, 1:, 1:], self.target[:, 1:])
+        return bool(np.linalg.norm(series * self._strengths[:, -1:]) < WEAKLY_HELD)
 
     @cached_property
     def _strengths(self) -> np.ndarray:
@@ -135,7 +136,7 @@ class Landscape:
         return np.append(delays, next_delay(*self._leaders, self.gains, np.ascontiguousarray(delays), grid))
 
     def _finish(self, found: Minima, known: Minima | None) -> Minima:
-        if len(self.target) > LEADING_SIGNALS:
+        if not self._all_lead:
             distinct = np.flatnonzero(np.diff(found.costs, prepend=-np.inf) > 0.1)
             close = distinct[found.costs[distinct] < 2 * found.costs[0] + 30]
             found = self.polish(found.delays[close[:3] if len(close) else [0]])
@@ -155,7 +156,7 @@ class Landscape:
             normal += ridge * np.trace(normal[:, 1:, 1:], axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
             series = np.linalg.solve(normal, factor.transpose(0, 2, 1) @ target[..., None])[..., 0]
         else:
-            series = np.linalg.solve(factor + (factor == 0) * np.eye(size), target[..., None])[..., 0]
+            series = _series(factor, target)
         top = self.usable + 1
         sums = np.zeros((len(series), top), complex)
         sums[:, 1:] = (series[:, 1 : 2 * top - 1 : 2] - 1j * series[:, 2 : 2 * top : 2]) / (2 * self.gains[1:top])
@@ -178,6 +179,11 @@ class Landscape:
             picks = np.arange(count) + (np.arange(count) >= np.arange(count + 1)[:, None]) * (self.usable + 1 - count)
             spaces += [vectors[:, picks].transpose(1, 0, 2) for vectors in np.linalg.eigh(square[:2])[1]]
         return spaces
+
+
+def _series(factor: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Each signal's coefficients. One that nothing determines has a zero pivot, which is taken as 1."""
+    return np.asarray(np.linalg.solve(factor + (factor == 0) * np.eye(factor.shape[1]), target[..., None])[..., 0])
 
 
 def _esprit(spaces: np.ndarray) -> np.ndarray:

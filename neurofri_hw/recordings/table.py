@@ -108,12 +108,12 @@ class Table:
     @property
     def numeric(self) -> list[int]:
         """The columns that hold numbers."""
-        return [n for n, field in enumerate(self.sample[0] if self.sample else ()) if _NUMBER.fullmatch(field)]
+        return _numeric(self.sample[0]) if self.sample else []
 
     def _is_spoilt_row(self, lines: list[str], numbers: int) -> bool:
         """Whether the last of these lines is data with one bad cell, which must not pass for a title."""
         *above, fields = (self._fields(line, self._delimiter) for line in lines[-2:])
-        good = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+        good = len(_numeric(fields))
         cut_short = len(fields) == self.width - 1 and lines[-1].rstrip().endswith(self._delimiter or " ")
         names = not any(map(any, above)) and re.search("[a-z]{4}", "".join(fields))  # such as time,1,2
         return (len(fields) == self.width or cut_short) and good == numbers - 1 > 0 and not names
@@ -134,7 +134,7 @@ class Table:
         shapes = []
         for line in lines:
             fields = self._fields(line, delimiter)
-            numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+            numbers = len(_numeric(fields))
             shapes.append((numbers, len(fields)) if 2 * numbers > len(fields) else (0, 0))
         return shapes
 
@@ -194,6 +194,10 @@ class Table:
             elif line not in repeated:
                 unreadable.append(len(sound))
         return sound, unreadable
+
+
+def _numeric(fields: list[str]) -> list[int]:
+    return [place for place, field in enumerate(fields) if _NUMBER.fullmatch(field)]
 
 
 def _too_long(text: str) -> bool:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, pair_delays
+from neurofri_hw.fri.problem import MOST_STRETCH
 from neurofri_hw.stream.windows import Decoded
 
 MOST_SLIDE = 0.015  # of a period, from one window to the next
-WRONG_PERIOD = 0.004  # a smaller error in the period is within the distortion that a filtered fit allows for
 
 
 def chosen(estimate: Estimate, which: np.ndarray) -> Estimate:
@@ -75,7 +75,7 @@ class SlideCheck:
         order, slides = pair_delays(estimate.delays, last.delays, period)
         common, doubts = float(np.median(slides)), np.hypot(last.delay_std, estimate.delay_std[order])
         alike = (np.abs(slides - common) < 4 * doubts + abs(common) / 4).all()
-        if alike and abs(common) > max(WRONG_PERIOD * period * self._periods, 3 * float(np.median(doubts))):
+        if alike and abs(common) > max(MOST_STRETCH * period * self._periods, 3 * float(np.median(doubts))):
             sliding = f"the delays slide as if the period were {period + common / self._periods:.5g} s"
             return Estimate("misfit", f'{sliding}; give that as signal.period, or "auto"', residual=estimate.residual)
         return estimate
