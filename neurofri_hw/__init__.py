@@ -3,14 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from neurofri_hw.errors import DeviceError, NeurofriError, RecordingError, RigError
+from neurofri_hw.core.errors import DeviceError, NeurofriError, RecordingError, RigError
 
 if TYPE_CHECKING:
-    from neurofri_hw.results import Result
-    from neurofri_hw.rig.decoding import decode
+    from neurofri_hw.acquire.opening import open_source
+    from neurofri_hw.bench.runner import check_rig
+    from neurofri_hw.core.results import Result
+    from neurofri_hw.decoding import decode
     from neurofri_hw.rig.load import load_rig
-    from neurofri_hw.rig.runner import check_rig
-    from neurofri_hw.rig.sources import open_source
 
 __all__ = [
     "DeviceError",
@@ -26,11 +26,11 @@ __all__ = [
 
 # Imported on first use, so that `neurofri --help` does not wait for NumPy.
 _HOMES = {
-    "Result": "results",
-    "check_rig": "rig.runner",
-    "decode": "rig.decoding",
+    "Result": "core.results",
+    "check_rig": "bench.runner",
+    "decode": "decoding",
     "load_rig": "rig.load",
-    "open_source": "rig.sources",
+    "open_source": "acquire.opening",
 }
 
 

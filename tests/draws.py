@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from neurofri_hw import fri
+from neurofri_hw.bench.runner import run_draw
+from neurofri_hw.fri.delays.judge import Judge
 from neurofri_hw.fri.estimate import pair_delays
-from neurofri_hw.fri.judge import Judge
-from neurofri_hw.fri.levels import fit_levels
 from neurofri_hw.fri.problem import Observation, Problem
+from neurofri_hw.fri.series.levels import fit_levels
 from neurofri_hw.rig.load import amended, parse_rig
-from neurofri_hw.rig.runner import run_draw
 
 K, M = 5, 8
 BASE = """

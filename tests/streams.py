@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from neurofri_hw import open_source
-from neurofri_hw.events import join
+from neurofri_hw.core.events import join
 from neurofri_hw.fri.estimate import pair_delays
-from neurofri_hw.rig.decoding import decoder_for, windows_of
+from neurofri_hw.rig.to_plan import decoder_for
+from neurofri_hw.stream.windows import windows_of
 
 DELAYS = [0.012, 0.031, 0.044, 0.063, 0.085]
 STIMULUS = {"delays": DELAYS, "amplitudes": [1.0, -0.7, 0.6, 0.9, -0.8]}

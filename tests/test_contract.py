@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from neurofri_hw import open_source
-from neurofri_hw.events import join
-from neurofri_hw.rig.session import Request
-from neurofri_hw.rig.sources import open_here
+from neurofri_hw.acquire.opening import open_here
+from neurofri_hw.acquire.session import Request
+from neurofri_hw.core.events import join
 from tests.devices.fake_camera import FakeCamera, plug_in
 from tests.draws import rig_for
 from tests.recordings import test_old_aedat as old

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neurofri_hw import NeurofriError, load_rig, open_source
-from neurofri_hw.devices.board_frames import FrameReader
-from neurofri_hw.devices.board_link import Deframer
-from neurofri_hw.devices.edvs_records import RecordReader
+from neurofri_hw.devices.board.frames import FrameReader
+from neurofri_hw.devices.board.link import Deframer
+from neurofri_hw.devices.edvs.records import RecordReader
 from neurofri_hw.recordings.waveform import read_waveform
 from tests.devices.test_edvs import records
 from tests.firmware_sim.sessions import by_twin, signal_session

@@ -11,7 +11,7 @@ import typer
 
 from neurofri_hw.cli import bench, decode, devices, inspect
 from neurofri_hw.cli.console import complain
-from neurofri_hw.errors import NeurofriError
+from neurofri_hw.core.errors import NeurofriError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (

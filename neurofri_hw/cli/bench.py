@@ -7,11 +7,11 @@ import typer
 
 from neurofri_hw.cli import options as o
 from neurofri_hw.cli.console import complain, progress, watched
-from neurofri_hw.errors import NeurofriError, RigError
+from neurofri_hw.core.errors import NeurofriError, RigError
 from neurofri_hw.report.text import aligned, time_text
 
 if TYPE_CHECKING:
-    from neurofri_hw.results import RunReport
+    from neurofri_hw.core.results import RunReport
 
 MOST_SAMPLES = 50_000_000
 
@@ -29,10 +29,10 @@ def _draw(path: Path, report: "RunReport") -> None:
 
 def demo(plot: o.Plot = None) -> None:
     """A whole run on the emulated board, with the truth beside the result."""
+    from neurofri_hw.bench.runner import run_rig
     from neurofri_hw.report.runs import summary
     from neurofri_hw.rig import examples
     from neurofri_hw.rig.load import load_rig
-    from neurofri_hw.rig.runner import run_rig
 
     o.check_plot(plot)
     print("An emulated Arduino plays five Diracs through an RC filter into its own ADC, and reports only events.\n")
@@ -54,10 +54,10 @@ def run(
     ),
 ) -> None:
     """Drive each rig's stimulus, decode, and pass or fail against its [expect]."""
+    from neurofri_hw.bench.runner import advice_for, run_rig
     from neurofri_hw.recordings.output import create
     from neurofri_hw.report import runs
     from neurofri_hw.rig.load import load_rig
-    from neurofri_hw.rig.runner import advice_for, run_rig
 
     o.check_plot(plot)
     o.check_report(junit, source, *rigs)
@@ -119,7 +119,7 @@ def stimulus(
 
     from neurofri_hw.recordings.waveform import write_waveform
     from neurofri_hw.rig.load import load_rig
-    from neurofri_hw.rig.stimulus import stimulus_of
+    from neurofri_hw.stimulus.signal import stimulus_of
 
     loaded = load_rig(rig)
     signal = stimulus_of(loaded, draw)
@@ -148,15 +148,15 @@ def calibrate(
     """Measure a camera's thresholds, dead time, latency and hot pixels against the rig's stimulus."""
     import numpy as np
 
+    from neurofri_hw.acquire.opening import open_session
+    from neurofri_hw.acquire.session import Request
+    from neurofri_hw.bench.calibrate import calibrate as measure
+    from neurofri_hw.bench.runner import source_of
     from neurofri_hw.recordings.output import check_free
-    from neurofri_hw.rig.calibrate import calibrate as measure
     from neurofri_hw.rig.calibration import write_calibration
     from neurofri_hw.rig.load import load_uncalibrated
-    from neurofri_hw.rig.runner import source_of
-    from neurofri_hw.rig.session import Request
-    from neurofri_hw.rig.sources import open_session
-    from neurofri_hw.rig.stimulus import stimulus_of
-    from neurofri_hw.stream.scan import gather, sample_of
+    from neurofri_hw.scanning.lights import gather, sample_of
+    from neurofri_hw.stimulus.signal import stimulus_of
 
     loaded = load_uncalibrated(rig)
     if loaded.sensor.type != "dvs":

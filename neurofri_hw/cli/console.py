@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 from neurofri_hw.report.text import printable
 
 if TYPE_CHECKING:
-    from neurofri_hw.events import EventBatch
-    from neurofri_hw.rig.session import Session
+    from neurofri_hw.acquire.session import Session
+    from neurofri_hw.core.events import EventBatch
 
 
 def complain(kind: str, message: str) -> None:

@@ -7,7 +7,7 @@ import typer
 
 from neurofri_hw.cli import options as o
 from neurofri_hw.cli.console import complain, progress, silence_stdout, watched
-from neurofri_hw.errors import RigError
+from neurofri_hw.core.errors import RigError
 
 STARTING = "starting (the first run compiles for up to a minute)"
 
@@ -37,17 +37,17 @@ def decode(
 
     With no rig, a recording's own is used, or else a scan chooses one.
     """
-    from neurofri_hw.cli.job import Outcome, decode_to
+    from neurofri_hw.acquire.opening import is_live, open_session
+    from neurofri_hw.acquire.session import Request
+    from neurofri_hw.cli.one_source import Outcome, decode_to
     from neurofri_hw.recordings.file_source import ReadOptions
     from neurofri_hw.report.formats import FORMATS
-    from neurofri_hw.rig.decoding import warm_up
-    from neurofri_hw.rig.session import Request
-    from neurofri_hw.rig.sources import is_live, open_session
+    from neurofri_hw.rig.to_plan import warm_up
 
     loaded, read, length = o.optional_rig(rig), ReadOptions(stream, sensor, columns, time_unit), o.seconds(duration)
     request = Request(sources[0], loaded, read, length, record, force, method.value if method else None)
     if len(sources) > 1 or jobs or scheduler or (output and output.is_dir()):
-        from neurofri_hw.cli.batch import decode_many
+        from neurofri_hw.cli.many_files import decode_many
 
         if output is None or plot or record:
             raise RigError("decoding files into a folder needs -o FOLDER, and takes neither --plot nor --record")
@@ -100,9 +100,9 @@ def record(
     time_unit: o.TimeUnit = None,
 ) -> None:
     """Capture a device until Ctrl-C, or convert a file."""
+    from neurofri_hw.acquire.opening import open_session
+    from neurofri_hw.acquire.session import Request
     from neurofri_hw.recordings.file_source import ReadOptions
-    from neurofri_hw.rig.session import Request
-    from neurofri_hw.rig.sources import open_session
 
     read = ReadOptions(stream, sensor, columns, time_unit)
     session = open_session(

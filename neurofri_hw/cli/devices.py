@@ -10,7 +10,7 @@ import typer
 
 from neurofri_hw.cli import options as o
 from neurofri_hw.cli.console import complain, on_interrupt, progress
-from neurofri_hw.errors import DeviceError, RigError
+from neurofri_hw.core.errors import DeviceError, RigError
 from neurofri_hw.report.text import aligned, printable
 
 
@@ -18,7 +18,7 @@ def devices() -> None:
     """List cameras and serial ports."""
     from serial.tools.list_ports import comports
 
-    from neurofri_hw.devices import camera
+    from neurofri_hw.devices.dv import driver as camera
 
     cameras, why_none = [], camera.NO_CAMERA
     try:
@@ -42,9 +42,9 @@ def emulate(
     duration: o.Duration = None,
 ) -> None:
     """Serve the rig's sensor until Ctrl-C: a board or an eDVS on a terminal, a camera on loopback. Prints where."""
-    from neurofri_hw.rig import emulation
+    from neurofri_hw.acquire import emulation
     from neurofri_hw.rig.load import load_rig
-    from neurofri_hw.rig.stimulus import stimulus_of
+    from neurofri_hw.stimulus.signal import stimulus_of
 
     loaded, length, stopped = load_rig(rig), o.seconds(duration), threading.Event()
     if loaded.sensor.type == "ideal":
@@ -64,7 +64,7 @@ def emulate(
             terminal.serve(lambda: stopped.is_set() or time.monotonic() > end)
         return
     from firmware_sim.network import HOST, Server
-    from neurofri_hw.devices.camera import library
+    from neurofri_hw.devices.dv.driver import library
 
     library()
     pixels = emulation.pixel_array(loaded, stimulus)
@@ -86,7 +86,7 @@ def emulate(
 def flash(port: Annotated[str, typer.Argument(metavar="PORT", help="Such as /dev/ttyACM0 or COM3.")]) -> None:
     """Write our firmware to an Arduino Uno or Nano, replacing its sketch."""
     from firmware_sim import IMAGE
-    from neurofri_hw.devices.flash import flash as write
+    from neurofri_hw.devices.board.flash import flash as write
 
     port = port.removeprefix("board:")
     with progress("flashing"):

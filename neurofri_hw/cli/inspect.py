@@ -25,10 +25,10 @@ def info(
     time_unit: o.TimeUnit = None,
 ) -> None:
     """Summarise a file, or two seconds of a device."""
+    from neurofri_hw.acquire.opening import is_live, open_session
+    from neurofri_hw.acquire.session import Request
     from neurofri_hw.recordings.file_source import ReadOptions
     from neurofri_hw.recordings.summary import summarise
-    from neurofri_hw.rig.session import Request
-    from neurofri_hw.rig.sources import is_live, open_session
 
     read, length = (
         ReadOptions(stream, sensor, columns, time_unit),
@@ -68,12 +68,12 @@ def scan(
     """Find what blinks in the first two seconds: regions and periods, strongest first."""
     from dataclasses import asdict
 
+    from neurofri_hw.acquire.opening import open_session
+    from neurofri_hw.acquire.session import Request
     from neurofri_hw.recordings.file_source import ReadOptions
     from neurofri_hw.recordings.output import check_free, create, writing
     from neurofri_hw.recordings.summary import activity
-    from neurofri_hw.rig.session import Request
-    from neurofri_hw.rig.sources import open_session
-    from neurofri_hw.stream import scan as scanning
+    from neurofri_hw.scanning import lights as scanning
 
     o.check_plot(plot)
     if write_rig:
@@ -103,7 +103,7 @@ def scan(
         )
         raise typer.Exit(1 if write_rig else 0)
     if write_rig:
-        from neurofri_hw.rig.suggest import suggest
+        from neurofri_hw.scanning.suggest import suggest
 
         with progress("trying rigs"):
             suggestion = suggest(found, events, session.info)
@@ -133,12 +133,13 @@ def view(
     from dataclasses import replace
     from functools import partial
 
+    from neurofri_hw.acquire.opening import is_file, open_session
+    from neurofri_hw.acquire.session import Request
+    from neurofri_hw.decoding import stored_rig
     from neurofri_hw.recordings.file_source import ReadOptions
-    from neurofri_hw.report.server import listen, server_on
-    from neurofri_hw.rig.decoding import stored_rig, warm_up
-    from neurofri_hw.rig.session import Request
-    from neurofri_hw.rig.sources import is_file, open_session
-    from neurofri_hw.rig.watch import Watcher
+    from neurofri_hw.rig.to_plan import warm_up
+    from neurofri_hw.view.live_state import Watcher
+    from neurofri_hw.view.server import listen, server_on
 
     loaded, stopped = o.optional_rig(rig), threading.Event()
     request = Request(

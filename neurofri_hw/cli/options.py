@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from neurofri_hw.errors import RecordingError, RigError
+from neurofri_hw.core.errors import RecordingError, RigError
 
 if TYPE_CHECKING:
     from neurofri_hw.rig.schema import Rig

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from neurofri_hw.events import MICROSECONDS, EventBatch, Gap
+from neurofri_hw.core.events import MICROSECONDS, EventBatch, Gap
 
 ALLOWANCE_S = 0.5  # for events that are still on their way
 CLOCK_TOLERANCE = 1e-3

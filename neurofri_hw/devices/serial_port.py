@@ -7,7 +7,7 @@ from typing import Protocol
 
 import serial
 
-from neurofri_hw.errors import DeviceError
+from neurofri_hw.core.errors import DeviceError
 
 try:
     from termios import error as TerminalError

@@ -3,21 +3,9 @@
 Matrices hold one *column* of the mathematical matrix in each row, so the long loops are contiguous.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def compiled(function: Function) -> Function:
-    """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
-    # Unless it is inlined, a call reaches whichever copy of the callee was loaded first, and copies round differently.
-    fastmath = {"reassoc", "contract", "nsz", "arcp"}
-    jit = numba.njit(cache=True, nogil=True, forceinline=True, error_model="numpy", fastmath=fastmath)
-    return cast(Function, jit(function))
+from neurofri_hw.core.compiling import compiled
 
 
 @compiled

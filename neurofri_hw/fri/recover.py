@@ -39,11 +39,11 @@ def solve(
     if problem.filtered:
         estimate = _filtered(problem, observation, previous)
     elif problem.model == Spline(0):
-        from neurofri_hw.fri.edges import fit_edges
+        from neurofri_hw.fri.no_kernel.edges import fit_edges
 
         estimate = fit_edges(problem, observation)
     else:
-        from neurofri_hw.fri.unfiltered import fit_unfiltered
+        from neurofri_hw.fri.no_kernel.unfiltered import fit_unfiltered
 
         estimate = fit_unfiltered(problem, observation)
     return _by_the_paper(problem, observation, estimate) if method == "paper" and len(estimate.delays) else estimate
@@ -54,7 +54,7 @@ def margin(problem: Problem) -> float:
     if problem.repeats or problem.filtered:
         return 0.0
     if problem.model == Spline(0):
-        from neurofri_hw.fri.edges import resolution
+        from neurofri_hw.fri.no_kernel.edges import resolution
 
         return 8 * resolution(problem)
     return min(2 * problem.model.reach, 2 * problem.period)
@@ -63,7 +63,10 @@ def margin(problem: Problem) -> float:
 def prepare(problem: Problem) -> None:
     """Load or compile now what the later stages of a fit would."""
     if problem.filtered:
-        from neurofri_hw.fri import delays, increments, judge, levels  # noqa: F401
+        from neurofri_hw.fri.delays import judge  # noqa: F401
+        from neurofri_hw.fri.delays import least_squares as delays
+        from neurofri_hw.fri.series import levels
+        from neurofri_hw.fri.series.camera import increments
 
         (increments if problem.sensor == "dvs" else levels).prepare()
         factors, targets, gains, place = np.eye(3)[None], np.ones((1, 3)), np.ones(2, complex), np.zeros(1)
@@ -74,7 +77,7 @@ def prepare(problem: Problem) -> None:
 
 
 def _filtered(problem: Problem, observation: Observation, previous: np.ndarray | None) -> Estimate:
-    from neurofri_hw.fri.judge import CHECK_MODEL, ENDED_EARLY, Judge
+    from neurofri_hw.fri.delays.judge import CHECK_MODEL, ENDED_EARLY, Judge
 
     if problem.usable_harmonics < (problem.count or 1):
         harmonic = problem.usable_harmonics + 1
@@ -84,11 +87,11 @@ def _filtered(problem: Problem, observation: Observation, previous: np.ndarray |
             "ill_conditioned", f"the pulse's spectrum vanishes at harmonic {harmonic}; use a narrower pulse"
         )
     if problem.sensor == "dvs":
-        from neurofri_hw.fri.increments import fit_increments
+        from neurofri_hw.fri.series.camera.increments import fit_increments
 
         series = fit_increments(problem, observation)
     else:
-        from neurofri_hw.fri.levels import fit_levels
+        from neurofri_hw.fri.series.levels import fit_levels
 
         series = fit_levels(problem, observation)
     whole = observation.span[1] - observation.span[0] > WHOLE * problem.period

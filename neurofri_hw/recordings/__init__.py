@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from neurofri_hw.errors import RecordingError
+from neurofri_hw.core.errors import RecordingError
 from neurofri_hw.recordings.file_source import FileSource, ReadOptions, open_file
 
 _FOREIGN = {
@@ -17,8 +17,12 @@ _FOREIGN = {
 
 
 def open_recording(path: Path, options: ReadOptions | None = None) -> FileSource:
-    from neurofri_hw.recordings import aedat2, aedat3, aedat4, prophesee, text
-    from neurofri_hw.recordings.table import looks_like_text
+    from neurofri_hw.recordings import prophesee
+    from neurofri_hw.recordings.aedat import version2 as aedat2
+    from neurofri_hw.recordings.aedat import version3 as aedat3
+    from neurofri_hw.recordings.aedat import version4 as aedat4
+    from neurofri_hw.recordings.text import reader as text
+    from neurofri_hw.recordings.text.table import looks_like_text
 
     options = options or ReadOptions()
     with open_file(path) as file:

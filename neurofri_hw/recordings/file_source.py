@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
-from neurofri_hw.errors import RecordingError
-from neurofri_hw.events import EventBatch
-from neurofri_hw.source import Source
+from neurofri_hw.core.errors import RecordingError
+from neurofri_hw.core.events import EventBatch
+from neurofri_hw.core.source import Source
 
 BATCH_EVENTS = 1 << 17
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from neurofri_hw.errors import RecordingError
+from neurofri_hw.core.errors import RecordingError
 
 
 @contextmanager

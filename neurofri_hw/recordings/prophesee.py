@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from neurofri_hw.errors import RecordingError
-from neurofri_hw.events import MAX_PIXELS, MAX_SIDE, EventBatch, SourceInfo
+from neurofri_hw.core.errors import RecordingError
+from neurofri_hw.core.events import MAX_PIXELS, MAX_SIDE, EventBatch, SourceInfo
 from neurofri_hw.recordings.file_source import FileSource
 
 UNKNOWN_SIZE = (2048, 2048)  # all that 11-bit coordinates can reach

@@ -4,11 +4,11 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from neurofri_hw.errors import RecordingError
-from neurofri_hw.events import EventBatch, SourceInfo, join
-from neurofri_hw.recordings.aedat4_writer import Aedat4Encoder
-from neurofri_hw.recordings.csv_writer import CsvEncoder
+from neurofri_hw.core.errors import RecordingError
+from neurofri_hw.core.events import EventBatch, SourceInfo, join
+from neurofri_hw.recordings.aedat.writer import Aedat4Encoder
 from neurofri_hw.recordings.output import check_free, open_new, writing
+from neurofri_hw.recordings.text.writer import CsvEncoder
 
 FLUSH_INTERVAL_S = 0.25
 PACKET_EVENTS = 1 << 15

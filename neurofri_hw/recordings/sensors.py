@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from neurofri_hw.errors import RigError
+from neurofri_hw.core.errors import RigError
 
 
 class Sensor(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from neurofri_hw.events import MICROSECONDS, EventBatch, SourceInfo
+from neurofri_hw.core.events import MICROSECONDS, EventBatch, SourceInfo
 
 
 def summarise(batches: Iterable[EventBatch], info: SourceInfo) -> dict[str, Any]:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.errors import RecordingError
+from neurofri_hw.core.errors import RecordingError
 from neurofri_hw.recordings.file_source import open_file
 from neurofri_hw.recordings.output import create
-from neurofri_hw.recordings.table import UNITS, Table, looks_like_text, name_words, unit_in
+from neurofri_hw.recordings.text.table import UNITS, Table, looks_like_text, name_words, unit_in
 
 MAX_SAMPLES = 4_000_000
 _TIME_WORDS = {"t", "time", "times", "timestamp", "second", "seconds", "sec", "s", "ms", "us", "ns"}

@@ -1,1 +1,1 @@
-"""Results as tables, files, pictures and a live page."""
+"""Results as tables, files and pictures."""

@@ -6,8 +6,8 @@ import json
 from collections.abc import Callable
 from typing import NamedTuple
 
+from neurofri_hw.core.results import Result
 from neurofri_hw.report.text import measured, printable, time_unit
-from neurofri_hw.results import Result
 
 TABLE_SIGNALS = 4
 _WINDOW_COLUMNS = ("window", "start_s", "period_s", "status", "reason", "events", "residual", "partial")

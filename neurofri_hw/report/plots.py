@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
+from neurofri_hw.core.results import Comparison, PeriodicSource, Result, Trace
 from neurofri_hw.report.text import printable, time_unit
-from neurofri_hw.results import Comparison, PeriodicSource, Result, Trace
 
 ON, OFF, FIT, FOUND = "#d55e00", "#0072b2", "#222222", ("#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 Z95 = 1.96

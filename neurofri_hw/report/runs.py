@@ -5,8 +5,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from neurofri_hw.core.results import Comparison, RunReport
 from neurofri_hw.report.text import aligned, measured, printable, time_text, time_unit
-from neurofri_hw.results import Comparison, RunReport
 
 SHOWN_SIGNALS = 2
 

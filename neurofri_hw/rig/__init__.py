@@ -1,1 +1,1 @@
-"""Rig files, and what they set in motion: sources, stimuli, calibration, pass or fail."""
+"""The rig file: its keys, their units, loading, and the plan that it makes."""

@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-from neurofri_hw.errors import RigError
-from neurofri_hw.events import MAX_SIDE
+from neurofri_hw.core.errors import RigError
+from neurofri_hw.core.events import MAX_SIDE
 from neurofri_hw.recordings.output import create
 from neurofri_hw.rig.fields import Section, checked, duration, each, number, text, whole
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from neurofri_hw.errors import RigError
+from neurofri_hw.core.errors import RigError
 from neurofri_hw.recordings.output import check_free, create, writing
 
 

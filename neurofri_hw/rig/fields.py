@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, PlainValidator
 
-from neurofri_hw.events import MAX_SIDE
+from neurofri_hw.core.events import MAX_SIDE
 from neurofri_hw.rig import units
 
 Check = Callable[[Any], Any]

@@ -10,8 +10,8 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from neurofri_hw.errors import NeurofriError, RigError
-from neurofri_hw.recordings.table import encoding_of
+from neurofri_hw.core.errors import NeurofriError, RigError
+from neurofri_hw.recordings.text.table import encoding_of
 from neurofri_hw.rig.calibration import read_calibration
 from neurofri_hw.rig.rules import check_rules
 from neurofri_hw.rig.schema import RIG_VERSION, Rig

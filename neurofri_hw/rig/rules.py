@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from neurofri_hw.errors import RigError
+from neurofri_hw.core.errors import RigError
 from neurofri_hw.rig.schema import Rig
 
 

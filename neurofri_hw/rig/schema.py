@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PrivateAttr
 
-from neurofri_hw.devices.camera_settings import BIASES
-from neurofri_hw.events import MAX_SIDE
+from neurofri_hw.core.events import MAX_SIDE
+from neurofri_hw.devices.dv.settings import BIASES
 from neurofri_hw.rig import units
 from neurofri_hw.rig.calibration import Calibration
 from neurofri_hw.rig.fields import (

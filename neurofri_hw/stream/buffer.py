@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from neurofri_hw.events import LATEST_TICK, EventBatch
-from neurofri_hw.fri.linalg import compiled
+from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.events import LATEST_TICK, EventBatch
 from neurofri_hw.fri.problem import Observation
 from neurofri_hw.stream.channels import Channels
 

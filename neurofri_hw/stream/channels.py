@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from neurofri_hw.errors import RigError
-from neurofri_hw.events import MAX_PIXELS, SourceInfo
+from neurofri_hw.core.errors import RigError
+from neurofri_hw.core.events import MAX_PIXELS, SourceInfo
 from neurofri_hw.stream.plan import Plan
 
 MAX_SIGNALS = 16384

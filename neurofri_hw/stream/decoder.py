@@ -7,13 +7,13 @@ from math import ceil
 
 import numpy as np
 
-from neurofri_hw.errors import RigError
-from neurofri_hw.events import LATEST_TICK, EventBatch, Gap, SourceInfo
+from neurofri_hw.core.errors import RigError
+from neurofri_hw.core.events import LATEST_TICK, EventBatch, Gap, SourceInfo
 from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.recover import margin, solve
 from neurofri_hw.stream.buffer import EventBuffer
 from neurofri_hw.stream.channels import Channels
-from neurofri_hw.stream.neighbours import BorderKeeper, RepeatCheck, SlideCheck
+from neurofri_hw.stream.continuity import BorderKeeper, RepeatCheck, SlideCheck
 from neurofri_hw.stream.plan import Plan
 from neurofri_hw.stream.tracking import PeriodSearch, PeriodTracker
 from neurofri_hw.stream.windows import TRIGGER_LATENESS_S, Decoded, Grid, Triggered

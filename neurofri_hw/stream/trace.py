@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from neurofri_hw.core.results import Trace
 from neurofri_hw.fri.signals import Dirac, Signal, Spline, TrigPolynomial
-from neurofri_hw.results import Trace
 from neurofri_hw.stream.windows import Decoded
 
 MOST_CHANNELS = 48

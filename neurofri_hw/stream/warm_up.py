@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from neurofri_hw.events import EventBatch, SourceInfo
+from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.recover import prepare
 from neurofri_hw.stream.decoder import Decoder

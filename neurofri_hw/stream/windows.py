@@ -1,16 +1,20 @@
 """Where each window starts, and what is known of it once it is decoded."""
 
 from bisect import bisect_left, insort
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from math import isfinite
+from typing import Protocol
 
 import numpy as np
 
+from neurofri_hw.core.errors import NeurofriError
+from neurofri_hw.core.events import EventBatch
+from neurofri_hw.core.results import Result
 from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.problem import Observation, Problem
-from neurofri_hw.results import Result
 
 TRIGGER_LATENESS_S = 0.25  # how long after its events a trigger may still arrive
 
@@ -103,3 +107,20 @@ class Triggered:
         passed = max(1, bisect_left(self._waiting, self._not_before))
         self.previous = self._waiting[passed - 1]
         del self._waiting[:passed]
+
+
+class WindowMaker(Protocol):
+    def feed(self, batch: EventBatch) -> Iterator[Decoded]: ...
+
+    def finish(self) -> Iterator[Decoded]: ...
+
+
+def windows_of(batches: Iterable[EventBatch], decoder: WindowMaker) -> Iterator[Decoded]:
+    """If the source fails, what it had delivered is decoded before the error is raised."""
+    try:
+        for batch in batches:
+            yield from decoder.feed(batch)
+    except NeurofriError:
+        yield from decoder.finish()
+        raise
+    yield from decoder.finish()

@@ -8,11 +8,11 @@ from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
-from neurofri_hw.events import join
+from neurofri_hw.acquire.emulation import EmulatedCamera
+from neurofri_hw.core.events import join
 from neurofri_hw.recordings.recorder import Recorder
-from neurofri_hw.rig.emulation import EmulatedCamera
 from neurofri_hw.rig.load import rig_text
-from neurofri_hw.rig.stimulus import stimulus_of
+from neurofri_hw.stimulus.signal import stimulus_of
 from tests.draws import rig_for
 
 NEUROFRI = [sys.executable, "-m", "neurofri_hw"]

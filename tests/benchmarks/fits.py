@@ -6,11 +6,12 @@ from itertools import islice
 import numpy as np
 
 from neurofri_hw import fri, open_source
+from neurofri_hw.acquire.emulation import pixel_array
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.recover import solve
-from neurofri_hw.rig.decoding import decoder_for, windows_of
-from neurofri_hw.rig.emulation import pixel_array
-from neurofri_hw.rig.stimulus import stimulus_of
+from neurofri_hw.rig.to_plan import decoder_for
+from neurofri_hw.stimulus.signal import stimulus_of
+from neurofri_hw.stream.windows import windows_of
 from tests.benchmarks.common import Row, camera_rig, emulated, seconds
 from tests.draws import K, M, noisy_levels, random_signal, rig_for
 

@@ -15,10 +15,10 @@ import time
 import lz4.frame
 import numpy as np
 
-from neurofri_hw import dv_packets
-from neurofri_hw.events import EventBatch
-from neurofri_hw.recordings.aedat4 import MAGIC
-from neurofri_hw.recordings.aedat4_writer import Aedat4Encoder
+from neurofri_hw.core.events import EventBatch
+from neurofri_hw.recordings.aedat import packets as dv_packets
+from neurofri_hw.recordings.aedat.version4 import MAGIC
+from neurofri_hw.recordings.aedat.writer import Aedat4Encoder
 from neurofri_hw.rig.load import rig_text
 from tests.benchmarks.common import NEUROFRI, Row, camera_rig, emulated
 from tests.benchmarks.files import read_all

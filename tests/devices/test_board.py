@@ -8,13 +8,13 @@ import serial
 from firmware_sim import board as twin
 from firmware_sim.serial_device import InProcessPort
 from neurofri_hw import DeviceError, check_rig, decode, open_source
-from neurofri_hw.devices.board import BoardSettings, BoardSource
+from neurofri_hw.acquire.emulation import serial_device
+from neurofri_hw.core.events import join
+from neurofri_hw.devices.board.driver import BoardSettings, BoardSource
 from neurofri_hw.devices.serial_port import SerialPort
-from neurofri_hw.events import join
-from neurofri_hw.rig.board_setup import board_settings
-from neurofri_hw.rig.emulation import serial_device
 from neurofri_hw.rig.load import rig_text
-from neurofri_hw.rig.stimulus import stimulus_of
+from neurofri_hw.stimulus.board_setup import board_settings
+from neurofri_hw.stimulus.signal import stimulus_of
 from tests.draws import rig_for
 from tests.streams import DELAYS, STIMULUS, decoded, read, rows
 

@@ -2,10 +2,10 @@ import dv_processing as dv
 import pytest
 
 from neurofri_hw import DeviceError
-from neurofri_hw.devices import camera as driver
+from neurofri_hw.acquire.hardware import open_device
+from neurofri_hw.core.events import EventBatch, join
+from neurofri_hw.devices.dv import driver
 from neurofri_hw.devices.heartbeat import Heartbeat
-from neurofri_hw.events import EventBatch, join
-from neurofri_hw.rig.hardware import open_device
 from tests.devices.fake_camera import MODELS, FakeCamera, plug_in
 from tests.draws import rig_for
 from tests.streams import rows

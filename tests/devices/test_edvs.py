@@ -5,9 +5,9 @@ import pytest
 
 from firmware_sim.serial_device import InProcessPort, spoil
 from neurofri_hw import DeviceError
-from neurofri_hw.devices.edvs import EdvsSource
-from neurofri_hw.devices.edvs_records import RecordReader
-from neurofri_hw.events import join
+from neurofri_hw.core.events import join
+from neurofri_hw.devices.edvs.driver import EdvsSource
+from neurofri_hw.devices.edvs.records import RecordReader
 from tests.devices.test_board import Stranger
 from tests.draws import emulator_trial, rig_for
 from tests.streams import read, rows

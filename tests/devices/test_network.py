@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from neurofri_hw import DeviceError, decode, open_source
-from neurofri_hw.devices import network
-from neurofri_hw.events import join
-from neurofri_hw.rig.backlog import Backlog
+from neurofri_hw.acquire.backlog import Backlog
+from neurofri_hw.core.events import join
+from neurofri_hw.devices.dv import network
 from tests.draws import rig_for
 from tests.streams import STIMULUS, cut_at, decoded, read, rows, spacing_error, wait_for
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from firmware_sim import IMAGE
 from firmware_sim.board import Board
-from neurofri_hw.devices.board_link import CONFIGURE, IDENTIFY, START, STOP, TABLE, framed
+from neurofri_hw.devices.board.link import CONFIGURE, IDENTIFY, START, STOP, TABLE, framed
 from tests.draws import random_signal
 
 HERE = Path(__file__).parent

@@ -10,8 +10,8 @@ import pytest
 
 from firmware_sim import IMAGE
 from neurofri_hw import check_rig
-from neurofri_hw.devices.board_frames import FrameReader
-from neurofri_hw.devices.board_link import Deframer
+from neurofri_hw.devices.board.frames import FrameReader
+from neurofri_hw.devices.board.link import Deframer
 from tests.firmware_sim import sessions
 from tests.firmware_sim.sessions import Run, by_image, by_twin
 from tests.needs import ROOT, need, program

@@ -6,8 +6,8 @@ import pytest
 from firmware_sim.dvs import PixelArray, PixelModel
 from firmware_sim.waveform import Periodic
 from neurofri_hw import fri
-from neurofri_hw.events import EventBatch, SourceInfo, join
-from neurofri_hw.rig.runner import run_draw
+from neurofri_hw.bench.runner import run_draw
+from neurofri_hw.core.events import EventBatch, SourceInfo, join
 from tests.draws import rig_for
 from tests.streams import DELAYS, STIMULUS, decoded, spacing_error
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from neurofri_hw import RecordingError, decode, open_source
-from neurofri_hw.events import EventBatch, Gap, SourceInfo, join
+from neurofri_hw.core.events import EventBatch, Gap, SourceInfo, join
 from neurofri_hw.recordings.recorder import Recorder
 from tests.draws import rig_for
 from tests.streams import DELAYS, STIMULUS, read, rows

@@ -6,10 +6,10 @@ import pytest
 from scipy.io import wavfile
 
 from neurofri_hw import check_rig, load_rig
-from neurofri_hw.rig.advice import threshold_advice
-from neurofri_hw.rig.emulation import pixel_array
+from neurofri_hw.acquire.emulation import pixel_array
+from neurofri_hw.bench.advice import threshold_advice
 from neurofri_hw.rig.load import amended
-from neurofri_hw.rig.stimulus import stimulus_of
+from neurofri_hw.stimulus.signal import stimulus_of
 from tests.draws import rig_for
 from tests.needs import ROOT
 from tests.streams import DELAYS, STIMULUS, decoded, read

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neurofri_hw import RigError
-from neurofri_hw.events import EventBatch, Gap
-from neurofri_hw.rig.decoding import decoder_for
+from neurofri_hw.bench.runner import run_draw
+from neurofri_hw.core.events import EventBatch, Gap
 from neurofri_hw.rig.load import amended
-from neurofri_hw.rig.runner import run_draw
+from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.stream import decoder
 from tests.draws import rig_for
 from tests.fri.test_no_kernel import NONE, STEPS

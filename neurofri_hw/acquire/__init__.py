@@ -1,0 +1,1 @@
+"""Opening a source, emulated or real, and capturing it."""

@@ -1,0 +1,130 @@
+"""The rig's sensor, emulated: `emu:` and `neurofri emulate`."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from math import ceil
+
+import numpy as np
+
+from firmware_sim.analog import Analog, FrontEnd
+from firmware_sim.dvs import Events, PixelArray, PixelModel
+from firmware_sim.edvs import Edvs
+from firmware_sim.serial_device import FaultyLine, InProcessPort, LineFaults, SerialDevice, WiredBoard
+from firmware_sim.waveform import Periodic
+from neurofri_hw.acquire.ideal_source import IdealSource
+from neurofri_hw.core.errors import DeviceError, RigError
+from neurofri_hw.core.events import EventBatch, SourceInfo
+from neurofri_hw.core.source import Source
+from neurofri_hw.devices.board.driver import BoardSource
+from neurofri_hw.devices.edvs.driver import EdvsSource
+from neurofri_hw.rig.load import amended
+from neurofri_hw.rig.schema import Rig
+from neurofri_hw.rig.to_plan import thresholds_of
+from neurofri_hw.stimulus.board_setup import board_settings, zeros_of
+from neurofri_hw.stimulus.signal import Stimulus
+
+NAME, CAMERA_NAME = "emu:", "DAVIS346_emulated"
+SIZES = {"davis346": (346, 260), "edvs": (128, 128)}
+PATCH = 12  # the side of the lit square, where the rig names no region
+IMBALANCE = 0.04  # ON thresholds are this much above nominal, and OFF ones below, as on a DAVIS346
+
+
+def open_emulated(rig: Rig, stimulus: Stimulus, draw: int, duration: float | None) -> Source:
+    """Serial devices are reached through their real drivers."""
+    if rig.sensor.type == "ideal":
+        return IdealSource(rig, stimulus, duration)
+    source: Source
+    if rig.sensor.type == "board":
+        # A board whose clock drifts against the signal is not the one that plays it.
+        settings = board_settings(rig, None if rig.emulator.drift else stimulus)
+        source = BoardSource(InProcessPort(serial_device(rig, stimulus, draw)), NAME, settings)
+    elif rig.emulator.camera == "edvs":
+        source = EdvsSource(InProcessPort(serial_device(rig, stimulus, draw), 0.02), NAME)
+    else:
+        source = EmulatedCamera(rig, stimulus, draw)
+    source.info = replace(source.info, live=False)
+    return source
+
+
+def compile_for(rig: Rig, stimulus: Stimulus) -> None:
+    """A short run beforehand, so that a served device does not stall when it is first spoken to."""
+    calm = amended(rig, emulator={"unplug_after": None, "reboot_after": None, "loss": None})
+    with open_emulated(calm, stimulus, 0, None) as source:
+        list(islice(source, 3))
+
+
+def serial_device(rig: Rig, stimulus: Stimulus, draw: int = 0) -> SerialDevice:
+    wanted, random = rig.emulator, np.random.default_rng([rig.emulator.seed, draw])
+    device: SerialDevice
+    if rig.sensor.type == "dvs":
+        device = Edvs(pixel_array(rig, stimulus, draw))
+    else:
+        analog = Analog(wanted.gain, wanted.offset, clock_error=wanted.drift, cutoff=rig.sensor.cutoff)
+        analog = analog if wanted.noise is None else replace(analog, noise=wanted.noise)
+        looped_back = "stimulus" in rig._tables and rig.sensor.cutoff and stimulus.signals <= 2 and not wanted.drift
+        signal = Periodic(stimulus.samples + zeros_of(stimulus)[:, None] + 0.5, stimulus.cycle)
+        device = WiredBoard(FrontEnd(analog, None if looped_back else signal, random))
+    return FaultyLine(device, LineFaults(wanted.loss or 0.0, wanted.reboot_after, wanted.unplug_after), random)
+
+
+def pixel_array(rig: Rig, stimulus: Stimulus, draw: int = 0) -> PixelArray:
+    wanted, sensor, threshold = rig.emulator, rig.sensor, float(thresholds_of(rig).mean())
+    changes = {
+        key: getattr(wanted, key)
+        for key in ("noise", "mismatch", "latency", "jitter", "leak_rate", "shot_rate", "hot_share")
+    }
+    changes |= {
+        "cutoff": sensor.cutoff,
+        "refractory": sensor.refractory,
+        "loss": wanted.loss if wanted.camera != "edvs" else None,
+    }
+    model = PixelModel(threshold * (1 + IMBALANCE), threshold * (1 - IMBALANCE))
+    model = replace(model, **{key: value for key, value in changes.items() if value is not None})
+    light = Periodic(np.log(stimulus.intensity(stimulus.samples, sensor.light)), stimulus.cycle * (1 + wanted.drift))
+    seed = int(np.random.default_rng([wanted.seed, draw]).integers(1 << 62))
+    return PixelArray(model, light, _lit_by(rig, stimulus.signals), seed)
+
+
+def _lit_by(rig: Rig, signals: int) -> np.ndarray:
+    width, height = SIZES["edvs"] if rig.emulator.camera == "edvs" else rig.emulator.size or SIZES["davis346"]
+    middle = (max(0, (width - PATCH) // 2), max(0, (height - PATCH) // 2), min(PATCH, width), min(PATCH, height))
+    everything = ((0, 0, width, height),) if signals > 1 else (middle,)
+    regions, lit_by, first = rig.emulator.lit or rig.channels.regions or everything, np.full((height, width), -1), 0
+    per_pixel = rig.channels.per_pixel or not rig.channels.regions
+    for x, y, w, h in regions:
+        if x + w > width or y + h > height:
+            raise RigError(
+                f"{rig._name}: the region [{x}, {y}, {w}, {h}] reaches outside the emulated {width}x{height} sensor"
+            )
+        lit_by[y : y + h, x : x + w] = (first + np.arange(w * h).reshape(h, w) * per_pixel) % signals
+        first += w * h if per_pixel else 1
+    return lit_by
+
+
+class EmulatedCamera(Source):
+    """The light's sync output is wired to the camera's trigger input."""
+
+    def __init__(self, rig: Rig, stimulus: Stimulus, draw: int) -> None:
+        super().__init__()
+        self._pixels, self._unplug_after = pixel_array(rig, stimulus, draw), rig.emulator.unplug_after
+        self._cycle_us = 1e6 * stimulus.cycle * (1 + rig.emulator.drift)
+        size = self._pixels.width, self._pixels.height
+        self.info = SourceInfo(NAME, "emulated camera", CAMERA_NAME, *size, has_triggers=True)
+
+    def _read(self) -> Iterator[EventBatch]:
+        while self._unplug_after is None or self._pixels.now_us < 1e6 * self._unplug_after:
+            begin, events, end = self._pixels.now_us, self._pixels.advance(), self._pixels.now_us
+            cycles = range(ceil(begin / self._cycle_us), ceil(end / self._cycle_us))
+            yield EventBatch(*events, triggers=tuple(round(n * self._cycle_us) for n in cycles), until=end)
+        raise DeviceError(f"{NAME} the camera was unplugged, as emulator.unplug_after asks; remove it to run on")
+
+
+def paced_steps(pixels: PixelArray, duration: float | None) -> Iterator[Events]:
+    """The array's events, no sooner than they would happen."""
+    started = time.monotonic()
+    while duration is None or pixels.now_us < 1e6 * duration:
+        events = pixels.advance()
+        time.sleep(max(0.0, started + pixels.now_us / 1e6 - time.monotonic()))
+        yield events

@@ -1,0 +1,126 @@
+"""Opening a source by its name."""
+
+import os
+import re
+from dataclasses import fields, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from neurofri_hw.acquire.session import LocalSession, Request, Session
+from neurofri_hw.core.errors import DeviceError, RecordingError, RigError
+from neurofri_hw.core.events import EventSource
+from neurofri_hw.core.source import Source
+from neurofri_hw.recordings import open_recording
+from neurofri_hw.recordings.file_source import ReadOptions
+from neurofri_hw.rig.schema import Rig
+
+if TYPE_CHECKING:
+    from neurofri_hw.stimulus.signal import Stimulus
+
+LIVE_SCHEMES = ("dv:", "dv+tcp://", "board:", "edvs:")
+DEFAULT_WINDOWS = 10
+
+
+def open_source(
+    source: str | os.PathLike[str],
+    rig: Rig | None = None,
+    *,
+    duration: float | None = None,
+    record: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    stream: str | None = None,
+    sensor: str | None = None,
+    columns: str | None = None,
+    time_unit: str | None = None,
+) -> EventSource:
+    """Open a file, `dv:`, `dv:SERIAL`, `dv+tcp://HOST:PORT`, `board:PORT`, `edvs:PORT` or `emu:`.
+
+    A device takes its settings from the rig. The other arguments are those of `neurofri decode`.
+    """
+    uri = source if isinstance(source, str) else os.path.abspath(source)
+    options, target = ReadOptions(stream, sensor, columns, time_unit), None if record is None else Path(record)
+    return open_session(Request(uri, rig, options, duration, target, force))
+
+
+def is_live(uri: str) -> bool:
+    return uri.startswith(LIVE_SCHEMES)
+
+
+def is_file(uri: str) -> bool:
+    return not is_live(uri) and uri != "emu:"
+
+
+def open_session(request: Request, decoding: bool = True) -> Session:
+    if request.duration is not None and not request.duration > 0:
+        raise RigError("the duration must be above 0")
+    if request.record:
+        from neurofri_hw.recordings.recorder import check_target
+
+        if (
+            is_file(request.uri)
+            and Path(request.uri).exists()
+            and request.record.exists()
+            and request.record.samefile(request.uri)
+        ):
+            raise RecordingError(f"{request.record} is the source itself; record to another name")
+        check_target(request.record, request.force)
+    if not is_live(request.uri):
+        return open_here(request)
+    from neurofri_hw.acquire.capture import CapturedSession
+    from neurofri_hw.rig.to_plan import warm_up
+
+    if request.rig and decoding:
+        warm_up(request.rig)
+    return CapturedSession(request)
+
+
+def run_length(rig: Rig, stimulus: "Stimulus") -> float:
+    """How long a rig runs when nothing says otherwise."""
+    cycle = stimulus.cycle if rig.window.start == "trigger" else stimulus.period
+    return float(rig.source.duration or Fraction(str(cycle)) * rig.window.periods * DEFAULT_WINDOWS)
+
+
+def open_here(request: Request) -> LocalSession:
+    uri, rig = request.uri, request.rig
+    if is_file(uri):
+        return LocalSession(_open_file(request), request)
+    stimulus = None
+    if rig and (uri == "emu:" or request.play or "stimulus" in rig._tables):
+        from neurofri_hw.stimulus.signal import stimulus_of
+
+        stimulus = stimulus_of(rig, request.draw)
+    if uri == "emu:":
+        from neurofri_hw.acquire.emulation import open_emulated
+
+        if rig is None or stimulus is None:
+            raise RigError("emu: emulates a rig's sensor; name one with --rig (`neurofri rigs` lists ready ones)")
+        if request.duration is None and not request.endless:
+            request = replace(request, duration=run_length(rig, stimulus))
+        source = open_emulated(rig, stimulus, request.draw, request.duration)
+    else:
+        from neurofri_hw.acquire.hardware import open_device
+
+        source = open_device(uri, rig, stimulus)
+    if rig and stimulus and rig.sensor.type == "board":
+        _state_zero(source, rig, stimulus)
+    return LocalSession(source, request)
+
+
+def _state_zero(source: Source, rig: Rig, stimulus: "Stimulus") -> None:
+    """With M = K the signal's mean is needed. Otherwise it is better fitted than taken from the nominal offset."""
+    from neurofri_hw.stimulus.board_setup import zeros_of
+
+    if stimulus.harmonics == rig.signal.count and rig.sensor.zero is None:
+        zeros = [float(zeros_of(stimulus)[n % stimulus.signals]) for n in range(source.info.width)]
+        source.info = replace(source.info, settings=source.info.settings | {"zero": zeros})
+
+
+def _open_file(request: Request) -> Source:
+    path, options = Path(request.uri), request.options
+    if re.match(r"[a-zA-Z][\w+]+:", request.uri) and not os.path.exists(path):
+        raise DeviceError(f"{path}: neither a file nor one of dv:, dv+tcp://HOST:PORT, board:PORT, edvs:PORT and emu:")
+    if request.rig:
+        given = {f.name: getattr(options, f.name) or getattr(request.rig.source, f.name) for f in fields(options)}
+        options = ReadOptions(**given)
+    return open_recording(path, options)

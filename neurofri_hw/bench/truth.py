@@ -1,0 +1,90 @@
+"""Laying a decoded window beside the stimulus that caused it."""
+
+from bisect import bisect_left
+from fractions import Fraction
+from math import ceil
+
+import numpy as np
+
+from neurofri_hw.core.results import Comparison, Result
+from neurofri_hw.fri.estimate import pair_delays
+from neurofri_hw.rig.schema import Rig
+from neurofri_hw.stimulus.signal import Stimulus
+
+CAMERA_LATENCY_S = 1e-3
+
+
+class Truth:
+    """Triggers say when each cycle of the stimulus began. Without them, the best-fitting moment is taken."""
+
+    def __init__(self, rig: Rig, stimulus: Stimulus, triggers: list[int], ticks_per_second: int) -> None:
+        assert stimulus.delays is not None
+        self._stimulus, self._delays, self._triggers, self._rate = stimulus, stimulus.delays, triggers, ticks_per_second
+        camera, expect = rig.sensor.type == "dvs", rig.expect
+        self._latency = CAMERA_LATENCY_S * camera if expect.latency is None else expect.latency
+        self._any_gain = camera if expect.any_gain is None else expect.any_gain
+        self._border = self._latency + (expect.delay_error or 1e-3 * stimulus.period)
+        self._repeats, self._triggered = rig.signal.repeats, rig.window.start == "trigger"
+        self._folded, self._stretch = rig.window.periods, None
+        if len(triggers) > 1 and (
+            cycles := round((spacing := float(np.median(np.diff(triggers))) / self._rate) / stimulus.cycle)
+        ):
+            self._stretch = spacing / cycles / stimulus.cycle  # the light's clock against the sensor's
+
+    def compare(self, result: Result, start: Fraction) -> Comparison:
+        found = np.array(result.delays_s)
+        stretch = self._stretch or (result.period_s / self._stimulus.period if self._repeats else 1.0)
+        if self._triggers:
+            nearest = max(bisect_left(self._triggers, start * self._rate + 1) - 1, 0)
+            origin = float(Fraction(self._triggers[nearest], self._rate) - start)
+            return self._at(result, origin, stretch, self._latency)
+        origins = (found[:1, None] - stretch * self._delays).ravel().tolist()
+        trials = [self._at(result, origin, stretch, np.inf) for origin in origins]
+        if not trials:  # nothing was found, so there is nothing to align
+            return self._at(result, 0.0, stretch, 0.0) if self._repeats else _nothing(result)
+        return min(trials, key=lambda trial: _badness(trial, result.period_s))
+
+    def _at(self, result: Result, origin: float, stretch: float, latency: float) -> Comparison:
+        found, period, cycle = np.array(result.delays_s), result.period_s, stretch * self._stimulus.cycle
+        times, which = (origin + stretch * self._delays) % cycle, np.arange(len(self._delays))
+        if not self._repeats:
+            laps = np.arange(-1, ceil(period / cycle) + 1)
+            times, which = (times + cycle * laps[:, None]).ravel(), np.tile(which, len(laps))
+            # What lies on a border may fairly be reported on either side of it.
+            seen = np.abs(times[:, None] - found).min(axis=1, initial=np.inf) <= self._border
+            inside = np.minimum(times, period - times)
+            keep = (inside > self._border) | (seen & (inside >= -self._border))
+            if result.partial:
+                keep &= times <= found.max(initial=-np.inf) + self._border
+            times, which = times[keep], which[keep]
+        times, which = np.sort(times), which[np.argsort(times)]
+        known = self._stimulus.amplitudes
+        wanted = np.full((len(result.amplitudes), len(times)), np.nan) if known is None else known[:, which]
+        gains = np.ones(len(wanted))
+        if len(times) != len(found) or not len(found):
+            return Comparison(result, times, wanted, np.empty(0, int), np.empty(0), 0.0, 0.0, gains)
+        order, errors = pair_delays(found, times, period) if self._repeats else (np.arange(len(found)), found - times)
+        common = float(
+            np.clip(np.average(errors, weights=np.array(result.delay_std_s)[order] ** -2), -latency, latency)
+        )
+        errors = errors - common
+        got = np.array(result.amplitudes, float)[:, order]
+        if known is None:
+            return Comparison(result, times, wanted, order, errors, common, 0.0, gains)
+        if got.shape != wanted.shape:
+            return Comparison(result, times, wanted, order, errors, common, np.inf, gains)
+        if self._any_gain:
+            gains = np.abs((got * wanted).sum(axis=1)) / np.maximum((got**2).sum(axis=1), 1e-300)
+        off = np.abs(gains[:, None] * got - wanted).max(axis=1) / np.maximum(np.abs(wanted).max(axis=1), 1e-300)
+        return Comparison(result, times, wanted, order, errors, common, float(np.nan_to_num(off).max()), gains)
+
+
+def _nothing(result: Result) -> Comparison:
+    rows = len(result.amplitudes)
+    return Comparison(result, np.empty(0), np.empty((rows, 0)), np.empty(0, int), np.empty(0), 0.0, 0.0, np.ones(rows))
+
+
+def _badness(trial: Comparison, period: float) -> float:
+    if len(trial.true_delays) != len(trial.result.delays_s):
+        return np.inf
+    return float(np.abs(trial.delay_errors).max() / period + 0.01 * min(trial.amplitude_error, 10))

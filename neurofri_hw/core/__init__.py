@@ -1,0 +1,1 @@
+"""What every other folder shares: events, sources, results, errors, compiling and threads."""

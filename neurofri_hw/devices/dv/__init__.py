@@ -1,0 +1,1 @@
+"""iniVation's cameras, over USB or DV's network stream."""

@@ -1,0 +1,164 @@
+"""iniVation USB cameras, through dv-processing."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from neurofri_hw.core.errors import DeviceError
+from neurofri_hw.core.events import EventBatch, Gap, SourceInfo, join
+from neurofri_hw.core.source import Source
+from neurofri_hw.devices.dv.settings import CameraSettings, Setup
+from neurofri_hw.devices.heartbeat import Heartbeat
+
+USB_NODES = Path("/dev/bus/usb")
+IDLE_S = 0.001
+MOST_AT_ONCE = 64
+UDEV_REMEDY = (
+    "add a udev rule and plug it in again: "
+    """echo 'SUBSYSTEM=="usb", ATTR{idVendor}=="152a", ATTR{idProduct}=="84[0-1]?", MODE="0666"' """
+    "| sudo tee /etc/udev/rules.d/65-inivation.rules && sudo udevadm control --reload-rules"
+)
+NO_CAMERA = "no camera was found; plug one in (a USB 3 port is best), or try the emulator with `neurofri demo`"
+
+
+def library() -> Any:
+    try:
+        import dv_processing
+    except ImportError as error:
+        raise DeviceError(f"dv-processing does not load ({error}); on Debian or Ubuntu, install libatomic1") from None
+    return dv_processing
+
+
+def _reason(error: Exception) -> str:
+    """The one useful line of a C++ exception."""
+    lines = [line.strip() for line in str(error).partition("Stacktrace")[0].splitlines() if line.strip()]
+    return lines[-1][:200] if lines else type(error).__name__
+
+
+@contextmanager
+def _translated(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, IndexError, ValueError, TypeError) as error:
+        raise DeviceError(f"{what} ({_reason(error)})") from None
+
+
+def discover() -> list[Any]:
+    with _translated("cameras cannot be listed; check that USB is reachable from here"):
+        return list(library().io.camera.discover())
+
+
+def forbidden_camera(root: Path = Path("/sys/bus/usb/devices")) -> bool:
+    """Whether Linux sees an iniVation camera that we may not open. Such a one may be missing from `discover`."""
+    for device in root.glob("*"):
+        try:
+            vendor, bus, address = ((device / name).read_text().strip() for name in ("idVendor", "busnum", "devnum"))
+        except OSError:
+            continue
+        if vendor == "152a" and not os.access(USB_NODES / bus.zfill(3) / address.zfill(3), os.R_OK | os.W_OK):
+            return True
+    return False
+
+
+def _choose(serial: str) -> Any:
+    found = discover()
+    matches = [descriptor for descriptor in found if serial in ("", descriptor.serialNumber)]
+    serials = ", ".join(descriptor.serialNumber for descriptor in found)
+    if not matches and forbidden_camera():
+        raise DeviceError(f"no permission to open the camera; {UDEV_REMEDY}")
+    if not found:
+        raise DeviceError(NO_CAMERA)
+    if len(matches) != 1:
+        cause = f"no camera has the serial number {serial}" if serial else "several cameras are plugged in"
+        raise DeviceError(f"{cause}; name one of {serials} as dv:SERIAL")
+    return matches[0]
+
+
+def _open(descriptor: Any) -> Any:
+    try:
+        return library().io.camera.open(descriptor)
+    except (RuntimeError, IndexError) as error:
+        reason = _reason(error)
+    said = reason.lower()
+    if "access" in said or "permission" in said or forbidden_camera():
+        raise DeviceError(f"no permission to open the camera; {UDEV_REMEDY}")
+    if "firmware" in said or "logic" in said:
+        raise DeviceError(f"the camera's firmware does not suit dv-processing ({reason}); update it with DV")
+    if "busy" in said or "claim" in said:
+        raise DeviceError("the camera is busy; close the program that has it open, such as DV or jAER")
+    raise DeviceError(f"the camera does not open ({reason}); it may be busy in another program, or else {UDEV_REMEDY}")
+
+
+class CameraSource(Source):
+    """The library drops packets silently unless it is drained, so this runs in a process of its own."""
+
+    def __init__(self, serial: str, settings: CameraSettings) -> None:
+        super().__init__()
+        dv, descriptor = library(), _choose(serial)
+        self._camera = _open(descriptor)
+        try:
+            with _translated("the camera refused a setting; check the rig's [camera] table"):
+                (width, height), name = self._camera.getEventResolution(), self._camera.getCameraName()
+                found = Setup(dv, self._camera, descriptor.cameraModel.name, settings).apply()
+                # Regions are in the whole sensor's coordinates, even if the library counts from the crop's corner.
+                shrunk = tuple(self._camera.getEventResolution()) != (width, height)
+        except BaseException:
+            self.close()
+            raise
+        self._corner = settings.crop[:2] if settings.crop and shrunk else (0, 0)
+        edge = f"EXTERNAL_SIGNAL_{(settings.trigger or 'rising').upper()}_EDGE"
+        self._wanted = (
+            {getattr(dv.TriggerType, edge), dv.TriggerType.EXTERNAL_SIGNAL_PULSE} if settings.trigger else set()
+        )
+        self._reset = dv.TriggerType.TIMESTAMP_RESET
+        self.info = SourceInfo(
+            f"dv:{descriptor.serialNumber}",
+            "USB camera",
+            name,
+            width,
+            height,
+            live=True,
+            has_triggers=bool(self._wanted),
+            settings=found,
+        )
+
+    def _drained(self, method: str) -> list[Any]:
+        packets: list[Any] = []
+        while len(packets) < MOST_AT_ONCE and (packet := getattr(self._camera, method)()) is not None:
+            packets.append(packet)
+        return packets
+
+    def _read(self) -> Iterator[EventBatch]:
+        heartbeat = Heartbeat(time.monotonic, self.warn)
+        latest: int | None = None
+        with _translated("the camera was unplugged or failed; check the cable and run again"):
+            for _ in range(100):  # what is queued came under the old settings, or while nothing drained it
+                if len(self._drained("getNextEventBatch")) < MOST_AT_ONCE:
+                    break
+            while True:
+                running = self._camera.isRunning("events")
+                has_triggers = self._camera.isTriggerStreamAvailable()
+                marks = (
+                    [mark for packet in self._drained("getNextTriggerBatch") for mark in packet] if has_triggers else []
+                )
+                arrays = [store.numpy() for store in self._drained("getNextEventBatch")]
+                x, y = self._corner
+                batches = [EventBatch.of(a["timestamp"], a["x"] + x, a["y"] + y, a["polarity"]) for a in arrays]
+                gaps: tuple[Gap, ...] = ()
+                if latest is not None and any(mark.type == self._reset for mark in marks):
+                    self.warn("the camera's clock was reset", 1)
+                    gaps = (Gap(latest, latest, "the camera's clock was reset"),)
+                triggers = tuple(mark.timestamp for mark in marks if mark.type in self._wanted)
+                batch = join([EventBatch.of(triggers=triggers, gaps=gaps), *batches])
+                latest = int(batch.t[-1]) if len(batch) else latest
+                yield heartbeat.mark(batch)
+                if not arrays and not running:
+                    raise DeviceError("the camera was unplugged; check the cable and run again")
+                if not arrays:
+                    time.sleep(IDLE_S)
+
+    def close(self) -> None:
+        self._camera = None  # it has no close: the last reference releases it

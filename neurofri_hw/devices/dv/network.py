@@ -1,0 +1,105 @@
+"""DV's network stream. dv-processing's reader cannot be given a time limit, and drops packets: this one reads the
+socket itself, and only as fast as it is asked to."""
+
+import socket
+import struct
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+from neurofri_hw.core.errors import DeviceError
+from neurofri_hw.core.events import EventBatch, Gap, SourceInfo, join
+from neurofri_hw.core.source import Source
+from neurofri_hw.devices.heartbeat import Heartbeat
+from neurofri_hw.recordings.aedat import packets as dv_packets
+from neurofri_hw.recordings.aedat.packets import MAX_HEADER, MAX_PACKET, PACKET_HEAD, Damaged
+
+CONNECT_S = 5.0
+POLL_S = 0.02
+_REMEDY = "check that DV's TCP output or `neurofri emulate` is serving events there"
+
+
+class NetworkSource(Source):
+    def __init__(self, address: str) -> None:
+        super().__init__()
+        self._name, self._bytes = address, bytearray()
+        try:
+            parts = urlsplit(address)
+            if not parts.hostname or not parts.port:
+                raise ValueError
+            self._socket = socket.create_connection((parts.hostname, parts.port), CONNECT_S)
+        except ValueError:
+            raise DeviceError(f"{address}: not an address; write it as dv+tcp://HOST:PORT") from None
+        except OSError as error:
+            raise DeviceError(f"{address}: cannot connect ({error.strerror or 'timed out'}); {_REMEDY}") from None
+        try:
+            self._socket.settimeout(POLL_S)
+            self._header = self._read_header()
+            streams = [stream for stream in self._header.streams.values() if stream.kind == "EVTS"]
+            if len(streams) != 1:
+                raise Damaged("the stream does not hold one camera's events")
+            self._stream = streams[0]
+            self.info = SourceInfo(
+                address, "DV network stream", self._stream.camera or None, *self._stream.size, live=True
+            )
+        except Damaged as damage:
+            self._socket.close()
+            raise DeviceError(f"{address}: {damage}; {_REMEDY}") from None
+
+    def _receive(self) -> bool:
+        """Whether the connection is still open."""
+        try:
+            data = self._socket.recv(1 << 20)
+        except TimeoutError:
+            return True
+        except OSError:
+            return False
+        self._bytes += data
+        return bool(data)
+
+    def _read_header(self) -> dv_packets.Header:
+        deadline = time.monotonic() + CONNECT_S
+        while len(self._bytes) < 4 or len(self._bytes) < 4 + (size := struct.unpack_from("<I", self._bytes)[0]):
+            if len(self._bytes) >= 4 and size > MAX_HEADER:
+                raise Damaged("the server does not speak DV's protocol")
+            if not self._receive() or time.monotonic() > deadline:
+                raise Damaged(f"the server sent no header within {CONNECT_S:g} s")
+        header = bytes(self._bytes[4 : 4 + size])
+        del self._bytes[: 4 + size]
+        return dv_packets.parse_header(header)
+
+    def _packets(self) -> Iterator[bytes]:
+        while len(self._bytes) >= PACKET_HEAD.size:
+            number, size = PACKET_HEAD.unpack_from(self._bytes)
+            if not 0 < size <= MAX_PACKET:
+                raise DeviceError(f"{self._name}: the stream is damaged; restart the server and run again")
+            if len(self._bytes) < (end := PACKET_HEAD.size + size):
+                return
+            body = bytes(memoryview(self._bytes)[PACKET_HEAD.size : end])
+            del self._bytes[:end]
+            if number == self._stream.number or len(self._header.streams) == 1:
+                yield body
+
+    def _read(self) -> Iterator[EventBatch]:
+        heartbeat, connected, lost = Heartbeat(time.monotonic, self.warn), True, False
+        latest: int | None = None
+        while connected:
+            connected, batches = self._receive(), []
+            for body in self._packets():
+                try:
+                    batch = dv_packets.parse_events(dv_packets.decompress(body, self._header.compression))
+                except Damaged:
+                    self.warn("damaged packets were left out; their windows are gaps", 1)
+                    lost = True
+                    continue
+                if len(batch) and lost and latest is not None:
+                    batch = replace(batch, gaps=(Gap(latest, int(batch.t[0]), "a packet was damaged"),))
+                latest, lost = (int(batch.t[-1]), False) if len(batch) else (latest, lost)
+                batches.append(batch)
+            # Half a packet is not silence.
+            yield heartbeat.mark(join(batches)) if batches or not self._bytes else EventBatch.of()
+        self.warn("the server went away in the middle of a packet" if self._bytes else "the server ended the stream")
+
+    def close(self) -> None:
+        self._socket.close()

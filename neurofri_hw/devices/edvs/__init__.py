@@ -1,0 +1,1 @@
+"""The eDVS4337 serial camera."""

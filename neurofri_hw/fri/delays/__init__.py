@@ -1,0 +1,1 @@
+"""From a Fourier series to delays, and the judgement of them."""

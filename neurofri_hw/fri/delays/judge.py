@@ -1,0 +1,242 @@
+"""From the Fourier fit to innovations, with the tests that a window must pass to be called `ok`."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from neurofri_hw.fri.delays.least_squares import precision, signal_costs
+from neurofri_hw.fri.delays.search import Landscape, Minima
+from neurofri_hw.fri.estimate import Estimate, no_innovations, pair_delays
+from neurofri_hw.fri.problem import Problem
+from neurofri_hw.fri.series.fit import SeriesFit
+
+SEARCH_AGAIN = 0.02  # a residual this unlikely sends the search wider
+REJECT = 1e-4  # and one this unlikely is a misfit
+FALSE_INNOVATION = 3e-6  # the chance that noise passes for an innovation at a given place
+RIVAL = 14.0  # another minimum within this much chi-squared (odds of 1000 to 1) makes the answer ambiguous
+FIRM = 10.0  # amplitudes of this many standard deviations leave the fit close to linear
+WIDEST_ERROR = 0.4  # of the kernel's main lobe; beyond it a standard deviation no longer describes the error
+CROWD = 200  # with so many spare equations the test of the residual is finer than the noise is known
+MOST_STRAYS = 0.08  # the share of a camera's signals that may be left out for not fitting the others' delays
+EXACT = 1e-7  # in thresholds: no wrong model fits so well
+CHECK_MODEL = "check signal.count, signal.period, signal.model and kernel.harmonics"
+ENDED_EARLY = "the source ended before this window held a whole period; record for longer"
+
+
+@lru_cache(maxsize=4096)
+def chi_squared_limit(dof: int, noise_dof: float, chance: float) -> float:
+    """The value exceeded with this chance, when the noise it is scaled by was itself measured."""
+    if dof <= 0:
+        return 1.0
+    return float(special.chdtri(dof, chance) if noise_dof > 1e4 else dof * special.fdtri(dof, noise_dof, 1 - chance))
+
+
+class Fit(NamedTuple):
+    """Delays are in periods."""
+
+    delays: np.ndarray
+    delay_variances: np.ndarray
+    amplitudes: np.ndarray
+    variances: np.ndarray
+    firmness: np.ndarray  # each innovation's amplitude in standard deviations, over all signals
+
+
+class Judge:
+    """`whole` says that a whole period was watched."""
+
+    def __init__(self, problem: Problem, series: SeriesFit, whole: bool = True) -> None:
+        self.problem, self.whole = problem, whole
+        self._screened = problem.sensor != "dvs" or len(series.target) * MOST_STRAYS < 1
+        self._as_before = False  # the last window's delays fit, and those were searched for rivals then
+        self._widest_error = WIDEST_ERROR / (2 * len(problem.gains) - 1)  # in periods
+        self._take(series)
+
+    def _take(self, series: SeriesFit) -> None:
+        self.series, self.landscape = series, Landscape(self.problem, series)
+        self.allowance = self.problem.tolerance**2 * self.landscape.power
+        self.faintest = self.allowance / 10  # a fainter innovation cannot be told from the sensor's own distortion
+
+    def estimate(self, previous: np.ndarray | None) -> Estimate:
+        """`previous` holds the last window's delays, in periods."""
+        found = self._estimate(previous)
+        exact = self.problem.sensor == "ideal" and self.series.noise < EXACT
+        if self.whole or exact or found.status == "ambiguous":
+            return found
+        # Part of a period can be fitted by a wrong model too, so it is trusted only where it confirms the last window.
+        if found.status == "ok" and previous is not None and 0 < len(previous) == len(found.delays):
+            moved = pair_delays(previous * self.problem.period, found.delays, self.problem.period)[1]
+            if (np.abs(moved) < 5 * found.delay_std).all():
+                return found
+        return Estimate("insufficient", ENDED_EARLY)
+
+    def _estimate(self, previous: np.ndarray | None) -> Estimate:
+        if self.problem.count is not None:
+            return self._verdict(self._search(self.problem.count, previous))
+        if previous is not None and len(previous):
+            again = self._verdict(self._search(len(previous), previous, rounds=0))
+            if again.status == "ok":
+                return again
+        cost = float((self.landscape.target**2).sum())
+        if cost <= self._limit(0, REJECT):
+            return no_innovations(len(self.series.present), self.series.noise)
+        verdict = Estimate("misfit", "no number of innovations fits; raise kernel.harmonics or check the period")
+        for count in range(1 + self.problem.spline, self.landscape.usable + 1):
+            if self.landscape.dof(count) < 1:
+                break
+            verdict = self._verdict(self._search(count, None, rounds=1))
+            if verdict.status != "misfit":
+                break
+        return verdict
+
+    def best_delays(self) -> np.ndarray:
+        """The best that can be said, whether or not it deserves to be called `ok`."""
+        assert self.problem.count is not None
+        return self._settled(self._search(self.problem.count, None))[1].delays
+
+    def _limit(self, count: int, chance: float) -> float:
+        return chi_squared_limit(self.landscape.dof(count), self.series.noise_dof, chance)
+
+    def _drop_strays(self, delays: np.ndarray) -> bool:
+        """Among many pixels a few are always spoilt by noise. Acts once, and only at delays that suit the rest."""
+        if self._screened:
+            return False
+        land = self.landscape
+        costs, dof = (
+            signal_costs(land.factor, land.target, land.gains, delays),
+            land.dof(len(delays)) // len(land.target),
+        )
+        strays = costs > 1.5 * chi_squared_limit(dof, np.inf, REJECT)
+        self._screened = bool(strays.mean() <= MOST_STRAYS)
+        if self._screened and strays.any():
+            self._take(self.series.without(strays))
+        return self.landscape is not land
+
+    def _search(self, count: int, previous: np.ndarray | None, rounds: int = 3) -> Minima:
+        if previous is not None and len(previous) == count:
+            self._drop_strays(previous)
+        found = self._lowest(count, previous, rounds)
+        return self.landscape.polish(found.delays[:3]) if self._drop_strays(found.delays[0]) else found
+
+    def _lowest(self, count: int, previous: np.ndarray | None, rounds: int) -> Minima:
+        dof, found, self._as_before = self.landscape.dof(count), None, False
+        enough = max(self._limit(count, SEARCH_AGAIN), 1.3 * dof * (dof > CROWD))
+        if previous is not None and len(previous) == count:
+            found = self.landscape.polish(previous[None])
+            moved = np.abs(pair_delays(found.delays[0], previous, 1.0)[1]).max()
+            # With few equations to spare, a wrong minimum passes the test too easily to skip looking for rivals.
+            if found.costs[0] <= enough and dof >= 3 and moved < self._widest_error:
+                self._as_before = True
+                return found
+        found = self.landscape.explore(count, found)
+        for seed in range(rounds):
+            if found.costs[0] <= enough:
+                break
+            found, enough = (
+                self.landscape.explore_widely(count, found, seed),
+                self._limit(count, REJECT) + self.allowance,
+            )
+        return found
+
+    def _fit_at(self, delays: np.ndarray) -> Fit:
+        land = self.landscape
+        amplitudes, variances, delay_variances = precision(land.factor, land.target, land.gains, delays)
+        excess = (amplitudes**2 / np.maximum(variances, 1e-300)).sum(axis=0) - (len(amplitudes) - 1)
+        firmness = np.sqrt(np.maximum(excess, 0)) * np.isfinite(delay_variances)
+        return Fit(delays, delay_variances, amplitudes, variances, firmness)
+
+    def _settled(self, found: Minima) -> tuple[Minima, Fit]:
+        """A fit that is not firm may have rivals, and is far from linear: search wider, and widen its error bars."""
+        fit = self._fit_at(found.delays[0])
+        plain = self.whole and self.landscape.dof(len(fit.delays)) >= 3
+        if fit.firmness.min() >= FIRM and plain and (self._as_before or not self.landscape.invites_rivals()):
+            return found, fit
+        found = self.landscape.explore_widely(len(fit.delays), found, seed=len(found.costs))
+        best = self._fit_at(found.delays[0])
+        if best.firmness.min() >= FIRM:
+            return found, best
+        fit = self._fit_at(self.landscape.restrained(found))
+        moved = pair_delays(self.landscape.polish(fit.delays[None]).delays[0], fit.delays, 1.0)[1]
+        # Two close innovations can trade distance for amplitude, without bound as they meet.
+        trade = 1 / np.maximum(1 - 1.5 / np.maximum(fit.firmness, 1e-9), 0.15) ** 2
+        return found, fit._replace(delay_variances=fit.delay_variances + moved**2 / 2, variances=fit.variances * trade)
+
+    def _verdict(self, found: Minima) -> Estimate:
+        count, noise_dof = found.delays.shape[1], self.series.noise_dof
+        dof, measured, cost = self.landscape.dof(count), np.isfinite(noise_dof), float(found.costs[0])
+        residual = self.series.noise * (np.sqrt((noise_dof + cost) / (noise_dof + max(dof, 0))) if measured else 1)
+        refusal = Estimate("misfit", residual=float(residual))
+        if dof < 1:
+            reason = "several signals fit exactly; raise kernel.harmonics, lower the threshold, or give sensor.initial"
+            return replace(refusal, status="ambiguous", reason=reason)
+        if reason := self._misfit(cost, found.delays[0]):
+            return replace(refusal, reason=reason)
+        found, fit = self._settled(found)
+        cost = float(found.costs[0])
+
+        # A residual that the noise does not explain is error too, and is known only from the spare equations.
+        excess = cost > self._limit(count, SEARCH_AGAIN) or not measured
+        scale = max(cost / dof, 1.0) if excess else 1.0
+        scale_dof = dof if scale > 1 else noise_dof
+        widening = scale * chi_squared_limit(1, scale_dof, 0.05) / chi_squared_limit(1, np.inf, 0.05)
+        delay_std = np.sqrt(fit.delay_variances * widening + self.series.delay_doubt**2) + 3e-16
+        if not self._each_is_needed(fit, cost, scale):
+            reason = "an innovation is lost in the noise or too near another; lower signal.count or the threshold"
+            return replace(refusal, status="ill_conditioned", reason=reason)
+        if not delay_std.max() < self._widest_error:
+            reason = "the events barely constrain a delay; lower the threshold or raise window.periods"
+            return replace(refusal, status="ill_conditioned", reason=reason)
+        for rival in found.delays[found.costs < cost + RIVAL * widening] if len(found.costs) > 1 else ():
+            if (np.abs(pair_delays(rival, fit.delays, 1.0)[1]) > 6 * delay_std + 1e-12).any():
+                reason = "two different signals fit about as well; raise kernel.harmonics or lower the threshold"
+                return replace(refusal, status="ambiguous", reason=reason)
+        amplitudes, period = fit.amplitudes, self.problem.period
+        amplitude_std = np.sqrt(fit.variances * widening + (amplitudes * self.series.gain_std) ** 2)
+        present, reason = self.series.present, ""
+        if not present.all():
+            reason = f"{int((~present).sum())} of {len(present)} signals have no amplitudes: too few events, or no fit"
+            amplitudes, amplitude_std = _spread(amplitudes, present), _spread(amplitude_std, present)
+        return Estimate(
+            "ok", reason, fit.delays * period, delay_std * period, amplitudes, amplitude_std, refusal.residual
+        )
+
+    def _misfit(self, cost: float, delays: np.ndarray) -> str:
+        count = len(delays)
+        if cost > self._limit(count, REJECT) + self.allowance:
+            share = np.sqrt(cost / max(self.landscape.power, 1e-300))
+            return f"{count} innovations leave {share:.2g} of the signal unexplained; {CHECK_MODEL}"
+        if cost > self._limit(count, SEARCH_AGAIN) and self._one_more_explains(cost, delays):
+            return f"the signal holds more than {count} innovations; raise signal.count"
+        return ""
+
+    def _each_is_needed(self, fit: Fit, cost: float, scale: float) -> bool:
+        """Whether the fit is clearly worse without any one innovation, however the others move."""
+        signals, count = fit.amplitudes.shape
+        clearly = scale * chi_squared_limit(signals, self.series.noise_dof, FALSE_INNOVATION) + self.faintest
+        doubtful = np.flatnonzero(fit.firmness**2 + signals - 1 < max(clearly, FIRM**2))
+        if not len(doubtful) or self.series.noise < EXACT:  # without noise, a doubt is a singular fit
+            return not len(doubtful)
+        if count == 1:
+            return float((self.landscape.target**2).sum()) > cost + clearly
+        fewer = np.array([np.delete(fit.delays, k) for k in doubtful])
+        return bool(self.landscape.polish(fewer).costs[0] > cost + clearly)
+
+    def _one_more_explains(self, cost: float, delays: np.ndarray) -> bool:
+        """Whether a residual small enough to pass as noise or as the sensor's imperfection is a weak innovation."""
+        spare = self.landscape.dof(len(delays) + 1)
+        if spare < 1 or len(delays) >= self.landscape.usable or cost < max(self.faintest, 2 * spare * (spare > CROWD)):
+            return False
+        added = self.landscape.dof(len(delays)) - spare
+        left = self.landscape.polish(self.landscape.extended(delays)[None]).costs[0]
+        clearly = max(chi_squared_limit(added, self.series.noise_dof, FALSE_INNOVATION) + self.faintest, 3 * left)
+        if left > chi_squared_limit(spare, self.series.noise_dof, SEARCH_AGAIN):
+            clearly = max(clearly, left / spare * chi_squared_limit(added, spare, 1e-3))
+        return bool(cost - left > clearly)
+
+
+def _spread(rows: np.ndarray, present: np.ndarray) -> np.ndarray:
+    full = np.full((len(present), rows.shape[1]), np.nan)
+    full[present] = rows
+    return full

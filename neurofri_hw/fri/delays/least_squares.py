@@ -1,0 +1,208 @@
+"""Least squares over the delays, with the amplitudes projected out. Delays are in periods here."""
+
+import numpy as np
+
+from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.linalg import cholesky, orthogonalise, solve_lower, solve_upper
+
+MOST_STEPS = 60
+
+
+@compiled
+def _fill_atoms(gains: np.ndarray, delays: np.ndarray, atoms: np.ndarray) -> None:
+    """Rows 0..K-1: the series of a unit innovation at each delay. Rows K..2K-1: its derivative by the delay."""
+    count = len(delays)
+    for k in range(count):
+        angle = -2 * np.pi * delays[k]
+        turn, phasor = complex(np.cos(angle), np.sin(angle)), 2.0 + 0j
+        atoms[k, 0], atoms[count + k, 0] = gains[0].real, 0.0
+        for harmonic in range(1, len(gains)):
+            phasor *= turn
+            term, omega = gains[harmonic] * phasor, 2 * np.pi * harmonic
+            atoms[k, 2 * harmonic - 1], atoms[k, 2 * harmonic] = term.real, -term.imag
+            atoms[count + k, 2 * harmonic - 1], atoms[count + k, 2 * harmonic] = omega * term.imag, omega * term.real
+
+
+@compiled
+def _project(
+    factor: np.ndarray,
+    target: np.ndarray,
+    atoms: np.ndarray,
+    columns: np.ndarray,
+    upper: np.ndarray,
+    heights: np.ndarray,
+) -> int:
+    """Fit one signal's amplitudes into `heights`. Rows K.. of `columns` are left orthogonal to the atoms."""
+    count, size, last = len(heights), factor.shape[1], len(columns) - 1
+    for row in range(size, len(target)):  # a row beyond the series holds the weight of a prior on one amplitude
+        for k in range(last + 1):
+            columns[k, row] = factor[row, 0] if k == row - size else 0.0
+    for row in range(size):
+        for k in range(0, last, 5):  # five sums at once, since each is too short to vectorise
+            k1, k2, k3, k4 = min(k + 1, last - 1), min(k + 2, last - 1), min(k + 3, last - 1), min(k + 4, last - 1)
+            s0 = s1 = s2 = s3 = s4 = 0.0
+            for i in range(np.uint64(row), np.uint64(size)):
+                weight = factor[row, i]
+                s0, s1, s2 = s0 + weight * atoms[k, i], s1 + weight * atoms[k1, i], s2 + weight * atoms[k2, i]
+                s3, s4 = s3 + weight * atoms[k3, i], s4 + weight * atoms[k4, i]
+            columns[k, row], columns[k1, row], columns[k2, row], columns[k3, row], columns[k4, row] = s0, s1, s2, s3, s4
+        columns[last, row] = target[row]
+    rank = orthogonalise(columns, count, upper)
+    for k in range(count):
+        heights[k] = upper[k, last]
+    solve_upper(upper, heights)
+    return rank
+
+
+@compiled
+def _linearise(
+    factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, delays: np.ndarray, normal: np.ndarray
+) -> float:
+    """The cost at these delays. `normal` (K x K+1) receives the Gauss-Newton matrix and its right-hand side."""
+    count, size = len(delays), targets.shape[1]
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, size))
+    upper, heights = np.empty((count, 2 * count + 1)), np.empty(count)
+    _fill_atoms(gains, delays, atoms)
+    normal.fill(0.0)
+    cost = 0.0
+    for signal in range(len(targets)):
+        _project(factors[signal], targets[signal], atoms, columns, upper, heights)
+        for i in range(size):
+            cost += columns[2 * count, i] ** 2
+        for j in range(count):
+            for k in range(j, count + 1):
+                overlap = 0.0
+                for i in range(size):
+                    overlap += columns[count + j, i] * columns[count + k, i]
+                normal[j, k] += overlap * heights[j] * (heights[k] if k < count else 1.0)
+    return cost
+
+
+@compiled
+def signal_costs(factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    """Each signal's part of the cost."""
+    count, costs = len(delays), np.zeros(len(targets))
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((count + 1, targets.shape[1]))
+    upper, heights = np.empty((count, count + 1)), np.empty(count)
+    _fill_atoms(gains, delays, atoms)
+    for signal in range(len(targets)):
+        _project(factors[signal], targets[signal], atoms, columns, upper, heights)
+        for i in range(targets.shape[1]):
+            costs[signal] += columns[count, i] ** 2
+    return costs
+
+
+@compiled
+def descend(factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Levenberg-Marquardt from each row of `starts`, in place and left unsorted; returns each minimum's cost."""
+    count = starts.shape[1]
+    costs, trial, step = np.empty(len(starts)), np.empty(count), np.empty(count)
+    normal, trial_normal, damped = (
+        np.empty((count, count + 1)),
+        np.empty((count, count + 1)),
+        np.empty((count, count + 1)),
+    )
+    longest = 0.25 / len(gains)
+    for start in range(len(starts)):
+        delays, damping = starts[start], 1e-9
+        cost = _linearise(factors, targets, gains, delays, normal)
+        for _ in range(MOST_STEPS):
+            for j in range(count):
+                for k in range(count + 1):
+                    damped[j, k] = normal[j, k] * (1 + damping if j == k else 1.0)
+            cholesky(damped, count)
+            promised = 0.0
+            for k in range(count):
+                step[k] = damped[k, count]
+                promised += step[k] ** 2
+            if not promised > 1e-3 + 1e-7 * cost:
+                break
+            solve_upper(damped, step)
+            for k in range(count):
+                trial[k] = delays[k] + min(max(step[k], -longest), longest)
+            trial_cost = _linearise(factors, targets, gains, trial, trial_normal)
+            if trial_cost < cost:
+                stalled = cost - trial_cost < 1e-4 * cost and cost > 1e3 * len(targets)
+                cost, damping = trial_cost, damping / 30
+                normal, trial_normal = trial_normal, normal
+                for k in range(count):
+                    delays[k] = trial[k]
+                if stalled:
+                    break
+            else:
+                damping = max(damping * 10, 1e-3)
+        costs[start] = cost if np.isfinite(cost) else np.inf
+    return costs
+
+
+@compiled
+def next_delay(
+    factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, delays: np.ndarray, grid: np.ndarray
+) -> float:
+    """The place on the grid where one more innovation would lower the cost most."""
+    count, size = len(delays), targets.shape[1]
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, size))
+    upper, heights = np.empty((count, 2 * count + 1)), np.empty(count)
+    candidates, column, gained = np.empty((2 * len(grid), size)), np.empty(size), np.zeros(len(grid))
+    _fill_atoms(gains, delays, atoms)
+    _fill_atoms(gains, grid, candidates)
+    for signal in range(len(targets)):
+        _project(factors[signal], targets[signal], atoms, columns, upper, heights)
+        for place in range(len(grid)):
+            whole = along = 0.0
+            for row in range(size):
+                total = 0.0
+                for i in range(size):
+                    total += factors[signal, row, i] * candidates[place, i]
+                column[row] = total
+                whole += total * total
+                along += total * columns[2 * count, row]
+            left = whole
+            for k in range(count):
+                overlap = 0.0
+                for i in range(size):
+                    overlap += columns[k, i] * column[i]
+                left -= overlap * overlap
+            gained[place] += along * along / (left + 1e-9 * whole + 1e-300)
+    return float(grid[np.argmax(gained)])
+
+
+@compiled
+def precision(
+    factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, delays: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The amplitudes at these delays, their variances, and the delays' variances (infinite where singular)."""
+    count, signals, size = len(delays), len(targets), targets.shape[1]
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, size))
+    upper, vector = np.empty((count, 2 * count + 1)), np.empty(count)
+    amplitudes, variances = np.empty((signals, count)), np.zeros((signals, count))
+    coupling, jacobian = np.empty((signals, count, count)), np.empty((count, signals * size))
+    _fill_atoms(gains, delays, atoms)
+    singular = False
+    for signal in range(signals):
+        singular |= _project(factors[signal], targets[signal], atoms, columns, upper, amplitudes[signal]) < count
+        for k in range(count):
+            for i in range(size):
+                jacobian[k, signal * size + i] = columns[count + k, i] * amplitudes[signal, k]
+            for j in range(count):
+                vector[j] = upper[j, count + k] * amplitudes[signal, k]
+            solve_upper(upper, vector)
+            for j in range(count):
+                coupling[signal, j, k] = vector[j]  # how amplitude j follows an error in delay k
+                vector[j] = j == k
+            solve_lower(upper, vector)
+            for j in range(count):
+                variances[signal, k] += vector[j] ** 2
+    singular |= orthogonalise(jacobian, count, upper) < count
+    delay_variances = np.full(count, np.inf if singular else 0.0)
+    for k in range(count):
+        for j in range(count):
+            vector[j] = j == k
+        solve_lower(upper, vector)
+        for j in range(count):
+            delay_variances[k] += vector[j] ** 2
+        for signal in range(signals):
+            solve_lower(upper, coupling[signal, k])
+            for j in range(count):
+                variances[signal, k] += coupling[signal, k, j] ** 2
+    return amplitudes, variances, delay_variances

@@ -1,0 +1,1 @@
+"""Edges, pulses and learned shapes, straight from the events."""

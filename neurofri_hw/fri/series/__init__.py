@@ -1,0 +1,1 @@
+"""From events to each signal's Fourier series."""

@@ -1,0 +1,1 @@
+"""The series from a camera's increments."""

@@ -1,0 +1,1 @@
+"""AEDAT files, versions 1 to 4."""

@@ -1,0 +1,1 @@
+"""Text lists of events, and tables of numbers."""

@@ -1,0 +1,106 @@
+"""Which column of a text list of events is which, and the unit of its times."""
+
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from neurofri_hw.core.errors import RecordingError, RigError
+from neurofri_hw.core.events import MAX_SIDE
+from neurofri_hw.recordings.text.table import UNITS, Table, name_words, unit_in
+
+_NAMES = {
+    "t": "t time times timestamp timestamps ts stamp",
+    "x": "x col column xs",
+    "y": "y row ys",
+    "channel": "channel ch chan input address addr",
+    "p": "p pol polarity polarities on sign ps",
+}
+_ROLES = {word: role for role, words in _NAMES.items() for word in words.split()}
+_LAYOUTS = ({"t", "x", "y", "p"}, {"t", "channel", "p"}, {"t", "x", "p"}, {"t", "p"})
+_NAME_THEM = "name them in order with --columns, such as t,x,y,p or t,channel,p (- skips one)"
+
+
+class Columns(NamedTuple):
+    places: dict[str, int]  # by role
+    unit: str | None
+
+
+def find_columns(table: Table, option: str | None) -> Columns:
+    if option:
+        named = _from_names(option.replace(" ", "").split(","))
+        if named is None or (table.width and len(option.split(",")) != table.width):
+            raise RigError(
+                f"--columns {option} does not describe the {table.width} columns of {table.path}; {_NAME_THEM}"
+            )
+        return named
+    for names in table.headers():
+        if named := _from_names(names):
+            return named
+        if len(set(map(_role, names)) - {None}) > 1:
+            raise RecordingError(
+                f"{table.path}: the header's columns are not a time, a place and a polarity; {_NAME_THEM}"
+            )
+    if not table.sample:
+        raise RecordingError(f"{table.path}: no events: the text has no rows of numbers such as 't x y polarity'")
+    for width in {2, 3, 4} - {table.width}:
+        if any(map(_from_names, table.headers(width))):
+            cause = f"the header names {width} columns but the rows have {table.width}"
+            raise RecordingError(f"{table.path}: {cause}; if none is missing, {_NAME_THEM}")
+    return _from_values(table)
+
+
+def _role(name: str) -> str | None:
+    roles = {_ROLES[word] for word in name_words(name) if word in _ROLES}
+    roles -= {"channel"} if len(roles) > 1 else set()  # x_address
+    return roles.pop() if len(roles) == 1 else None
+
+
+def _from_names(names: list[str]) -> Columns | None:
+    roles = [_role(name) for name in names]
+    places = {role: place for place, role in enumerate(roles) if role}
+    if set(places) not in _LAYOUTS or len(places) != len(roles) - roles.count(None):
+        return None
+    return Columns(places, unit_in(names[places["t"]]))
+
+
+def _from_values(table: Table) -> Columns:
+    if not 2 <= table.width <= 4:
+        raise RecordingError(f"{table.path}: {table.width} columns and no header; {_NAME_THEM}")
+    values = next(table.rows(list(range(table.width)))).values[: -1 if len(table.sample) > 20 else None].T
+
+    def mostly(holds: np.ndarray) -> bool:
+        return bool(holds.sum() >= 0.98 * len(holds))
+
+    polar = [mostly(np.isin(column, (-1, 0, 1))) for column in values]
+    spatial = [mostly((column >= 0) & (column < MAX_SIDE) & (column % 1 == 0)) for column in values]
+    rising = [(np.diff(column) < 0).mean() <= 0.1 if len(column) > 1 else True for column in values]
+    layouts = []
+    for time, polarity in permutations(range(table.width), 2):
+        others = [place for place in range(table.width) if place not in (time, polarity)]
+        steady = len(values[time]) > 1 and (polar[time] or not np.ptp(values[time]))
+        if polar[polarity] and (rising[time] or not spatial[time]) and not steady and all(spatial[o] for o in others):
+            layouts.append(
+                {"t": time, "p": polarity} | dict(zip(("x", "y") if len(others) == 2 else ("channel",), others))
+            )
+    # A place can stand still, but a signal fires both ways; and times differ more often than places do.
+    layouts = [layout for layout in layouts if np.ptp(values[layout["p"]])] or layouts if values.size else []
+    variety = [len(np.unique(values[layout["t"]])) for layout in layouts]
+    layouts = [layout for layout, kinds in zip(layouts, variety) if 4 * kinds > max(variety)]
+    if len(layouts) != 1:
+        cause = "the order of the columns is ambiguous" if layouts else "no columns look like times and polarities"
+        raise RecordingError(f"{table.path}: there is no header and {cause}; {_NAME_THEM}")
+    return Columns(layouts[0], None)
+
+
+def guess_unit(table: Table, times: np.ndarray) -> tuple[str, str | None]:
+    """The unit of times that come without one, and a warning if it is only the convention."""
+    first, fractional = float(times[0]) if len(times) else 0.0, bool((times % 1).any())
+    for unit, count in UNITS.items():
+        if 1e9 <= first / count < 2.2e9 and (unit != "s" or fractional):  # a date between 2001 and 2039
+            return unit, "the times have no unit and were read as milliseconds since 1970" if unit == "ms" else None
+    if fractional and len(times) > 1 and np.median(np.abs(np.diff(times))) >= 1:
+        reason = "the times have no unit, and are too far apart to be seconds; the unit is ambiguous"
+        raise RecordingError(f"{table.path}: {reason}: give it with --time-unit {'|'.join(UNITS)}")
+    unit, word = ("s", "seconds") if fractional else ("us", "microseconds")
+    return unit, f"the times have no unit and were read as {word}; --time-unit settles it"

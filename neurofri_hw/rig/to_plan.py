@@ -1,0 +1,125 @@
+"""From a rig and an open source to the decoder's plan."""
+
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from neurofri_hw.core.errors import RigError
+from neurofri_hw.core.events import SourceInfo
+from neurofri_hw.fri.problem import Method, Problem
+from neurofri_hw.fri.signals import BSpline, Dirac, Gaussian, MeasuredPulse, Model, Spline
+from neurofri_hw.rig.schema import Rig
+from neurofri_hw.stream.plan import Plan
+
+if TYPE_CHECKING:
+    from neurofri_hw.stream.decoder import Decoder
+
+NOMINAL_THRESHOLD = {"ideal": 1.0, "board": 16.0, "dvs": 0.2}
+
+
+def model_of(rig: Rig) -> Model:
+    pulse = rig.signal.pulse
+    if pulse is None:
+        return Dirac() if rig.signal.degree is None else Spline(rig.signal.degree)
+    if pulse.shape == "measured" or pulse.width is None:
+        return MeasuredPulse(np.array(pulse.times), np.array(pulse.values))
+    return Gaussian(float(pulse.width)) if pulse.shape == "gaussian" else BSpline(pulse.degree, float(pulse.width))
+
+
+def harmonics_of(rig: Rig) -> int | None:
+    paper_default = rig.signal.count if isinstance(rig.signal.count, int) and rig.kernel.type != "none" else None
+    return rig.kernel.harmonics or paper_default
+
+
+def thresholds_of(rig: Rig) -> np.ndarray:
+    """One for each input of a board or an ideal encoder."""
+    values = np.atleast_1d(rig.sensor.threshold or NOMINAL_THRESHOLD[rig.sensor.type])
+    return np.broadcast_to(values, rig.sensor.inputs or len(values))
+
+
+def settled_periods(rig: Rig) -> tuple[int, int] | None:
+    """From when until when after a trigger, in periods, a causal kernel overlaps the whole burst."""
+    if rig.signal.repeats or rig.kernel.type == "none":
+        return None
+    return rig.kernel.order + 1, rig.kernel.periods or rig.kernel.order + 3
+
+
+def _reported(info: SourceInfo | None, key: str) -> tuple[float, ...] | None:
+    """Numbers that the device, or a recording of it, gave for each channel."""
+    values: Any = info.settings.get(key) if info else None
+    sound = isinstance(values, list) and values and all(isinstance(v, int | float) and abs(v) < 1e100 for v in values)
+    return tuple(map(float, values)) if sound else None
+
+
+def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
+    signal, sensor, calibration, model = rig.signal, rig.sensor, rig.sensor.calibration, model_of(rig)
+    period = signal.period if isinstance(signal.period, Fraction) else None
+    if method == "paper" and rig.kernel.type == "none":
+        raise RigError(f'{rig._name}: --method paper needs a kernel, and kernel.type is "none"; use --method auto')
+    if calibration and info and info.size_known and calibration.size != (info.width, info.height):
+        sizes = "{}x{} sensor, not this {}x{} one".format(*calibration.size, info.width, info.height)
+        raise RigError(f"{rig._name}: sensor.calibration is of a {sizes}; calibrate this camera")
+    if info and info.sensor == "board" and sensor.type == "dvs":
+        raise RigError(f'{rig._name}: sensor.type is "dvs" but {info.name} is a board; give "board"')
+    settled = settled_periods(rig)
+    if settled and period and (settled[1] - settled[0] - 1) * period < 2 * model.reach:
+        raise RigError(f"{rig._name}: kernel.periods is too small for so wide a pulse; raise it")
+    scan_us = info.settings.get("scan_us") if info else None
+    sample_interval = scan_us * 1e-6 if isinstance(scan_us, int) else 1 / (sensor.sample_rate or np.inf)
+    problem = Problem(
+        model,
+        float(period or 1),
+        signal.count if isinstance(signal.count, int) else None,
+        harmonics_of(rig),
+        sensor.type,
+        filtered=rig.kernel.type != "none",
+        repeats=signal.repeats,
+        cutoff=sensor.cutoff,
+        refractory=calibration.refractory_s if calibration else sensor.refractory,
+        linear_light=sensor.light == "linear",
+        sample_interval=sample_interval if sensor.type == "board" else 0.0,
+        period_tracked=period is None,
+        calibrated=calibration is not None,
+    )
+    zero = _reported(info, "zero")
+    initial = None if zero or sensor.initial is None or sensor.type == "dvs" else tuple(np.atleast_1d(sensor.initial))
+    return Plan(
+        problem,
+        period,
+        method,
+        rig.channels.regions,
+        mimo=rig.channels.mode == "mimo",
+        per_pixel=rig.channels.per_pixel,
+        threshold=sensor.threshold or NOMINAL_THRESHOLD[sensor.type],
+        reported_thresholds=_reported(info, "thresholds"),
+        initial=initial,
+        zero=sensor.zero,
+        reported_zeros=zero,
+        start=rig.window.start,
+        periods=rig.window.periods,
+        settled=settled,
+        latency=(calibration.latency_s or 0.0) if calibration else 0.0,
+        measured_pixels=np.array(calibration.pixels if calibration else ()).reshape(-1, 4),
+        hot_pixels=np.array(calibration.hot_pixels if calibration else (), int).reshape(-1, 2),
+    )
+
+
+def decoder_for(rig: Rig, info: SourceInfo, method: Method = "auto") -> "Decoder":
+    from neurofri_hw.stream.decoder import Decoder  # loads Numba
+
+    plan = plan_of(rig, info, method)
+    try:
+        return Decoder(plan, info)
+    except RigError as error:
+        raise RigError(f"{rig._name}: {error}") from None
+
+
+def warm_up(rig: Rig | None) -> None:
+    """Compile what this rig will need; with none, what any rig might."""
+    from neurofri_hw.stream.warm_up import warm_up
+
+    for problem in (
+        [plan_of(rig, None).problem] if rig else [Problem(Dirac(), 1, 1, 2, kind) for kind in ("dvs", "board")]
+    ):
+        warm_up(problem)

@@ -1,0 +1,1 @@
+"""Finding lights, and a rig for them."""

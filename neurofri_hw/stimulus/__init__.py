@@ -1,0 +1,1 @@
+"""The signal that a rig plays."""

@@ -1,0 +1,187 @@
+"""What the live page shows: a source decoded on a thread, with regions that can change as it runs."""
+
+import base64
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from neurofri_hw.acquire.session import Session
+from neurofri_hw.core.errors import NeurofriError, RigError
+from neurofri_hw.core.events import EventBatch
+from neurofri_hw.rig import fields
+from neurofri_hw.rig.load import amended, rig_text
+from neurofri_hw.rig.schema import MAX_REGIONS, Rig
+from neurofri_hw.rig.to_plan import decoder_for
+from neurofri_hw.scanning import lights as scan
+from neurofri_hw.scanning.suggest import suggest
+from neurofri_hw.stream.trace import trace_of
+from neurofri_hw.stream.windows import Decoded
+
+HISTORY = 200
+SCAN_S, FADE_S, PACE_S = 2.0, 0.5, 0.02
+WIDEST_PICTURE = 640
+SHOWN_SIGNALS = 8
+
+
+class Watcher:
+    """`reopen` gives the source again when a file has played to its end."""
+
+    def __init__(self, session: Session, rig: Rig | None, reopen: Callable[[], Session] | None) -> None:
+        self._session, self._reopen, self._info = session, reopen, session.info
+        self._rig, self._decoder = rig, decoder_for(rig, session.info) if rig else None
+        self._wanted: tuple[Any, ...] | None = None if rig else ()  # regions to scan for a rig
+        self._note = "" if rig else "looking for something that blinks"
+        self._shrink = -(-max(self._info.width, self._info.height) // WIDEST_PICTURE)
+        self._activity = np.zeros(
+            (-(-self._info.height // self._shrink), -(-self._info.width // self._shrink)), np.float32
+        )
+        self._windows: deque[dict[str, Any]] = deque(maxlen=HISTORY)
+        self._latest: Decoded | None = None
+        self._recent: list[EventBatch] = []
+        self._rate, self._faded, self._lost, self._ended = 0.0, time.monotonic(), 0, False
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._session.stop()
+        self._thread.join(30)
+        self._session.close()
+
+    def choose(self, regions: Any, mode: Any) -> None:
+        """Decode these regions from now on. Raises RigError if they will not do."""
+        try:
+            checked = fields.rows(fields.region, MAX_REGIONS)(regions)
+        except ValueError as error:
+            raise RigError(str(error)) from None
+        if self._rig is None:
+            self._recent, self._wanted, self._note = [], checked, "looking for a period there"
+            return
+        rig = amended(self._rig, channels={"regions": [list(region) for region in checked], "mode": mode})
+        self._rig, self._decoder = rig, decoder_for(rig, self._info)
+
+    def rig_text(self) -> str | None:
+        return rig_text(self._rig) if self._rig else None
+
+    def snapshot(self) -> dict[str, Any]:
+        rig, latest, activity = self._rig, self._latest, self._activity * self._fading()
+        brightness = np.log1p(activity) * (255 / np.log1p(max(float(activity.max()), 4)))
+        trace = trace_of(latest) if latest else None
+        drawn = None
+        if trace:
+            drawn = {key: getattr(trace, key).tolist() for key in ("times", "on", "levels", "fit_times", "fit")}
+        shown = None
+        if latest:
+            shown = latest.result.as_dict()
+            shown |= {key: shown[key][:SHOWN_SIGNALS] for key in ("amplitudes", "amplitude_std")}
+        return {
+            "name": self._info.name,
+            "sensor": self._info.sensor,
+            "size": [self._info.width, self._info.height],
+            "picture": {"size": activity.shape[::-1], "data": base64.b64encode(brightness.astype(np.uint8)).decode()},
+            "has_rig": rig is not None,
+            "regions": rig.channels.regions if rig else self._wanted,
+            "mode": rig.channels.mode if rig else "simo",
+            "result": shown,
+            "trace": drawn,
+            "history": list(self._windows.copy()),
+            "rate": self._rate * self._fading(),
+            "lost": self._lost,
+            "warnings": self._session.warnings,
+            "note": self._note,
+            "ended": self._ended,
+        }
+
+    def _fading(self) -> float:
+        return float(np.exp((self._faded - time.monotonic()) / FADE_S))
+
+    def _run(self) -> None:
+        try:
+            while True:
+                self._play()
+                if self._reopen is None or self._stopping.wait(0.1):
+                    break
+                self._session.close()
+                self._session = self._reopen()
+                self._decoder = decoder_for(self._rig, self._info) if self._rig else None
+        except NeurofriError as error:
+            self._note = str(error)
+        finally:
+            self._ended = True
+
+    def _play(self) -> None:
+        decoder = self._decoder
+        for batch in iter(self._session) if self._info.live else self._paced():
+            self._count(batch)
+            if self._wanted is not None:
+                self._collect(batch, final=False)
+            if decoder is not self._decoder:
+                decoder, self._latest = self._decoder, None
+                self._windows.clear()
+            self._show(decoder.feed(batch) if decoder else iter(()))
+        if self._wanted is not None:
+            self._collect(EventBatch.of(), final=True)
+        self._show(
+            window for window in (decoder.finish() if decoder else ()) if not window.partial or self._latest is None
+        )
+
+    def _paced(self) -> Iterator[EventBatch]:
+        """In slices, no sooner than they happened; a long silence is cut short."""
+        rate, due, last = self._info.ticks_per_second, time.monotonic(), None
+        for batch in self._session:
+            first: int | None = 0
+            while first is not None and not self._stopping.is_set():
+                end = int(batch.t.searchsorted(int(batch.t[first]) + int(PACE_S * rate))) if len(batch) else 0
+                part = batch.select(slice(first, end))
+                part = replace(part, triggers=(), gaps=(), restart=False) if first else part
+                part, first = (part, None) if end >= len(batch) else (replace(part, until=None), end)
+                if part.reached is not None:
+                    due = max(
+                        due + min(max(part.reached - (last or part.reached), 0) / rate, 2), time.monotonic() - 0.5
+                    )
+                    last = part.reached
+                    self._stopping.wait(due - time.monotonic())
+                yield part
+
+    def _count(self, batch: EventBatch) -> None:
+        if time.monotonic() - self._faded > 0.05:
+            fading, self._faded = self._fading(), time.monotonic()
+            self._activity *= fading
+            self._rate *= fading
+        self._rate += len(batch) / FADE_S
+        every = 1 + len(batch) // 20_000
+        np.add.at(
+            self._activity, (batch.y[::every] // self._shrink, batch.x[::every] // self._shrink), np.float32(every)
+        )
+
+    def _collect(self, batch: EventBatch, final: bool) -> None:
+        """With no rig, scan what comes until something decodes."""
+        recent, inside = self._recent, np.full(len(batch), not self._wanted)
+        for x, y, width, height in self._wanted or ():
+            inside |= (batch.x >= x) & (batch.x < x + width) & (batch.y >= y) & (batch.y < y + height)
+        recent += [batch.select(inside)] if inside.any() else []
+        span = (recent[-1].t[-1] - recent[0].t[0]) / self._info.ticks_per_second if recent else 0
+        if not recent or not (final or abs(span) >= SCAN_S or sum(map(len, recent)) > scan.MOST_EVENTS):
+            return
+        events, self._recent = scan.sample_of(recent, self._info, SCAN_S), []
+        self._note = "nothing periodic was found; draw a region round the light"
+        with suppress(RigError):
+            if found := scan.scan(events, self._info):
+                suggestion = suggest(found, events, self._info)
+                self._decoder, self._rig, self._wanted = decoder_for(suggestion.rig, self._info), suggestion.rig, None
+                self._note = f"chose {suggestion.summary}"
+
+    def _show(self, windows: Iterator[Decoded]) -> None:
+        for window in windows:
+            result, self._latest = window.result, window
+            self._lost += result.status == "gap"
+            self._windows.append(
+                {"delays_s": result.delays_s, "delay_std_s": result.delay_std_s, "period_s": result.period_s}
+            )
