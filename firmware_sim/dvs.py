@@ -34,6 +34,7 @@ class PixelModel:
     hot_share: float = 1e-4
     hot_rate: float = 100.0
     loss: float = 0.0  # the share of events that never leave the chip
+    frame: float = 0.0  # the array is read out this often, and an event gets the time of its frame; 0: at once
 
 
 class Events(NamedTuple):
@@ -44,13 +45,13 @@ class Events(NamedTuple):
 
 
 @numba.njit(cache=True, nogil=True)
-def _prepare(light: np.ndarray, step_over_tau: float) -> tuple[np.ndarray, np.ndarray]:
+def _prepare(light: np.ndarray, steps_over_tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The light behind a first-order filter in its steady state, and where each monotonic run of that ends."""
     signals, count = light.shape
     seen, run_ends = np.empty((signals, count + 1), np.float32), np.empty((signals, count), np.int32)
-    kept = np.exp(-step_over_tau)
-    newer = 1 - (1 - kept) / step_over_tau
     for row in range(signals):
+        kept = np.exp(-steps_over_tau[row])
+        newer = 1 - (1 - kept) / steps_over_tau[row]
         value = 0.0
         for lap in range(2):
             if lap:
@@ -86,17 +87,20 @@ def _simulate(
     end_us: float,
     seen: np.ndarray,
     run_ends: np.ndarray,
-    timing: tuple[float, float, float, float, float, float],
+    steps_us: np.ndarray,
+    timing: tuple[float, float, float, float, float],
     normals: np.ndarray,
     state: np.ndarray,
     stamps: np.ndarray,
     codes: np.ndarray,
 ) -> tuple[int, int]:
     """Run the pixels from `first` up to `end_us`, or until the output is full; returns the next pixel and the count."""
-    step_us, refractory, latency, jitter, noise, loss = timing
-    count, filled, per_us, mask = run_ends.shape[1], 0, 1 / step_us, np.uint64(NORMALS - 1)
+    refractory, latency, jitter, noise, loss = timing
+    count, filled, mask = run_ends.shape[1], 0, np.uint64(NORMALS - 1)
     for index in range(first, len(pixels)):
         p = pixels[index]
+        step_us = steps_us[max(p.signal, 0)]
+        per_us = 1 / step_us
         while p.due < end_us:
             if filled == len(stamps):
                 return index, filled
@@ -158,13 +162,19 @@ def _in_time_order(stamps: np.ndarray, codes: np.ndarray, begin: int, width: int
 
 
 class PixelArray:
-    """`light` is the logarithm of the intensity. `lit_by` gives each pixel's row of it, or -1 for steady light."""
+    """`light` is the logarithm of the intensity. `lit_by` gives each pixel's row of it, or -1 for steady light.
 
-    def __init__(self, model: PixelModel, light: Periodic, lit_by: np.ndarray, seed: int) -> None:
+    `cycles` gives each row a cycle of its own, in place of the light's.
+    """
+
+    def __init__(
+        self, model: PixelModel, light: Periodic, lit_by: np.ndarray, seed: int, cycles: np.ndarray | None = None
+    ) -> None:
         random, count = np.random.default_rng(seed), lit_by.size
-        step = light.cycle / light.samples.shape[1]
+        step = (np.full(len(light.samples), light.cycle) if cycles is None else cycles) / light.samples.shape[1]
+        self._steps_us, self._frame_us = 1e6 * step, 1e6 * model.frame
         self._seen, self._run_ends = _prepare(np.ascontiguousarray(light.samples), 2 * np.pi * model.cutoff * step)
-        times_us = (1e6 * time for time in (step, model.refractory, model.latency, model.jitter))
+        times_us = (1e6 * time for time in (model.refractory, model.latency, model.jitter))
         self._timing = (*times_us, float(model.noise), float(model.loss))
         self.height, self.width = lit_by.shape
         pixels = self.pixels = np.zeros(count, PIXEL)
@@ -187,13 +197,27 @@ class PixelArray:
         """The events of the next STEP_US."""
         begin, self.now_us = self.now_us, self.now_us + STEP_US
         stamps, codes, pixel = [self._late[0]], [self._late[1]], 0
-        fixed = self._seen, self._run_ends, self._timing, self._normals, self._state, self._stamps, self._codes
+        fixed = (
+            self._seen,
+            self._run_ends,
+            self._steps_us,
+            self._timing,
+            self._normals,
+            self._state,
+            self._stamps,
+            self._codes,
+        )
         while pixel < len(self.pixels):
             pixel, filled = _simulate(self.pixels, pixel, float(self.now_us), *fixed)
-            stamps.append(self._stamps[:filled].copy())
+            stamps.append(self._read_out(self._stamps[:filled]))
             codes.append(self._codes[:filled].copy())
         t, x, y, on, late_t, late_codes = _in_time_order(
             np.concatenate(stamps), np.concatenate(codes), begin, self.width
         )
         self._late = late_t, late_codes
         return Events(t, x, y, on)
+
+    def _read_out(self, stamps: np.ndarray) -> np.ndarray:
+        if not self._frame_us:
+            return stamps.copy()
+        return np.ceil(np.ceil(stamps / self._frame_us) * self._frame_us).astype(np.int64)

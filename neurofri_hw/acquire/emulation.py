@@ -14,7 +14,7 @@ from firmware_sim.edvs import Edvs
 from firmware_sim.serial_device import FaultyLine, InProcessPort, LineFaults, SerialDevice, WiredBoard
 from firmware_sim.waveform import Periodic
 from neurofri_hw.acquire.ideal_source import IdealSource
-from neurofri_hw.core.errors import DeviceError, RigError
+from neurofri_hw.core.errors import DeviceError
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.source import Source
 from neurofri_hw.devices.board.driver import BoardSource
@@ -33,10 +33,10 @@ IMBALANCE = 0.04  # ON thresholds are this much above nominal, and OFF ones belo
 
 def open_emulated(rig: Rig, stimulus: Stimulus, draw: int, duration: float | None) -> Source:
     """Serial devices are reached through their real drivers."""
-    if rig.sensor.type == "ideal":
+    if rig.sensor.kind.exact:
         return IdealSource(rig, stimulus, duration)
     source: Source
-    if rig.sensor.type == "board":
+    if rig.sensor.kind.sampled:
         # A board whose clock drifts against the signal is not the one that plays it.
         settings = board_settings(rig, None if rig.emulator.drift else stimulus)
         source = BoardSource(InProcessPort(serial_device(rig, stimulus, draw)), NAME, settings)
@@ -58,12 +58,12 @@ def compile_for(rig: Rig, stimulus: Stimulus) -> None:
 def serial_device(rig: Rig, stimulus: Stimulus, draw: int = 0) -> SerialDevice:
     wanted, random = rig.emulator, np.random.default_rng([rig.emulator.seed, draw])
     device: SerialDevice
-    if rig.sensor.type == "dvs":
+    if rig.sensor.kind.camera:
         device = Edvs(pixel_array(rig, stimulus, draw))
     else:
         analog = Analog(wanted.gain, wanted.offset, clock_error=wanted.drift, cutoff=rig.sensor.cutoff)
         analog = analog if wanted.noise is None else replace(analog, noise=wanted.noise)
-        looped_back = "stimulus" in rig._tables and rig.sensor.cutoff and stimulus.signals <= 2 and not wanted.drift
+        looped_back = rig.has_stimulus and rig.sensor.cutoff and stimulus.signals <= 2 and not wanted.drift
         signal = Periodic(stimulus.samples + zeros_of(stimulus)[:, None] + 0.5, stimulus.cycle)
         device = WiredBoard(FrontEnd(analog, None if looped_back else signal, random))
     return FaultyLine(device, LineFaults(wanted.loss or 0.0, wanted.reboot_after, wanted.unplug_after), random)
@@ -73,7 +73,7 @@ def pixel_array(rig: Rig, stimulus: Stimulus, draw: int = 0) -> PixelArray:
     wanted, sensor, threshold = rig.emulator, rig.sensor, float(thresholds_of(rig).mean())
     changes = {
         key: getattr(wanted, key)
-        for key in ("noise", "mismatch", "latency", "jitter", "leak_rate", "shot_rate", "hot_share")
+        for key in ("noise", "mismatch", "latency", "jitter", "leak_rate", "shot_rate", "hot_share", "frame")
     }
     changes |= {
         "cutoff": sensor.cutoff,
@@ -84,7 +84,21 @@ def pixel_array(rig: Rig, stimulus: Stimulus, draw: int = 0) -> PixelArray:
     model = replace(model, **{key: value for key, value in changes.items() if value is not None})
     light = Periodic(np.log(stimulus.intensity(stimulus.samples, sensor.light)), stimulus.cycle * (1 + wanted.drift))
     seed = int(np.random.default_rng([wanted.seed, draw]).integers(1 << 62))
-    return PixelArray(model, light, _lit_by(rig, stimulus.signals), seed)
+    lit_by, rows, cycles = _lit_by(rig, stimulus.signals), [light.samples], [light.cycle] * stimulus.signals
+    phases = (np.arange(light.samples.shape[1]) + 0.5) / light.samples.shape[1]
+    for marker in wanted.markers:
+        _area(rig, lit_by, marker.region)[:] = len(cycles)
+        rows.append(np.ptp(light.samples) * (phases < marker.duty)[None])
+        cycles.append(1 / marker.rate)
+    return PixelArray(model, Periodic(np.concatenate(rows), light.cycle), lit_by, seed, np.array(cycles))
+
+
+def _area(rig: Rig, image: np.ndarray, region: tuple[int, ...]) -> np.ndarray:
+    (x, y, w, h), (height, width) = region, image.shape
+    if x + w > width or y + h > height:
+        outside = f"the region {list(region)} reaches outside the emulated {width}x{height} sensor"
+        raise RigError(f"{rig.origin.name}: {outside}; move it, or raise emulator.size")
+    return image[y : y + h, x : x + w]
 
 
 def _lit_by(rig: Rig, signals: int) -> np.ndarray:
@@ -94,11 +108,7 @@ def _lit_by(rig: Rig, signals: int) -> np.ndarray:
     regions, lit_by, first = rig.emulator.lit or rig.channels.regions or everything, np.full((height, width), -1), 0
     per_pixel = rig.channels.per_pixel or not rig.channels.regions
     for x, y, w, h in regions:
-        if x + w > width or y + h > height:
-            raise RigError(
-                f"{rig._name}: the region [{x}, {y}, {w}, {h}] reaches outside the emulated {width}x{height} sensor"
-            )
-        lit_by[y : y + h, x : x + w] = (first + np.arange(w * h).reshape(h, w) * per_pixel) % signals
+        _area(rig, lit_by, (x, y, w, h))[:] = (first + np.arange(w * h).reshape(h, w) * per_pixel) % signals
         first += w * h if per_pixel else 1
     return lit_by
 

@@ -25,7 +25,7 @@ class IdealSource(Source):
         super().__init__()
         self._stimulus, self._thresholds, self._drift = stimulus, thresholds_of(rig), rig.emulator.drift
         if np.abs(np.diff(stimulus.samples)).sum(axis=1).max() * (1 / self._thresholds).sum() > MOST_EVENTS:
-            raise RigError(f"{rig._name}: sensor.threshold gives over {MOST_EVENTS} events a period; raise it")
+            raise RigError(f"{rig.origin.name}: sensor.threshold gives over {MOST_EVENTS} events a period; raise it")
         digits = int(log10(LATEST_TICK / 4 / ((duration or LONGEST_RUN_S) + 2 * stimulus.cycle)))
         inputs = len(self._thresholds)
         facts = {"thresholds": self._thresholds.tolist(), "zero": [0.0] * inputs}

@@ -86,7 +86,7 @@ def open_here(request: Request) -> LocalSession:
     if is_file(uri):
         return LocalSession(_open_file(request), request)
     stimulus = None
-    if rig and (uri == "emu:" or request.play or "stimulus" in rig._tables):
+    if rig and (uri == "emu:" or request.play or rig.has_stimulus):
         from neurofri_hw.stimulus.signal import stimulus_of
 
         stimulus = stimulus_of(rig, request.draw)
@@ -102,7 +102,7 @@ def open_here(request: Request) -> LocalSession:
         from neurofri_hw.acquire.hardware import open_device
 
         source = open_device(uri, rig, stimulus)
-    if rig and stimulus and rig.sensor.type == "board":
+    if rig and stimulus and rig.sensor.kind.sampled:
         _state_zero(source, rig, stimulus)
     return LocalSession(source, request)
 

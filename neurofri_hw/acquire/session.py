@@ -28,6 +28,7 @@ class Request:
     draw: int = 0
     play: bool = False  # drive the stimulus even if the rig has no [stimulus] table
     endless: bool = False  # an emulator does not stop by itself
+    every_light: bool = False  # decode each light that a scan finds
 
 
 class Session:

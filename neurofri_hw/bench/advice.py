@@ -34,23 +34,23 @@ def threshold_advice(rig: Rig, stimulus: Stimulus, uri: str) -> list[str]:
     if not len(stimulus.shapes):
         return []
     sensor, thresholds = rig.sensor, thresholds_of(rig)[:4]
-    seen = np.log(stimulus.intensity(stimulus.samples, sensor.light)) if sensor.type == "dvs" else stimulus.samples
+    seen = np.log(stimulus.intensity(stimulus.samples, sensor.light)) if sensor.kind.camera else stimulus.samples
     samples = seen[:4, :: max(1, seen.shape[1] // 4096)]
-    if sensor.type == "dvs":
+    if sensor.kind.camera:
         thresholds = np.resize(thresholds, len(samples))
     link = "edvs" if uri.startswith("edvs:") or (uri == "emu:" and rig.emulator.camera == "edvs") else sensor.type
     pixels = sum(w * h for _, _, w, h in rig.channels.regions) or LIT_PIXELS
     capacity = _capacity(rig, link)
-    copies = pixels / len(samples) if sensor.type == "dvs" else 1
+    copies = pixels / len(samples) if sensor.kind.camera else 1
     needed = (
-        2 * stimulus.harmonics + 1 + (sensor.type != "ideal") * 8 if stimulus.harmonics else 2 * len(stimulus.shapes)
+        2 * stimulus.harmonics + 1 + (not sensor.kind.exact) * 8 if stimulus.harmonics else 2 * len(stimulus.shapes)
     )
 
     def verdict(factor: float) -> str:
         times = [_event_times(samples[n % len(samples)], c * factor) for n, c in enumerate(thresholds)]
         counts = np.bincount(np.arange(len(times)) % len(samples), list(map(len, times)))
         # Pixels and periods repeat nearly the same times, so they count for only a little more.
-        fewest = counts.min() * (3 if sensor.type == "dvs" and pixels > stimulus.signals else 1)
+        fewest = counts.min() * (3 if sensor.kind.camera and pixels > stimulus.signals else 1)
         if fewest < needed:
             return f"too coarse: about {counts.min():.0f} events a period, where the fit needs {needed}"
         bins = max(1, min(int(stimulus.cycle / BURST_S), 4096)) if link == "board" else 1

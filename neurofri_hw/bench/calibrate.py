@@ -63,7 +63,9 @@ def _medians(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 def calibrate(rig: Rig, stimulus: Stimulus, events: EventBatch, info: SourceInfo) -> dict[str, Any]:
     """The content of a calibration file."""
-    too_few = RigError(f"{rig._name}: too few events to calibrate; check the light and channels.regions, or run longer")
+    too_few = RigError(
+        f"{rig.origin.name}: too few events to calibrate; check the light and channels.regions, or run longer"
+    )
     if len(events) < 100:
         raise too_few
     data = _Increments(rig, stimulus, events, info)
@@ -116,6 +118,6 @@ def _timing(rig: Rig, data: _Increments, which: np.ndarray, groups: np.ndarray) 
     fit = least_squares(scatter, start, loss="cauchy", f_scale=0.1, bounds=([-np.inf, 0], np.inf), x_scale=10)
     if 1.48 * np.median(np.abs(fit.fun)) > MOST_MISFIT:
         raise RigError(
-            f"{rig._name}: the events do not follow the stimulus; check the light, [stimulus] and sensor.light"
+            f"{rig.origin.name}: the events do not follow the stimulus; check the light, [stimulus] and sensor.light"
         )
     return float(fit.x[0]) * 1e-6, float(fit.x[1]) * 1e-6

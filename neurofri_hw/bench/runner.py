@@ -81,9 +81,9 @@ def run_rig(rig: Rig, source: str | None = None, keep_in: Path | None = None) ->
                 break
         failures = _judge(rig, draws)
         if failures and keep_in:
-            kept = [_keep(record, keep_in, f"{Path(rig._name).stem}-draw-{record.stem}") for record in suspects]
+            kept = [_keep(record, keep_in, f"{Path(rig.origin.name).stem}-draw-{record.stem}") for record in suspects]
     return RunReport(
-        rig._name,
+        rig.origin.name,
         failures,
         list(dict.fromkeys(warning for draw in draws for warning in draw.warnings)),
         [result for draw in draws for result in draw.results],
@@ -96,10 +96,10 @@ def run_rig(rig: Rig, source: str | None = None, keep_in: Path | None = None) ->
 
 def _stimulus(rig: Rig, uri: str, number: int) -> Stimulus | None:
     """A recording of something else has no stimulus of ours, and so no truth."""
-    stimulus = stimulus_of(rig, number) if not is_file(uri) or "stimulus" in rig._tables else None
+    stimulus = stimulus_of(rig, number) if not is_file(uri) or rig.has_stimulus else None
     for key, truth in (("delay_error", "delays"), ("amplitude_error", "amplitudes")):
         if getattr(rig.expect, key) is not None and getattr(stimulus, truth, None) is None:
-            raise RigError(f"{rig._name}: expect.{key} needs the truth; give stimulus.{truth}")
+            raise RigError(f"{rig.origin.name}: expect.{key} needs the truth; give stimulus.{truth}")
     return stimulus
 
 

@@ -20,7 +20,7 @@ class Truth:
     def __init__(self, rig: Rig, stimulus: Stimulus, triggers: list[int], ticks_per_second: int) -> None:
         assert stimulus.delays is not None
         self._stimulus, self._delays, self._triggers, self._rate = stimulus, stimulus.delays, triggers, ticks_per_second
-        camera, expect = rig.sensor.type == "dvs", rig.expect
+        camera, expect = rig.sensor.kind.camera, rig.expect
         self._latency = CAMERA_LATENCY_S * camera if expect.latency is None else expect.latency
         self._any_gain = camera if expect.any_gain is None else expect.any_gain
         self._border = self._latency + (expect.delay_error or 1e-3 * stimulus.period)

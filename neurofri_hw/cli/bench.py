@@ -132,7 +132,7 @@ def stimulus(
             f"a cycle is not a whole number of samples, so the file's lasts {count / rate:.9g} s; change --rate",
         )
     values = signal(np.arange(count) * (signal.cycle / count))
-    if loaded.sensor.type == "dvs":
+    if loaded.sensor.kind.camera:
         values = signal.intensity(values, loaded.sensor.light)
         values /= values.max(axis=1, keepdims=True)
     write_waveform(output, np.tile(values, cycles), rate, force)
@@ -155,11 +155,11 @@ def calibrate(
     from neurofri_hw.recordings.output import check_free
     from neurofri_hw.rig.calibration import write_calibration
     from neurofri_hw.rig.load import load_uncalibrated
-    from neurofri_hw.scanning.lights import gather, sample_of
+    from neurofri_hw.scanning.sample import gather, sample_of
     from neurofri_hw.stimulus.signal import stimulus_of
 
     loaded = load_uncalibrated(rig)
-    if loaded.sensor.type != "dvs":
+    if not loaded.sensor.kind.camera:
         raise RigError(f'{rig}: sensor.type: only a camera, "dvs", is calibrated; other sensors\' thresholds are exact')
     check_free(output, force)
     signal = stimulus_of(loaded)

@@ -21,6 +21,9 @@ def decode(
     ] = None,
     plot: o.Plot = None,
     method: Annotated[o.MethodName | None, typer.Option(help="paper is Algorithm 1 as written.")] = None,
+    every_light: Annotated[
+        bool, typer.Option("--all", help="With no rig: follow every light that a scan finds.")
+    ] = False,
     duration: o.Duration = None,
     record: Annotated[Path | None, typer.Option(metavar="FILE", help="Also record the source.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Overwrite a recording; decode finished files again.")] = False,
@@ -45,7 +48,11 @@ def decode(
     from neurofri_hw.rig.to_plan import warm_up
 
     loaded, read, length = o.optional_rig(rig), ReadOptions(stream, sensor, columns, time_unit), o.seconds(duration)
-    request = Request(sources[0], loaded, read, length, record, force, method.value if method else None)
+    request = Request(
+        sources[0], loaded, read, length, record, force, method.value if method else None, every_light=every_light
+    )
+    if every_light and loaded:
+        raise RigError("--all makes a rig for each light that it finds; leave out --rig, or --all")
     if len(sources) > 1 or jobs or scheduler or (output and output.is_dir()):
         from neurofri_hw.cli.many_files import decode_many
 
@@ -66,7 +73,16 @@ def decode(
         with watched(session, "decoding") as batches:
             form = FORMATS[format or by_suffix]
             decode_to(
-                batches, session.info, loaded, request.method, form, output, _note, outcome, keep=plot is not None
+                batches,
+                session.info,
+                loaded,
+                request.method,
+                form,
+                output,
+                _note,
+                outcome,
+                plot is not None,
+                every_light,
             )
     except BrokenPipeError:
         silence_stdout()

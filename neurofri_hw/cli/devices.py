@@ -47,12 +47,12 @@ def emulate(
     from neurofri_hw.stimulus.signal import stimulus_of
 
     loaded, length, stopped = load_rig(rig), o.seconds(duration), threading.Event()
-    if loaded.sensor.type == "ideal":
+    if loaded.sensor.kind.exact:
         raise RigError(f"{rig}: sensor.type: an ideal encoder has no wire to serve; decode emu: with this rig instead")
     stimulus = stimulus_of(loaded)
     with progress("starting"):
         emulation.compile_for(loaded, stimulus)
-    if loaded.sensor.type == "board" or loaded.emulator.camera == "edvs":
+    if loaded.sensor.kind.sampled or loaded.emulator.camera == "edvs":
         if os.name != "posix":
             raise DeviceError("this system has no pseudo-terminals; use the source emu: instead")
         from firmware_sim.terminal import Terminal

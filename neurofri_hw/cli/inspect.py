@@ -74,6 +74,7 @@ def scan(
     from neurofri_hw.recordings.output import check_free, create, writing
     from neurofri_hw.recordings.summary import activity
     from neurofri_hw.scanning import lights as scanning
+    from neurofri_hw.scanning.sample import gather, sample_of
 
     o.check_plot(plot)
     if write_rig:
@@ -81,7 +82,7 @@ def scan(
     read, length = ReadOptions(stream, sensor, columns, time_unit), o.seconds(duration) or LIVE_LOOK_S
     session = open_session(Request(source, o.optional_rig(rig), read, length), decoding=False)
     with watched(session, "reading") as batches:
-        events = scanning.sample_of(scanning.gather(batches, session.info, length), session.info, length)
+        events = sample_of(gather(batches, session.info, length), session.info, length)
     with progress("scanning"):
         found = scanning.scan(events, session.info)
     sources = [one.source for one in found]
@@ -89,9 +90,16 @@ def scan(
         print(json.dumps([asdict(source) for source in sources]))
     elif sources:
         rows = [
-            (str(list(s.region)), f"{s.period_s:.6g}", f"{1 / s.period_s:.5g}", f"{s.strength:.0f}") for s in sources
+            (
+                str(list(s.region)),
+                f"{s.period_s:.6g}",
+                f"{1 / s.period_s:.5g}",
+                f"{s.strength:.0f}",
+                "keyed; its bit" * s.keyed,
+            )
+            for s in sources
         ]
-        print(aligned([("region [x, y, width, height]", "period (s)", "frequency (Hz)", "strength"), *rows]))
+        print(aligned([("region [x, y, width, height]", "period (s)", "frequency (Hz)", "strength", ""), *rows]))
     if plot:
         from neurofri_hw.report.plots import plot_scan
 
@@ -99,7 +107,8 @@ def scan(
             plot_scan(plot, Path(session.info.name).name, activity(events, session.info), sources)
     if not found:
         complain(
-            "note", "nothing periodic was found; check the light, or raise --duration to hold four periods or more"
+            "note",
+            "nothing periodic or keyed was found; check the light, or raise --duration to hold four periods or more",
         )
         raise typer.Exit(1 if write_rig else 0)
     if write_rig:

@@ -50,7 +50,9 @@ class Task:
         request, status = self.request, os.stat(self.request.uri)
         facts = request.uri, status.st_size, status.st_mtime_ns, request.rig and rig_text(request.rig), request.options
         return hashlib.sha256(
-            ascii((facts, request.duration, request.method or "auto", self.format)).encode()
+            ascii(
+                (facts, request.duration, request.method or "auto", self.format) + ("all",) * request.every_light
+            ).encode()
         ).hexdigest()
 
     def finished(self) -> Done | None:
@@ -77,6 +79,7 @@ def work(task: Task) -> Done:
                 unfinished,
                 notes.append,
                 outcome,
+                every_light=request.every_light,
             )
             unfinished.replace(task.target)
             done = Done(outcome.statuses["ok"], outcome.statuses.total(), (*notes, *session.warnings))

@@ -4,25 +4,19 @@ import sys
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain
 from pathlib import Path
 from typing import TextIO
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import Result
-from neurofri_hw.decoding import stored_method, stored_rig
+from neurofri_hw.decoding import NothingFound, decoded_windows
 from neurofri_hw.fri.problem import Method
 from neurofri_hw.recordings.output import writing
 from neurofri_hw.report.formats import Format
 from neurofri_hw.rig.schema import Rig
-from neurofri_hw.rig.to_plan import decoder_for
-from neurofri_hw.stream.windows import Decoded, windows_of
+from neurofri_hw.stream.windows import Decoded
 
-SCAN_S = 2.0
 PLOTTED_WINDOWS = 2000
-NOTHING_FOUND = (
-    "nothing periodic was found; check the light, scan for longer with `neurofri scan --duration`, or give a --rig"
-)
 
 
 @dataclass
@@ -50,23 +44,14 @@ def decode_to(
     tell: Callable[[str], None],
     outcome: Outcome,
     keep: bool = False,
+    every_light: bool = False,
 ) -> None:
     """`outcome` is filled as it goes, so that it is there even if the source fails. `keep` holds results for a plot."""
-    method = method or ("auto" if rig else stored_method(info))
-    rig = rig or stored_rig(info)
-    if rig is None:
-        from neurofri_hw.scanning import lights as scan
-        from neurofri_hw.scanning.suggest import suggest
-
-        taken = scan.gather(batches, info, SCAN_S)
-        events, batches = scan.sample_of(taken, info, SCAN_S), chain(taken, batches)
-        if not (found := scan.scan(events, info)):
-            outcome.why_none = NOTHING_FOUND
-            return
-        suggestion = suggest(found, events, info)
-        tell(f"no rig was given, so a scan chose {suggestion.summary}; `neurofri scan --write-rig` saves it")
-        rig = suggestion.rig
-    windows = windows_of(batches, decoder_for(rig, info, method))
+    try:
+        windows = decoded_windows(batches, info, rig, method, every_light, tell)
+    except NothingFound as error:
+        outcome.why_none = str(error)
+        return
     with writing(output or Path("standard output")):
         if output is None:
             _write(windows, form, sys.stdout, outcome, keep)
@@ -80,13 +65,14 @@ def _write(windows: Iterator[Decoded], form: Format, file: TextIO, outcome: Outc
     for window in windows:
         result, shown = window.result, outcome.shown
         outcome.statuses[result.status] += 1
-        if shown is None or (result.ok, not result.partial, bool(result.delays_s)) > (
+        better = shown is None or (result.ok, not result.partial, bool(result.delays_s)) > (
             shown.result.ok,
             not shown.partial,
             False,
-        ):
+        )
+        if better and (shown is None or shown.region == window.region):  # of several lights, the first is drawn
             outcome.shown = window
-        if keep:
+        if keep and outcome.shown and window.region == outcome.shown.region:
             outcome.recent.append(result)
         file.write(form.lines(result))
         file.flush()

@@ -1,6 +1,6 @@
 """What decoding yields: a result for each window, and the material to draw it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -22,13 +22,15 @@ class Result:
     events: int
     residual: float | None
     partial: bool
+    delay_noise_s: list[float] = field(default_factory=list)
+    region: list[int] | None = None
 
     @property
     def ok(self) -> bool:
         return self.status == "ok"
 
     def as_dict(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {one.name: getattr(self, one.name) for one in fields(self)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,7 @@ class Trace:
     levels: np.ndarray  # the t-transform, laid over the fit where its offset is unknown
     fit_times: np.ndarray
     fit: np.ndarray
+    rates: bool = False  # the levels and the fit are events a second, with OFF below zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +81,9 @@ class RunReport:
 
 @dataclass(frozen=True)
 class PeriodicSource:
-    """Something that blinks. `strength` is a patch's periodic part, in standard deviations of chance."""
+    """Something that blinks. `strength` is its signal in a patch of pixels, in standard deviations of chance."""
 
     region: tuple[int, int, int, int]
     period_s: float
     strength: float
+    keyed: bool = False  # it does not repeat, and `period_s` is the length of its bit

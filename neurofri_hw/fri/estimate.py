@@ -19,6 +19,11 @@ class Estimate:
     amplitudes: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     amplitude_std: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     residual: float | None = None  # RMS, in thresholds
+    delay_noise: np.ndarray | None = None  # the part of `delay_std` that changes from window to window; None: all
+
+    @property
+    def noise(self) -> np.ndarray:
+        return self.delay_std if self.delay_noise is None else self.delay_noise
 
 
 def no_innovations(signals: int, residual: float | None = None) -> Estimate:

@@ -8,13 +8,11 @@ from typing import Literal, Self
 import numpy as np
 
 from neurofri_hw.fri.encoder import Events, t_transform
+from neurofri_hw.fri.sensors import SENSORS, Sensor
 from neurofri_hw.fri.signals import Model, Spline
 
-SensorType = Literal["ideal", "board", "dvs"]
 Method = Literal["auto", "paper"]
 
-# The share of the signal (RMS) by which each kind of sensor may depart from the model before a window is a misfit.
-MODEL_TOLERANCE = {"ideal": 1e-9, "board": 0.01, "dvs": 0.03}
 TRACKING_TOLERANCE = 0.01  # a period that is followed, not given, is never exact
 MOST_STRETCH = 0.004  # a smaller error in the period is within the distortion that a filtered fit allows for
 
@@ -27,7 +25,7 @@ class Problem:
     period: float
     count: int | None  # None: choose it
     harmonics: int | None
-    sensor: SensorType = "ideal"
+    sensor: Sensor = SENSORS["ideal"]
     filtered: bool = True  # an alias-cancelling kernel stands before the sensor
     repeats: bool = True
     cutoff: float | None = None
@@ -37,14 +35,19 @@ class Problem:
     tick: float = 0.0
     period_tracked: bool = False
     calibrated: bool = False
+    learned: bool = False  # the shape is unknown, so `model` says nothing
 
     @property
     def tolerance(self) -> float:
-        return max(MODEL_TOLERANCE[self.sensor], TRACKING_TOLERANCE if self.period_tracked else 0)
+        return max(self.sensor.tolerance, TRACKING_TOLERANCE if self.period_tracked else 0)
 
     @property
     def spline(self) -> bool:
         return isinstance(self.model, Spline)
+
+    @property
+    def steps(self) -> bool:
+        return self.model == Spline(0)
 
     @cached_property
     def gains(self) -> np.ndarray:

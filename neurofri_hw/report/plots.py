@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from neurofri_hw.core.results import Comparison, PeriodicSource, Result, Trace
 from neurofri_hw.report.text import printable, time_unit
@@ -54,6 +54,25 @@ def plot_run(
 
 
 def _events(axes: Axes, trace: Trace, size: float) -> None:
+    if trace.rates:
+        _rates(axes, trace, size)
+    else:
+        _levels(axes, trace, size)
+    axes.set_title(f"Window {trace.result.window}: {trace.result.events} events", loc="left", fontsize="medium")
+    _legend(axes)
+
+
+def _rates(axes: Axes, trace: Trace, size: float) -> None:
+    for mine, colour, label in ((trace.on, ON, "ON events"), (~trace.on, OFF, "OFF events")):
+        axes.fill_between(trace.times[mine] / size, trace.levels[mine], step="mid", color=colour, lw=0, label=label)
+    if len(trace.fit):
+        times, rates = trace.fit_times.reshape(2, -1).T, trace.fit.reshape(2, -1).T
+        axes.plot(times / size, rates, color=FIT, linewidth=1)[0].set_label("fitted rate")
+    axes.yaxis.set_major_formatter(lambda rate, _: EngFormatter(sep="")(abs(rate)))
+    axes.set_ylabel("events a second")
+
+
+def _levels(axes: Axes, trace: Trace, size: float) -> None:
     fitted = len(trace.fit) > 0
     heights, dot = trace.levels if fitted else trace.rows, 14 if len(trace.times) < 600 else 4
     for mine, colour, marker, label in ((trace.on, ON, "^", "ON events"), (~trace.on, OFF, "v", "OFF events")):
@@ -61,8 +80,6 @@ def _events(axes: Axes, trace: Trace, size: float) -> None:
     if fitted:
         axes.plot(trace.fit_times / size, trace.fit, color=FIT, linewidth=1, label="fitted signal")
     axes.set_ylabel("level" if fitted else "channel")
-    axes.set_title(f"Window {trace.result.window}: {trace.result.events} events", loc="left", fontsize="medium")
-    _legend(axes)
 
 
 def _innovations(axes: Axes, result: Result, truth: Comparison | None, size: float) -> None:
@@ -124,7 +141,7 @@ def plot_scan(path: Path, title: str, counts: np.ndarray, sources: Sequence[Peri
     for rank, source in enumerate(sources, 1):
         x, y, width, height = source.region
         axes.add_patch(Rectangle((x - 0.5, y - 0.5), width, height, fill=False, edgecolor="#ffb000"))
-        label = f"{rank}: {1 / source.period_s:.4g} Hz" if rank <= 4 else str(rank)
+        label = f"{rank}: {1 / source.period_s:.4g} {'bit/s' if source.keyed else 'Hz'}" if rank <= 4 else str(rank)
         low = y + height < 0.9 * len(counts)
         place = (x - 0.5, y + height if low else y - 1) if len(counts) > 1 else (x - 0.45, 0.4)
         axes.annotate(label, place, color="#ffb000", fontsize="small", va="top" if low else "bottom")

@@ -14,7 +14,7 @@ from neurofri_hw.core.errors import NeurofriError, RigError
 from neurofri_hw.recordings.text.table import encoding_of
 from neurofri_hw.rig.calibration import read_calibration
 from neurofri_hw.rig.rules import check_rules
-from neurofri_hw.rig.schema import RIG_VERSION, Rig
+from neurofri_hw.rig.schema import RIG_VERSION, Origin, Rig
 
 MAX_BYTES = 16 << 20
 MOST_PULSE_SAMPLES = 100_000
@@ -76,29 +76,28 @@ def build_rig(tables: dict[str, Any], name: str, folder: Path) -> Rig:
         raise RigError(f"{name}: {_explain(error)}") from None
     except RigError as error:
         raise RigError(f"{name}: {error}") from None
-    rig._name, rig._folder, rig._tables = name, folder, tables
-    return rig
+    return rig.read_from(Origin(name, folder, tables))
 
 
 def amended(rig: Rig, **sections: dict[str, Any]) -> Rig:
     """The rig with some keys changed. A value of None removes its key."""
-    tables = dict(rig._tables)
+    tables = dict(rig.origin.tables)
     for section, changes in sections.items():
         tables[section] = {
             key: value for key, value in (tables.get(section, {}) | changes).items() if value is not None
         }
-    return build_rig(tables, rig._name, rig._folder)
+    return build_rig(tables, rig.origin.name, rig.origin.folder)
 
 
 def rig_text(rig: Rig) -> str:
     """TOML that decodes the same with no other file beside it."""
     import tomli_w
 
-    return tomli_w.dumps({"version": RIG_VERSION} | rig._tables)
+    return tomli_w.dumps({"version": RIG_VERSION} | rig.origin.tables)
 
 
 def beside(rig: Rig, name: str) -> Path:
-    return rig._folder / os.path.expanduser(name)
+    return rig.origin.folder / os.path.expanduser(name)
 
 
 def _inline_calibration(tables: dict[str, Any], folder: Path) -> None:
@@ -161,8 +160,7 @@ def _explain(error: ValidationError) -> str:
 
 _NEEDED = {
     "signal": "a [signal] table with model, count and period",
-    "signal.model": 'model = "dirac", "pulse" or "spline"',
-    "signal.count": 'count = the number of innovations, or "auto"',
+    "signal.model": 'model = "dirac", "pulse", "spline" or "learned"',
     "signal.period": 'period = a time such as "100 ms", or "auto"',
     "sensor": 'a [sensor] table with type = "ideal", "board" or "dvs"',
     "sensor.type": 'type = "ideal", "board" or "dvs"',

@@ -19,6 +19,9 @@ def check_rules(rig: Rig) -> None:
     _sensor(rig)
     _need(not rig.channels.per_pixel or rig.channels.mode == "mimo", "channels.per_pixel", 'needs mode = "mimo"')
     stimulus = rig.stimulus
+    if stimulus.bit_rate:
+        keyed = rig.signal.degree == 0 and not (rig.signal.repeats or rig.filtered or stimulus.delays)
+        _need(keyed, "stimulus.bit_rate", "is for steps with no kernel, repeats = false and no stimulus.delays")
     for row in stimulus.amplitudes or ():
         _need(
             stimulus.delays and len(row) == len(stimulus.delays),
@@ -29,6 +32,11 @@ def check_rules(rig: Rig) -> None:
 
 def _signal(rig: Rig) -> None:
     signal, pulse = rig.signal, rig.signal.pulse
+    if signal.model == "learned":
+        _need(signal.count in (None, 1, "auto"), "signal.count", "a learned shape has one delay; remove it")
+        _need(signal.repeats, "signal.repeats", 'a shape is learned from its repeats; remove it, or use "spline"')
+    else:
+        _need(signal.count, "signal.count", 'missing; add count = the number of innovations, or "auto"')
     example = '{ shape = "bspline", degree = 3, width = "10 ms" }'
     _need(pulse or signal.model != "pulse", "signal.pulse", f"missing; add one such as {example}")
     _need(not pulse or signal.model == "pulse", "signal.pulse", 'goes with model = "pulse"; remove one of them')
@@ -56,6 +64,10 @@ def _signal(rig: Rig) -> None:
 
 def _kernel(rig: Rig) -> None:
     signal, kernel = rig.signal, rig.kernel
+    if signal.model == "learned":
+        unfiltered = kernel.type == "none" or not kernel.model_fields_set
+        _need(unfiltered, "kernel.type", 'a learned shape includes any filter; give "none"')
+        return
     causal = not signal.repeats and kernel.type != "none"
     _need(
         causal or kernel.periods is None,
@@ -85,10 +97,10 @@ def _kernel(rig: Rig) -> None:
 
 def _sensor(rig: Rig) -> None:
     sensor = rig.sensor
-    _need(sensor.threshold or sensor.type != "ideal", "sensor.threshold", "missing; give C, or a list by channel")
-    _need(sensor.type == "dvs" or not sensor.calibration, "sensor.calibration", 'is for type = "dvs"; remove it')
-    _need(sensor.type == "dvs" or sensor.light == "log", "sensor.light", 'is for type = "dvs"; remove it')
-    _need(sensor.type == "dvs" or not sensor.refractory, "sensor.refractory", 'is for type = "dvs"; remove it')
-    _need(sensor.type == "board" or not sensor.sample_rate, "sensor.sample_rate", 'is for type = "board"; remove it')
+    _need(sensor.threshold or (not sensor.kind.exact), "sensor.threshold", "missing; give C, or a list by channel")
+    _need(sensor.kind.camera or not sensor.calibration, "sensor.calibration", 'is for type = "dvs"; remove it')
+    _need(sensor.kind.camera or sensor.light == "log", "sensor.light", 'is for type = "dvs"; remove it')
+    _need(sensor.kind.camera or not sensor.refractory, "sensor.refractory", 'is for type = "dvs"; remove it')
+    _need(sensor.kind.sampled or not sensor.sample_rate, "sensor.sample_rate", 'is for type = "board"; remove it')
     if sensor.inputs and np.size(sensor.threshold or 1) not in (1, sensor.inputs):
         _need(False, "sensor.threshold", f"give one value, or one for each of the {sensor.inputs} inputs")

@@ -2,12 +2,13 @@
 
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, PrivateAttr
 
 from neurofri_hw.core.events import MAX_SIDE
 from neurofri_hw.devices.dv.settings import BIASES
+from neurofri_hw.fri.sensors import SENSORS, Sensor, SensorType
 from neurofri_hw.rig import units
 from neurofri_hw.rig.calibration import Calibration
 from neurofri_hw.rig.fields import (
@@ -54,6 +55,20 @@ def _biases(value: Any) -> dict[str, int | tuple[int, int]]:
     return biases
 
 
+class Marker(NamedTuple):
+    """Another light in an emulated scene, which goes on and off at its own rate."""
+
+    region: tuple[int, ...]
+    rate: float
+    duty: float
+
+
+def _marker(value: Any) -> Marker:
+    if not isinstance(value, dict) or not {"region", "rate"} <= set(value) <= set(Marker._fields):
+        raise ValueError('give tables such as { region = [10, 10, 4, 4], rate = "330 Hz", duty = 0.5 }')
+    return Marker(region(value["region"]), frequency(value["rate"]), number(0.01, 0.99)(value.get("duty", 0.5)))
+
+
 class Pulse(Section):
     shape: Annotated[str, checked(choice("bspline", "gaussian", "measured"))] = "measured"
     degree: Annotated[int, checked(whole(0, 15))] = 3
@@ -65,10 +80,10 @@ class Pulse(Section):
 
 
 class SignalSection(Section):
-    model: Annotated[str, checked(choice("dirac", "pulse", "spline"))]
+    model: Annotated[str, checked(choice("dirac", "pulse", "spline", "learned"))]
     degree: Annotated[int | None, checked(whole(0, 15))] = None
     pulse: Pulse | None = None
-    count: Annotated[int | Literal["auto"], checked(or_word(whole(1, MAX_COUNT), "auto"))]
+    count: Annotated[int | Literal["auto"] | None, checked(or_word(whole(1, MAX_COUNT), "auto"))] = None
     period: Annotated[Fraction | Literal["auto"], checked(or_word(positive_time, "auto"))]
     repeats: Flag = True
 
@@ -81,7 +96,7 @@ class KernelSection(Section):
 
 
 class SensorSection(Section):
-    type: Annotated[Literal["ideal", "board", "dvs"], checked(choice("ideal", "board", "dvs"))]
+    type: Annotated[SensorType, checked(choice(*SENSORS))]
     threshold: Annotated[float | tuple[float, ...] | None, checked(one_or_each(number(1e-100)))] = None
     initial: Levels = None
     zero: Levels = None
@@ -91,6 +106,10 @@ class SensorSection(Section):
     inputs: Annotated[int | None, checked(whole(1, MAX_SIDE))] = None
     sample_rate: Frequency = None
     calibration: Calibration | None = None
+
+    @property
+    def kind(self) -> Sensor:
+        return SENSORS[self.type]
 
 
 class ChannelsSection(Section):
@@ -134,6 +153,7 @@ class StimulusSection(Section):
     spacing: Span = None
     period: Span = None
     interval: Span = None
+    bit_rate: Frequency = None
     swing: Annotated[float | None, checked(number(1e-100))] = None
     waveform: Text = None
     sample_rate: Frequency = None
@@ -157,6 +177,8 @@ class EmulatorSection(Section):
     leak_rate: Amount = None
     shot_rate: Amount = None
     hot_share: Share = None
+    frame: Duration = None
+    markers: Annotated[tuple[Marker, ...], checked(each(_marker, 0, 64))] = ()
 
 
 class ExpectSection(Section):
@@ -167,6 +189,14 @@ class ExpectSection(Section):
     latency: Duration = None
     any_gain: Annotated[bool | None, checked(flag)] = None
     skip: Annotated[int, checked(whole(0, 10**9))] = 1
+
+
+class Origin(NamedTuple):
+    """Where a rig came from."""
+
+    name: str  # for messages
+    folder: Path  # which its paths are relative to
+    tables: dict[str, Any]  # as typed, but with the files that decoding needs inlined
 
 
 class Rig(Section):
@@ -183,8 +213,21 @@ class Rig(Section):
     stimulus: StimulusSection = Field(default_factory=StimulusSection)
     emulator: EmulatorSection = Field(default_factory=EmulatorSection)
     expect: ExpectSection = Field(default_factory=ExpectSection)
-    _name: str = PrivateAttr("the rig")
-    _folder: Path = PrivateAttr(Path())
-    _tables: dict[str, Any] = PrivateAttr(
-        default_factory=dict
-    )  # as typed, but with the files that decoding needs inlined
+    _origin: Origin = PrivateAttr(Origin("the rig", Path(), {}))
+
+    @property
+    def origin(self) -> Origin:
+        return self._origin
+
+    def read_from(self, origin: Origin) -> Self:
+        self._origin = origin
+        return self
+
+    @property
+    def has_stimulus(self) -> bool:
+        return "stimulus" in self.model_fields_set
+
+    @property
+    def filtered(self) -> bool:
+        """Whether a kernel stands before the sensor."""
+        return self.kernel.type != "none" and self.signal.model != "learned"

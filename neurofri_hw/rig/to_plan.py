@@ -8,14 +8,13 @@ import numpy as np
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.core.events import SourceInfo
 from neurofri_hw.fri.problem import Method, Problem
+from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.fri.signals import BSpline, Dirac, Gaussian, MeasuredPulse, Model, Spline
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.stream.plan import Plan
 
 if TYPE_CHECKING:
     from neurofri_hw.stream.decoder import Decoder
-
-NOMINAL_THRESHOLD = {"ideal": 1.0, "board": 16.0, "dvs": 0.2}
 
 
 def model_of(rig: Rig) -> Model:
@@ -28,19 +27,19 @@ def model_of(rig: Rig) -> Model:
 
 
 def harmonics_of(rig: Rig) -> int | None:
-    paper_default = rig.signal.count if isinstance(rig.signal.count, int) and rig.kernel.type != "none" else None
+    paper_default = rig.signal.count if isinstance(rig.signal.count, int) and rig.filtered else None
     return rig.kernel.harmonics or paper_default
 
 
 def thresholds_of(rig: Rig) -> np.ndarray:
     """One for each input of a board or an ideal encoder."""
-    values = np.atleast_1d(rig.sensor.threshold or NOMINAL_THRESHOLD[rig.sensor.type])
+    values = np.atleast_1d(rig.sensor.threshold or rig.sensor.kind.nominal_threshold)
     return np.broadcast_to(values, rig.sensor.inputs or len(values))
 
 
 def settled_periods(rig: Rig) -> tuple[int, int] | None:
     """From when until when after a trigger, in periods, a causal kernel overlaps the whole burst."""
-    if rig.signal.repeats or rig.kernel.type == "none":
+    if rig.signal.repeats or not rig.filtered:
         return None
     return rig.kernel.order + 1, rig.kernel.periods or rig.kernel.order + 3
 
@@ -55,16 +54,16 @@ def _reported(info: SourceInfo | None, key: str) -> tuple[float, ...] | None:
 def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
     signal, sensor, calibration, model = rig.signal, rig.sensor, rig.sensor.calibration, model_of(rig)
     period = signal.period if isinstance(signal.period, Fraction) else None
-    if method == "paper" and rig.kernel.type == "none":
-        raise RigError(f'{rig._name}: --method paper needs a kernel, and kernel.type is "none"; use --method auto')
+    if method == "paper" and not rig.filtered:
+        raise RigError(f"{rig.origin.name}: --method paper needs a kernel, and this rig has none; use --method auto")
     if calibration and info and info.size_known and calibration.size != (info.width, info.height):
         sizes = "{}x{} sensor, not this {}x{} one".format(*calibration.size, info.width, info.height)
-        raise RigError(f"{rig._name}: sensor.calibration is of a {sizes}; calibrate this camera")
-    if info and info.sensor == "board" and sensor.type == "dvs":
-        raise RigError(f'{rig._name}: sensor.type is "dvs" but {info.name} is a board; give "board"')
+        raise RigError(f"{rig.origin.name}: sensor.calibration is of a {sizes}; calibrate this camera")
+    if info and info.sensor == "board" and sensor.kind.camera:
+        raise RigError(f'{rig.origin.name}: sensor.type is "dvs" but {info.name} is a board; give "board"')
     settled = settled_periods(rig)
     if settled and period and (settled[1] - settled[0] - 1) * period < 2 * model.reach:
-        raise RigError(f"{rig._name}: kernel.periods is too small for so wide a pulse; raise it")
+        raise RigError(f"{rig.origin.name}: kernel.periods is too small for so wide a pulse; raise it")
     scan_us = info.settings.get("scan_us") if info else None
     sample_interval = scan_us * 1e-6 if isinstance(scan_us, int) else 1 / (sensor.sample_rate or np.inf)
     problem = Problem(
@@ -72,18 +71,19 @@ def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
         float(period or 1),
         signal.count if isinstance(signal.count, int) else None,
         harmonics_of(rig),
-        sensor.type,
-        filtered=rig.kernel.type != "none",
+        sensor.kind,
+        filtered=rig.filtered,
         repeats=signal.repeats,
         cutoff=sensor.cutoff,
         refractory=calibration.refractory_s if calibration else sensor.refractory,
         linear_light=sensor.light == "linear",
-        sample_interval=sample_interval if sensor.type == "board" else 0.0,
+        sample_interval=sample_interval if sensor.kind.sampled else 0.0,
         period_tracked=period is None,
         calibrated=calibration is not None,
+        learned=signal.model == "learned",
     )
     zero = _reported(info, "zero")
-    initial = None if zero or sensor.initial is None or sensor.type == "dvs" else tuple(np.atleast_1d(sensor.initial))
+    initial = None if zero or sensor.initial is None or sensor.kind.camera else tuple(np.atleast_1d(sensor.initial))
     return Plan(
         problem,
         period,
@@ -91,7 +91,7 @@ def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
         rig.channels.regions,
         mimo=rig.channels.mode == "mimo",
         per_pixel=rig.channels.per_pixel,
-        threshold=sensor.threshold or NOMINAL_THRESHOLD[sensor.type],
+        threshold=sensor.threshold or sensor.kind.nominal_threshold,
         reported_thresholds=_reported(info, "thresholds"),
         initial=initial,
         zero=sensor.zero,
@@ -112,14 +112,14 @@ def decoder_for(rig: Rig, info: SourceInfo, method: Method = "auto") -> "Decoder
     try:
         return Decoder(plan, info)
     except RigError as error:
-        raise RigError(f"{rig._name}: {error}") from None
+        raise RigError(f"{rig.origin.name}: {error}") from None
 
 
 def warm_up(rig: Rig | None) -> None:
     """Compile what this rig will need; with none, what any rig might."""
     from neurofri_hw.stream.warm_up import warm_up
 
-    for problem in (
-        [plan_of(rig, None).problem] if rig else [Problem(Dirac(), 1, 1, 2, kind) for kind in ("dvs", "board")]
-    ):
+    camera, board = SENSORS["dvs"], SENSORS["board"]
+    usual = [Problem(Dirac(), 1, 1, 2, camera), Problem(Dirac(), 1, 1, 2, board)]
+    for problem in [plan_of(rig, None).problem] if rig else [*usual, Problem(Spline(0), 1, None, None, camera, False)]:
         warm_up(problem)

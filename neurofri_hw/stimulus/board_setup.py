@@ -6,8 +6,9 @@ import numpy as np
 
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.devices.board.driver import LONGEST_SLOT_US, SHORTEST_SLOT_US, TABLE_BYTES, BoardSettings
+from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.rig.schema import Rig
-from neurofri_hw.rig.to_plan import NOMINAL_THRESHOLD, thresholds_of
+from neurofri_hw.rig.to_plan import thresholds_of
 from neurofri_hw.stimulus.signal import Stimulus
 
 SLOTS_US = {1: 100, 2: 100, 3: 80, 4: 62}  # by the number of inputs
@@ -23,19 +24,19 @@ def zeros_of(stimulus: Stimulus) -> np.ndarray:
 
 def board_settings(rig: Rig | None, stimulus: Stimulus | None) -> BoardSettings:
     if rig is None:
-        return BoardSettings((int(NOMINAL_THRESHOLD["board"]),), SLOTS_US[1])
+        return BoardSettings((int(SENSORS["board"].nominal_threshold),), SLOTS_US[1])
     thresholds = thresholds_of(rig)
-    if rig.sensor.type != "board":
-        raise RigError(f'{rig._name}: sensor.type is "{rig.sensor.type}" but the source is a board; give "board"')
+    if not rig.sensor.kind.sampled:
+        raise RigError(f'{rig.origin.name}: sensor.type is "{rig.sensor.type}" but the source is a board; give "board"')
     if len(thresholds) > 4 or (thresholds % 1).any() or thresholds.max() > 1023:
         raise RigError(
-            f"{rig._name}: sensor.threshold: a board takes 1 to 4 whole numbers of ADC steps, from 1 to 1023"
+            f"{rig.origin.name}: sensor.threshold: a board takes 1 to 4 whole numbers of ADC steps, from 1 to 1023"
         )
     inputs, rate = len(thresholds), rig.sensor.sample_rate
     slot_us = min(int(1e6 / (rate * inputs)), LONGEST_SLOT_US) if rate else SLOTS_US[inputs]
     if slot_us < SHORTEST_SLOT_US:
         most = 1e6 / (SHORTEST_SLOT_US * inputs)
-        raise RigError(f"{rig._name}: sensor.sample_rate: with {inputs} inputs, give at most {most:.0f} Hz")
+        raise RigError(f"{rig.origin.name}: sensor.sample_rate: with {inputs} inputs, give at most {most:.0f} Hz")
     whole = tuple(map(int, thresholds))
     if stimulus is None:
         return BoardSettings(whole, slot_us)
@@ -55,7 +56,7 @@ def light_settings(rig: Rig, stimulus: Stimulus) -> BoardSettings:
     """For a board that only drives LEDs."""
     if stimulus.signals > 2:
         raise RigError(
-            f"{rig._name}: source.light: a board drives two LEDs, and the rig has {stimulus.signals} signals"
+            f"{rig.origin.name}: source.light: a board drives two LEDs, and the rig has {stimulus.signals} signals"
         )
     slot_us, hold, steps = _timing(rig, stimulus.cycle, SLOTS_US[1], stimulus.signals)
     light = stimulus.intensity(_averaged(stimulus, steps), rig.sensor.light)
@@ -74,11 +75,11 @@ def _timing(rig: Rig, cycle: float, longest_slot_us: int, outputs: int) -> tuple
                 error = abs(slot_us * hold * steps / cycle_us - 1)
                 options.append((max(error, PERIOD_TOLERANCE), -slot_us, hold, steps))
     if not options:
-        raise RigError(f"{rig._name}: signal.period: a board plays periods from 0.4 ms to half an hour")
+        raise RigError(f"{rig.origin.name}: signal.period: a board plays periods from 0.4 ms to half an hour")
     error, slot_us, hold, steps = min(options)
     if error > 10 * PERIOD_TOLERANCE:
         raise RigError(
-            f"{rig._name}: signal.period: a board cannot play it; the nearest is {-slot_us * hold * steps} us"
+            f"{rig.origin.name}: signal.period: a board cannot play it; the nearest is {-slot_us * hold * steps} us"
         )
     return -slot_us, hold, steps
 

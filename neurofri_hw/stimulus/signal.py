@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from neurofri_hw.core.errors import NeurofriError, RigError
-from neurofri_hw.fri.signals import MeasuredPulse, Model, Signal, Spline, TrigPolynomial, bspline
+from neurofri_hw.fri.signals import Dirac, MeasuredPulse, Model, Signal, Spline, TrigPolynomial, bspline
 from neurofri_hw.rig.load import beside
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import harmonics_of, model_of, settled_periods, thresholds_of
@@ -16,6 +16,7 @@ from neurofri_hw.rig.to_plan import harmonics_of, model_of, settled_periods, thr
 BOARD_SWING, LOG_SWING, LINEAR_SWING = 800.0, 2.0, 1.2
 DEFAULT_COUNT = 4
 WAVEFORM_PIECES = 32
+MESSAGE_WINDOWS, MOST_BITS = 10, 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,8 @@ class Stimulus:
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         """A row per signal."""
+        if self.harmonics is None and self.shapes and all(shape == Spline(0) for shape, _ in self.shapes):
+            return self._steps(t % self.cycle)
         t, parts = t % self.cycle, np.zeros((len(self.shapes), len(t)))
         for index, (shape, time) in enumerate(self.shapes):
             if self.harmonics is None:
@@ -59,6 +62,14 @@ class Stimulus:
                 since = (t - time) / self.period - (order + 1) / 2
                 parts[index] *= sum(bspline(since - shift, order) for shift in range(periods))
         return np.asarray(self.weights @ parts)
+
+    def _steps(self, t: np.ndarray) -> np.ndarray:
+        """What the steps leave over is made up on a ramp, as a lamp recovers. A message has too many to add up singly."""
+        phases = np.array([time for _, time in self.shapes]) / self.cycle
+        climbed = np.pad(np.cumsum(self.weights, axis=1), ((0, 0), (1, 0)))
+        mean = self.weights @ (0.5 - phases)
+        steps = climbed[:, phases.searchsorted(t / self.cycle, "right")]
+        return np.asarray(steps - climbed[:, -1:] * (t / self.cycle) - mean[:, None])
 
     @cached_property
     def samples(self) -> np.ndarray:
@@ -86,11 +97,11 @@ def count_signals(rig: Rig) -> int:
         return 1
     if channels.regions:
         return sum(w * h for _, _, w, h in channels.regions) if channels.per_pixel else len(channels.regions)
-    if rig.sensor.type != "dvs":
+    if not rig.sensor.kind.camera:
         return len(thresholds_of(rig))
     if rig.emulator.size is None:
         raise RigError(
-            f"{rig._name}: channels.regions: a camera's MIMO stimulus needs regions; give one for each signal"
+            f"{rig.origin.name}: channels.regions: a camera's MIMO stimulus needs regions; give one for each signal"
         )
     return rig.emulator.size[0] * rig.emulator.size[1]
 
@@ -99,7 +110,7 @@ def stimulus_of(rig: Rig, draw: int = 0) -> Stimulus:
     try:
         return _scaled(rig, _unscaled(rig, np.random.default_rng([rig.stimulus.seed, draw])))
     except RigError as error:
-        raise error if str(error).startswith(rig._name) else RigError(f"{rig._name}: {error}") from None
+        raise error if str(error).startswith(rig.origin.name) else RigError(f"{rig.origin.name}: {error}") from None
 
 
 def _unscaled(rig: Rig, random: np.random.Generator) -> Stimulus:
@@ -110,6 +121,10 @@ def _unscaled(rig: Rig, random: np.random.Generator) -> Stimulus:
     if wanted.interval and rig.signal.repeats:
         raise RigError("stimulus.interval: is for signal.repeats = false; remove it")
     period, shortest = float(given), sum(settled) if settled else 0
+    if rig.signal.model == "learned" and not wanted.waveform:
+        return _flicker(rig, period, signals, random)
+    if wanted.bit_rate:
+        return _message(rig, period, signals, random)
     cycle = float(wanted.interval or given * max(shortest + 1, 1))
     if cycle < shortest * period:
         raise RigError(f"stimulus.interval: the kernel rings for {shortest * period:g} s; give at least that")
@@ -130,18 +145,38 @@ def _unscaled(rig: Rig, random: np.random.Generator) -> Stimulus:
     else:
         assert delays is not None and amplitudes is not None
         shapes, weights = [(model, float(time)) for time in delays], amplitudes
-    harmonics = None if rig.kernel.type == "none" else harmonics_of(rig)
+    harmonics = None if not rig.filtered else harmonics_of(rig)
     causal = (rig.kernel.order, settled[1]) if settled else None
     return Stimulus(period, cycle, delays, amplitudes, shapes, weights, harmonics, causal)
 
 
+def _flicker(rig: Rig, period: float, signals: int, random: np.random.Generator) -> Stimulus:
+    """A sinusoid that is brightest at the delay. One harmonic of a Dirac is just that."""
+    delays = np.array(rig.stimulus.delays if rig.stimulus.delays is not None else [period * random.random()])
+    if len(delays) != 1 or delays[0] >= period:
+        raise RigError(f"stimulus.delays: a flicker has one, at its brightest; give a time below {period:g} s")
+    return Stimulus(period, period, delays, None, [(Dirac(), float(delays[0]))], np.ones((signals, 1)), 1, None)
+
+
+def _message(rig: Rig, window: float, signals: int, random: np.random.Generator) -> Stimulus:
+    """Random bits that switch a light on and off. It is off in the first and the last, so that the message can loop."""
+    assert rig.stimulus.bit_rate is not None
+    cycle, bit = float(rig.stimulus.interval or MESSAGE_WINDOWS * window), 1 / rig.stimulus.bit_rate
+    if not 3 <= cycle / bit <= MOST_BITS:
+        raise RigError(f"stimulus.bit_rate: a message holds 3 to {MOST_BITS} bits; change it or stimulus.interval")
+    changes = np.diff(np.concatenate(([0, 1], random.integers(0, 2, int(cycle / bit) - 3), [0])))
+    delays, amplitudes = bit * (1 + np.flatnonzero(changes)), np.tile(changes[changes != 0] * 1.0, (signals, 1))
+    shapes: list[tuple[Model, float]] = [(Spline(0), float(time)) for time in delays]
+    return Stimulus(window, cycle, delays, amplitudes, shapes, amplitudes, None, None)
+
+
 def _scaled(rig: Rig, stimulus: Stimulus) -> Stimulus:
     swing, sensor = rig.stimulus.swing, rig.sensor
-    if sensor.type == "ideal":
+    if sensor.kind.exact:
         if swing is None and (rig.stimulus.amplitudes or rig.stimulus.waveform):
             return stimulus
         return stimulus.scaled(swing or float(thresholds_of(rig).max()) * (20 + 2 * (stimulus.harmonics or 0)))
-    if sensor.type == "board":
+    if sensor.kind.sampled:
         return stimulus.scaled(swing or BOARD_SWING)
     stimulus = stimulus.scaled(swing or (LOG_SWING if sensor.light == "log" else LINEAR_SWING))
     darkest = float((stimulus.samples.min(axis=1) - stimulus.samples.mean(axis=1)).min())
@@ -181,7 +216,7 @@ def _given_amplitudes(rig: Rig, signals: int) -> np.ndarray:
     if len(amplitudes) not in (1, signals):
         raise RigError(f"stimulus.amplitudes: give one row, or one for each of the {signals} signals")
     unbalanced = (np.abs(amplitudes.sum(axis=1)) > 1e-9 * np.abs(amplitudes).sum(axis=1)).any()
-    if unbalanced and rig.signal.model == "spline" and (rig.kernel.type != "none" or rig.signal.degree):
+    if unbalanced and rig.signal.model == "spline" and (rig.filtered or rig.signal.degree):
         raise RigError("stimulus.amplitudes: a periodic spline's amplitudes sum to zero; change one of them")
     return np.array(np.broadcast_to(amplitudes, (signals, amplitudes.shape[1])))
 

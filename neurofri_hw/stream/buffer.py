@@ -144,3 +144,9 @@ class EventBuffer:
         span = (begin - origin) * self._tick, (end - origin) * self._tick
         signal_bounds = active.searchsorted(channels.signal_bounds)
         return Observation(times, signs, bounds, signal_bounds, channels.thresholds[active], initial, span), active
+
+    def in_order(self, begin: int, end: int, origin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same events as they came: their times from `origin`, whether each is ON, and its channel."""
+        pieces = self.pieces(begin, end) or [Piece(np.empty(0, np.int64), np.empty(0, np.int32), None)]
+        codes = np.concatenate([piece.codes for piece in pieces])
+        return (np.concatenate([piece.t for piece in pieces]) - origin) * self._tick, codes & 1 == 1, codes >> 1

@@ -17,6 +17,7 @@ def chosen(estimate: Estimate, which: np.ndarray) -> Estimate:
         estimate,
         delays=estimate.delays[which],
         delay_std=estimate.delay_std[which],
+        delay_noise=estimate.noise[which],
         amplitudes=estimate.amplitudes[:, which],
         amplitude_std=estimate.amplitude_std[:, which],
     )
@@ -99,4 +100,5 @@ class BorderKeeper:
                 mine[index] = nearest >= 0
         estimate = chosen(estimate, mine & (seen < length))
         inside = np.maximum(estimate.delays, 0)
-        return replace(estimate, delays=inside, delay_std=np.hypot(estimate.delay_std, inside - estimate.delays))
+        stds = (np.hypot(std, inside - estimate.delays) for std in (estimate.delay_std, estimate.noise))
+        return replace(estimate, delays=inside, delay_std=next(stds), delay_noise=next(stds))

@@ -10,12 +10,15 @@ import numpy as np
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.core.events import LATEST_TICK, EventBatch, Gap, SourceInfo
 from neurofri_hw.fri.estimate import Estimate
-from neurofri_hw.fri.recover import margin, solve
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
+from neurofri_hw.fri.recover import solve
+from neurofri_hw.fri.solvers import solver_for
 from neurofri_hw.stream.buffer import EventBuffer
 from neurofri_hw.stream.channels import Channels
 from neurofri_hw.stream.continuity import BorderKeeper, RepeatCheck, SlideCheck
+from neurofri_hw.stream.learning import Learner
 from neurofri_hw.stream.plan import Plan
-from neurofri_hw.stream.tracking import PeriodSearch, PeriodTracker
+from neurofri_hw.stream.tracking import PeriodSearch, PeriodTracker, SteadyTracker
 from neurofri_hw.stream.windows import TRIGGER_LATENESS_S, Decoded, Grid, Triggered
 
 MAX_WINDOW_EVENTS = 12_000_000
@@ -38,10 +41,15 @@ class Decoder:
         self._schedule = Triggered() if plan.start == "trigger" else Grid(origin)
         self._period = None if plan.period is None else plan.period * self._rate
         self._search: PeriodSearch | None = None
-        self._tracker: PeriodTracker | None = None
+        self._tracker: PeriodTracker | SteadyTracker | None = None
+        solver = solver_for(self._problem)
+        self._fit, self.learner = solver.module, None
+        if solver.learns:
+            layout = Layout.of(self.channels.signal_bounds, self.channels.thresholds)
+            self.learner = Learner(self._fit.light(self._problem, layout))
         self._repeats = RepeatCheck() if self._problem.repeats and not self._problem.filtered else None
         self._borders = BorderKeeper()
-        fixed = plan.period is not None and plan.start != "trigger" and self._problem.sensor != "ideal"
+        fixed = plan.period is not None and plan.start != "trigger" and not self._problem.sensor.exact
         self._slides = SlideCheck(plan.periods) if fixed and self._problem.filtered else None
         self._gaps: list[Gap] = []
         self._number = self._empty = 0
@@ -49,7 +57,10 @@ class Decoder:
         self._first_loss: int | None = None
         self._forgotten = -LATEST_TICK
         self._previous: np.ndarray | None = None
-        self._last_end: Fraction | None = None
+        self._last_end: Fraction | None = None  # of the last window that was fitted
+        self._watched_from = 0
+        self._epoch: int | None = None  # the first window's start
+        self._silent_from: int | None = None  # the number of the last window before a silence is skipped
         self._restarted = False
 
     def feed(self, batch: EventBatch) -> Iterator[Decoded]:
@@ -57,8 +68,12 @@ class Decoder:
 
     def finish(self) -> Iterator[Decoded]:
         """The source has ended: decode what is left."""
-        yield from self._checked(self._close_windows(final=True))
+        yield from self._checked(self._last_windows())
         yield from self._repeats.finish() if self._repeats else ()
+
+    def _last_windows(self) -> Iterator[Decoded]:
+        yield from self._close_windows(final=True)
+        yield from map(self._settled, self.learner.flush() if self.learner else ())
 
     def _checked(self, windows: Iterator[Decoded]) -> Iterator[Decoded]:
         for window in windows:
@@ -72,9 +87,12 @@ class Decoder:
             gaps = tuple(Gap(gap.start - latency, gap.end - latency, gap.reason) for gap in batch.gaps)
             until = None if batch.until is None else batch.until - latency
             batch = replace(batch, t=batch.t - latency, gaps=gaps, until=until)
+        first_reading = self._reached is None and batch.reached is not None
         if self._reached is None and batch.reached is not None:
             self._begin(int(batch.t[0]) if len(batch) else batch.reached)
         self._schedule.see(first_event, batch.triggers)
+        if first_reading and not self._restarted and self._schedule.start is not None:
+            self._watched_from = min(self._watched_from, ceil(self._schedule.start))
         self._lose(*batch.gaps)
         if len(batch):
             self._buffer.add(batch)
@@ -86,7 +104,7 @@ class Decoder:
     def _begin(self, time: int) -> None:
         """The clock's first reading, or its first since it stepped back."""
         length = (self._period or Fraction(self._rate)) * self._plan.periods
-        start = self._schedule.start
+        start, self._watched_from = self._schedule.start, time
         if self._restarted:
             self._lose(Gap(time, time, _RESET))
         if isinstance(self._schedule, Grid) and start is not None:
@@ -97,7 +115,11 @@ class Decoder:
 
     def _restart(self, reached: int) -> Iterator[Decoded]:
         self._lose(Gap(reached, reached, _RESET))
-        yield from self._close_windows(final=True)
+        yield from self._last_windows()
+        if self.learner:
+            self.learner.forget()
+        if isinstance(self._tracker, SteadyTracker):
+            self._tracker = SteadyTracker(self._tracker.period)
         self._buffer.forget_before(LATEST_TICK)
         self._gaps, self._reached, self._restarted, self._first_loss = [], None, True, -LATEST_TICK
         self._forgotten, self._search, self._last_end = -LATEST_TICK, None, None
@@ -122,7 +144,7 @@ class Decoder:
             self._buffer.forget_before(LATEST_TICK)
 
     def _margin(self) -> int:
-        return ceil(margin(self._problem) * self._rate)
+        return ceil(self._fit.margin(self._problem) * self._rate)
 
     def _close_windows(self, final: bool) -> Iterator[Decoded]:
         while (start := self._schedule.start) is not None and self._reached is not None:
@@ -147,14 +169,19 @@ class Decoder:
                 return  # the source ended on the border
             window = self._decode(start, length, self._reached)
             self._schedule.advance(length, self._period)
-            self._number, self._last_end = self._number + 1, start + length
-            yield self._tracked(window)
+            self._number += 1
+            yield from self._passed_on(window)
+
+    def _passed_on(self, window: Decoded) -> Iterator[Decoded]:
+        return map(self._settled, self.learner.push(window) if self.learner else (window,))
 
     def _seek_period(self, start: Fraction, reached: int, final: bool) -> Iterator[Decoded]:
-        search = self._search = self._search or PeriodSearch(self._buffer, ceil(start), self._rate)
+        search = self._search = self._search or PeriodSearch(
+            self._buffer, ceil(start), self._rate, self._problem.filtered
+        )
         search.advance(reached, final)
         if search.period is not None:
-            self._search, self._tracker = None, PeriodTracker(search.period)
+            self._search, self._tracker = None, (SteadyTracker if self.learner else PeriodTracker)(search.period)
             self._set_period(search.period)
         elif search.gave_up_at is not None:
             self._search, length = None, search.gave_up_at - start
@@ -162,7 +189,8 @@ class Decoder:
             if events or self._empty < MAX_EMPTY_WINDOWS:
                 refusal = Estimate("insufficient", "no period was found; give signal.period, or check channels.regions")
                 problem = replace(self._problem, period=float(length / self._rate))
-                yield Decoded(self._number, start / self._rate, problem, refusal, events, search.gave_up_at >= reached)
+                partial = search.gave_up_at >= reached
+                yield from self._passed_on(Decoded(self._number, start / self._rate, problem, refusal, events, partial))
             elif isinstance(self._schedule, Grid):
                 length = max(length, (self._buffer.first_from(ceil(start)) or reached) - start)
             self._schedule.advance(length + (final and search.gave_up_at >= reached), Fraction(0))
@@ -172,14 +200,27 @@ class Decoder:
         self._period = Fraction(seconds) * self._rate
         self._problem = replace(self._problem, period=seconds)
 
-    def _tracked(self, window: Decoded) -> Decoded:
-        if self._tracker is None:
-            return window
-        window = replace(window, estimate=self._tracker.follow(window.estimate, window.start, self._plan.periods))
-        self._set_period(self._tracker.period)
-        if self._tracker.lost:
-            self._period = self._tracker = None
-        return window
+    def _settled(self, window: Decoded) -> Decoded:
+        """A fitted window, with what its neighbours say of it, and they of the period."""
+        problem, estimate = window.problem, window.estimate
+        length = Fraction(problem.period) * (self._plan.settled[1] if self._plan.settled else self._plan.periods)
+        adjoining = self._last_end is not None and abs(window.start - self._last_end) * self._rate < 2
+        fitted = window.observation is not None or window.arrivals is not None
+        self._last_end = window.start + length if fitted else None
+        if fitted and not problem.repeats and not problem.filtered:
+            estimate = self._own(estimate, float(length), adjoining)
+        if fitted and self._slides:
+            estimate = self._slides.checked(estimate, problem.period, adjoining)
+        self._previous = estimate.delays if estimate.status == "ok" else self._previous
+        if window.number == self._silent_from:
+            note = f"{MAX_EMPTY_WINDOWS} windows in a row are empty, so the rest of this silence is skipped"
+            estimate = replace(estimate, reason=f"{estimate.reason}; {note}".lstrip("; "))
+        if self._tracker is not None:
+            estimate = self._tracker.follow(estimate, window.start, self._plan.periods)
+            self._set_period(self._tracker.period)
+            if self._tracker.lost:
+                self._period = self._tracker = None
+        return window if estimate is window.estimate else replace(window, estimate=estimate)
 
     def _gap_in(self, begin: int, end: int) -> str | None:
         reasons = sorted(gap for gap in self._gaps if gap.start < end and gap.end >= begin)
@@ -194,8 +235,6 @@ class Decoder:
         self._empty = 0 if self._buffer.count(begin, last) else self._empty + 1
         window = Decoded(self._number, Fraction(origin, self._rate), problem, Estimate("gap"), events, reached < end)
         if loss := _TOO_MANY if events > MAX_WINDOW_EVENTS else self._gap_in(begin, last):
-            self._last_end = None
-            self._borders = BorderKeeper()
             return replace(window, estimate=Estimate("gap", f"events are missing: {loss}"))
         if self._plan.settled:
             if self._crowded(origin, length):
@@ -205,18 +244,20 @@ class Decoder:
                 return replace(window, estimate=Estimate("misfit", reason))
             reach = ceil(problem.model.reach * self._rate)
             begin, last = origin + ceil(self._plan.settled[0] * problem.period * self._rate) + reach, end - reach
+        if self._empty == MAX_EMPTY_WINDOWS and isinstance(self._schedule, Grid):
+            self._silent_from = self._number
+        stop = max(begin, min(last, reached + 1))
+        if self.learner:
+            watched = (max(begin, self._watched_from) - origin) / self._rate, (stop - origin) / self._rate
+            if reached >= end:
+                watched = watched[0], max(watched[1], problem.period * self._plan.periods)
+            self._epoch = origin if self._epoch is None else self._epoch
+            timing = (origin - self._epoch) / self._rate, problem.period, self._plan.periods
+            return replace(window, arrivals=Arrivals(*self._buffer.in_order(begin, stop, origin), watched, *timing))
         counted = self.channels.initial is not None
         levels_hold = not counted or self._first_loss is None or self._first_loss >= last
-        observation, channels = self._buffer.cut(begin, max(begin, min(last, reached + 1)), origin, levels_hold)
+        observation, channels = self._buffer.cut(begin, stop, origin, levels_hold)
         estimate = solve(problem, observation, self._plan.method, self._previous)
-        if not problem.repeats and not problem.filtered:
-            estimate = self._own(estimate, start, float(length / self._rate))
-        if self._slides:
-            estimate = self._slides.checked(estimate, problem.period, start == self._last_end)
-        self._previous = estimate.delays if estimate.status == "ok" else self._previous
-        if self._empty == MAX_EMPTY_WINDOWS and isinstance(self._schedule, Grid):
-            note = f"{MAX_EMPTY_WINDOWS} windows in a row are empty, so the rest of this silence is skipped"
-            estimate = replace(estimate, reason=f"{estimate.reason}; {note}".lstrip("; "))
         return replace(window, estimate=estimate, observation=observation, channels=channels)
 
     def _crowded(self, origin: int, length: Fraction) -> bool:
@@ -224,9 +265,9 @@ class Decoder:
         others = (self._schedule.previous, self._schedule.following)
         return any(other is not None and abs(other - origin) < 0.999 * length for other in others)
 
-    def _own(self, estimate: Estimate, start: Fraction, length: float) -> Estimate:
+    def _own(self, estimate: Estimate, length: float, adjoining: bool) -> Estimate:
         """Of a signal that never repeats, only the innovations that fall in this window."""
-        estimate = self._borders.own(estimate, length, margin(self._problem) / 8, start == self._last_end)
+        estimate = self._borders.own(estimate, length, self._fit.margin(self._problem) / 8, adjoining)
         count, found = self._problem.count, len(estimate.delays)
         if isinstance(self._schedule, Triggered) and estimate.status == "ok" and count not in (None, found):
             return Estimate("misfit", f'{found} innovations follow the trigger, not {count}; set signal.count = "auto"')

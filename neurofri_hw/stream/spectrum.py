@@ -1,4 +1,7 @@
-"""Finding a period in events: the lines of their spectrum, and the one frequency whose harmonics they are."""
+"""Finding a period in events: the lines of their spectrum, and the one frequency whose harmonics they are.
+
+Frequencies are in cycles per span here, so that a line is about one unit wide.
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +9,18 @@ import numpy as np
 
 BINS = 1 << 14
 PADDING = 2
+HIGHEST = BINS / 4  # above this, the aliases of a sharp light's harmonics would pass for lines
+CLOSER_LOOKS, ZOOM = 3, 16
 FEWEST_PERIODS = 3.5
 FEWEST_EVENTS = 24
-STANDS_OUT = 20.0  # times the mean power around it
+STANDS_OUT = 20.0  # times the mean power around it, for the strongest line; the others need a quarter of that
+FAINTEST_LINE = 1e-3  # of the strongest one's power
+AROUND = np.arange(-40, 41)  # the places whose troughs show the power around a line
+LOWER_QUARTILE = 0.288  # of an exponential variable, over its mean
 MOST_HARMONICS = 80
-EXPLAINED = 0.95  # of the power that the best comb holds; the coarsest comb that holds as much is the fundamental
+EXPLAINED = 0.85  # of the power that the best comb holds; the coarsest comb that holds as much is the fundamental
+FILLED = 0.5  # the share of a comb's teeth, up to the strongest line, that must hold a line
+_TAPER = np.hanning(BINS)
 
 
 class Periodicity(NamedTuple):
@@ -19,64 +29,87 @@ class Periodicity(NamedTuple):
     harmonics: np.ndarray  # the power at harmonics 0, 1, 2, ...
 
 
-def find_period(times: np.ndarray, signs: np.ndarray, span: float) -> Periodicity | None:
-    """`times` run from 0 to `span`, in any unit."""
-    for _ in range(3):
+class _Lines(NamedTuple):
+    frequencies: np.ndarray
+    powers: np.ndarray
+    firm: np.ndarray  # whether each stands out enough to show a period by itself
+
+
+def find_period(
+    times: np.ndarray, signs: np.ndarray, span: float, explained: float = EXPLAINED, grain: float | None = None
+) -> Periodicity | None:
+    """`times` run from 0 to `span`. A clock's `grain` beats with the light, so lines near its rate are passed over."""
+    grain = _lattice(times) if grain is None else grain
+    for _ in range(CLOSER_LOOKS):
         if len(times) < FEWEST_EVENTS:
             break
-        found = _find(times, signs, span)
-        if found and found.period > 8 * span / BINS:
-            return found
-        span /= 32  # too fast for these bins, or nothing: look closer
+        power, chance = _spectrum(times, signs, span)
+        lines = _lines(power, chance, min(HIGHEST, span / (4 * grain) if grain else np.inf))
+        if comb := _coarsest_comb(lines, explained):
+            fundamental, harmonics = comb
+            strength = float(np.sqrt(2 * harmonics.sum() / chance))
+            return Periodicity(span * BINS / (BINS - 1) / fundamental, strength, harmonics)
+        span /= ZOOM  # too fast for these bins, or nothing: look closer
         times, signs = times[times < span], signs[times < span]
     return None
 
 
-def _find(times: np.ndarray, signs: np.ndarray, span: float) -> Periodicity | None:
+def _lattice(times: np.ndarray) -> float:
+    """The shortest step between distinct times, where most events share theirs."""
+    steps = np.diff(times[:20_000])
+    return float(steps[steps > 0].min()) if 0 < 2 * np.count_nonzero(steps) < len(steps) else 0.0
+
+
+def _spectrum(times: np.ndarray, signs: np.ndarray, span: float) -> tuple[np.ndarray, float]:
+    """The power of ON less OFF, and what it would be if the polarities were random."""
     place = times * ((BINS - 1) / span)
     whole = place.astype(int)
     # Sharing each event between two bins keeps fast edges from aliasing.
-    rate = np.bincount(whole, signs * (1 - place + whole), BINS + 1) + np.bincount(
-        whole + 1, signs * (place - whole), BINS + 1
-    )
-    taper = np.hanning(BINS)
-    power = np.abs(np.fft.rfft((rate[:BINS] - rate.mean()) * taper, PADDING * BINS)) ** 2 + 1e-12
-    chance = float((taper[whole] ** 2).sum()) + 1e-12  # the power if the polarities were random
+    later = signs * (place - whole)
+    rate = np.bincount(whole, signs - later, BINS + 1) + np.bincount(whole + 1, later, BINS + 1)
+    power = np.abs(np.fft.rfft((rate[:BINS] - rate.mean()) * _TAPER, PADDING * BINS)) ** 2 + 1e-12
+    return power, float((_TAPER[whole] ** 2).sum()) + 1e-12
+
+
+def _lines(power: np.ndarray, chance: float, highest: float) -> _Lines:
+    """A line is as narrow as the taper allows, and stands far above the troughs around it."""
     middle = power[1:-1]
     peaks = 1 + np.flatnonzero((middle > power[:-2]) & (middle >= power[2:]) & (middle > 1.5 * chance))
-    peaks = peaks[(peaks >= FEWEST_PERIODS * PADDING - 1) & (power[peaks] > 1e-3 * power[peaks].max(initial=0))]
-    peaks = peaks[np.argsort(-power[peaks])[: 4 * MOST_HARMONICS]]
-    # A line is as narrow as the taper allows, and stands far above the troughs around it.
-    troughs = np.sort(power[np.clip(peaks[:, None] + np.arange(-40, 41), 0, len(power) - 1)], axis=1)[:, 20]
-    near = np.maximum(power[peaks - 3], power[np.minimum(peaks + 3, len(power) - 1)])
-    contrast = power[peaks] / (troughs / 0.288)  # the lower quartile of an exponential variable is 0.288 of its mean
-    lines = peaks[(contrast > STANDS_OUT / 4) & (near < 0.3 * power[peaks]) & (power[peaks] > 3 * chance)]
-    if not len(lines) or not ((contrast > STANDS_OUT) & (power[peaks] > 6 * chance) & np.isin(peaks, lines)).any():
-        return None
+    peaks = peaks[peaks >= FEWEST_PERIODS * PADDING - 1]
+    strongest = power[peaks].max(initial=0)
+    peaks = peaks[(peaks <= highest * PADDING) & (power[peaks] > FAINTEST_LINE * strongest)]
+    if not len(peaks) or (highest == HIGHEST and power[peaks].max() < strongest / 10):  # only aliases are left
+        return _Lines(np.empty(0), np.empty(0), np.empty(0, bool))
+    peaks = peaks[np.argsort(-power[peaks], kind="stable")[: 8 * MOST_HARMONICS]]
+    around = np.sort(power[np.clip(peaks[:, None] + AROUND, 0, len(power) - 1)], axis=1)
+    contrast = power[peaks] / (around[:, len(AROUND) // 4] / LOWER_QUARTILE)
+    shoulders = np.maximum(power[peaks - 3], power[peaks + 3])
+    is_line = (contrast > STANDS_OUT / 4) & (shoulders < 0.3 * power[peaks]) & (power[peaks] > 3 * chance)
+    firm = (contrast > STANDS_OUT) & (power[peaks] > 6 * chance)
+    lines = peaks[is_line]
     left, top, right = (np.log(power[lines + step]) for step in (-1, 0, 1))
-    frequencies = (lines + 0.5 * (left - right) / (left - 2 * top + right)) / PADDING  # in cycles per span
-    comb = _coarsest_comb(frequencies, power[lines])
-    if comb is None:
+    return _Lines((lines + 0.5 * (left - right) / (left - 2 * top + right)) / PADDING, power[lines], firm[is_line])
+
+
+def _coarsest_comb(lines: _Lines, explained: float) -> tuple[float, np.ndarray] | None:
+    """The strongest line is some harmonic: try each. Also returns the power at each harmonic."""
+    if not lines.firm.any():
         return None
-    fundamental, harmonics = comb
-    strength = float(np.sqrt(2 * harmonics.sum() / chance))
-    return Periodicity(span * BINS / (BINS - 1) / fundamental, strength, harmonics)
-
-
-def _coarsest_comb(frequencies: np.ndarray, powers: np.ndarray) -> tuple[float, np.ndarray] | None:
-    """The lines come strongest first. The strongest is some harmonic: try each."""
-    combs = []
-    for divisor in range(1, MOST_HARMONICS + 1):
-        spacing = frequencies[0] / divisor
-        if spacing < FEWEST_PERIODS:
-            break
+    frequencies, powers = lines.frequencies, lines.powers
+    # A sharp light's events hold all harmonics alike. Weighed as in the light itself, the low ones lead.
+    lowest = frequencies[lines.firm & (powers > 0.2 * powers[lines.firm].max())].min()
+    weights = powers * np.minimum(1, lowest / frequencies) ** 2
+    anchor, combs = frequencies[np.argmax(weights * lines.firm)], []
+    for divisor in range(1, min(MOST_HARMONICS, int(anchor / FEWEST_PERIODS * 1.15)) + 1):
+        spacing = anchor / divisor
         for _ in range(2):
             numbers = np.rint(frequencies / spacing)
             slack = np.minimum(0.2 + 0.03 * numbers / divisor, 0.08 * spacing)
-            weights = powers * ((np.abs(frequencies - numbers * spacing) < slack) & (numbers > 0))
-            spacing = float(weights @ (numbers * frequencies) / (weights @ numbers**2)) if weights.any() else spacing
-        combs.append((spacing, np.bincount(np.minimum(numbers, 4 * MOST_HARMONICS).astype(int), weights)))
-    best = max((harmonics.sum() for _, harmonics in combs), default=0)
-    if best < 0.6 * powers.sum():
-        return None
-    return next(comb for comb in combs if comb[1].sum() >= EXPLAINED * best)
+            mine = (np.abs(frequencies - numbers * spacing) < slack) & (numbers > 0)
+            if mine.any():
+                spacing = float((powers * mine) @ (numbers * frequencies) / ((powers * mine) @ numbers**2))
+        if len(set(numbers[mine & (numbers <= divisor)])) >= FILLED * divisor:
+            teeth = np.bincount(np.minimum(numbers, 4 * MOST_HARMONICS).astype(int), powers * mine)
+            combs.append((float(weights @ mine), spacing, teeth))
+    best = max((held for held, _, _ in combs), default=0.0)
+    return next(((spacing, teeth) for held, spacing, teeth in combs if held >= explained * best > 0), None)

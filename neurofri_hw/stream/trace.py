@@ -3,15 +3,19 @@
 import numpy as np
 
 from neurofri_hw.core.results import Trace
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals
 from neurofri_hw.fri.signals import Dirac, Signal, Spline, TrigPolynomial
 from neurofri_hw.stream.windows import Decoded
 
 MOST_CHANNELS = 48
 MOST_EVENTS = 4000
 POINTS = 600
+RATE_BINS = 300
 
 
 def trace_of(window: Decoded) -> Trace | None:
+    if window.arrivals is not None:
+        return _rates_of(window, window.arrivals)
     seen, period = window.observation, window.problem.period
     if seen is None or not len(seen.times):
         return None
@@ -37,7 +41,7 @@ def trace_of(window: Decoded) -> Trace | None:
         if len(fit):
             apart = np.interp(folded, fit_times, fit) - levels
             # A camera's levels drift, since its ON and OFF thresholds differ.
-            drifts = window.problem.sensor == "dvs" and window.problem.filtered and np.ptp(times) > 0
+            drifts = window.problem.sensor.camera and window.problem.filtered and np.ptp(times) > 0
             levels += np.polyval(np.polyfit(times, apart, 1), times) if drifts else np.median(apart)
         inside = (folded >= 0) & (folded < period)
         for column, values in zip(columns, (folded, signs > 0, np.full(len(times), row), levels)):
@@ -61,3 +65,20 @@ def _fit(window: Decoded, signal: int, times: np.ndarray) -> np.ndarray:
     return np.asarray(
         ((offsets >= 0) if isinstance(problem.model, Spline | Dirac) else problem.model(offsets)) @ amplitudes
     )
+
+
+def _rates_of(window: Decoded, arrivals: Arrivals) -> Trace | None:
+    """Each polarity's rate in bins, and the fitted rate over the same bins: ON forwards, then OFF backwards."""
+    inside, period = arrivals.between(0, arrivals.folds * arrivals.period), arrivals.period
+    if not len(inside.times):
+        return None
+    bins = min(RATE_BINS, max(RATE_BINS // 6, len(inside.times) // 8))
+    centres, signs = (np.arange(bins) + 0.5) * (period / bins), np.array([[-1.0], [1.0]]) / arrivals.folds
+    counts = [np.histogram(inside.times[inside.on == on] % period, bins, (0, period))[0] for on in (False, True)]
+    seen, fit_times, fit = signs * counts * (bins / period), np.empty(0), np.empty(0)
+    if window.rates is not None and window.estimate.status == "ok":
+        finer = (np.arange(bins * 32) + 0.5) * (period / bins / 32)
+        off, on = signs * window.rates(finer).reshape(2, bins, -1).mean(axis=2)
+        fit_times, fit = np.append(centres, centres[::-1]), np.append(on, off[::-1])
+    on_bins = np.repeat([False, True], bins)
+    return Trace(window.result, np.tile(centres, 2), on_bins, np.zeros(2 * bins), seen.ravel(), fit_times, fit, True)

@@ -1,5 +1,6 @@
 """`period = "auto"`: finding the period in a stream, then following it as the two clocks drift."""
 
+from collections import deque
 from dataclasses import replace
 from fractions import Fraction
 
@@ -7,18 +8,23 @@ import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, pair_delays
 from neurofri_hw.stream.buffer import EventBuffer
-from neurofri_hw.stream.spectrum import find_period
+from neurofri_hw.stream.spectrum import EXPLAINED, find_period
 
 SPANS_S = [2.0**n for n in range(-4, 6)]
 SURE_PERIODS = 7
 MOST_EVENTS = 6_000_000
+EXPLAINED_BEHIND_A_KERNEL = 0.96  # there every harmonic counts, however weak
+SEARCH_ERROR = 1e-3  # of the period: what the search may leave with no kernel
+REMEMBERED = 64  # windows
+MOST_SLIDE = 0.25  # of a period; a delay that moves further has jumped
 PATIENCE = 6  # windows in a row that fail before the period is sought again
 
 
 class PeriodSearch:
     """Looks at ever longer stretches from one moment on. Their ends are fixed, so batches do not matter."""
 
-    def __init__(self, buffer: EventBuffer, begin: int, ticks_per_second: int) -> None:
+    def __init__(self, buffer: EventBuffer, begin: int, ticks_per_second: int, filtered: bool) -> None:
+        self._explained = EXPLAINED_BEHIND_A_KERNEL if filtered else EXPLAINED
         self._buffer, self._begin, self._rate = buffer, begin, ticks_per_second
         self._spans = [round(span * ticks_per_second) for span in SPANS_S]
         self._earlier: float | None = None
@@ -47,10 +53,10 @@ class PeriodSearch:
             return None
         times = (np.concatenate([piece.t for piece in pieces]) - self._begin) / self._rate
         codes = np.concatenate([piece.codes for piece in pieces])
-        found = find_period(times, 2.0 * (codes & 1) - 1, span / self._rate)
+        found = find_period(times, 2.0 * (codes & 1) - 1, span / self._rate, self._explained)
         if found is None:  # signals of opposite sign cancel in the sum: try the busiest channel alone
             mine = codes >> 1 == np.argmax(np.bincount(codes >> 1))
-            found = find_period(times[mine], 2.0 * (codes[mine] & 1) - 1, span / self._rate)
+            found = find_period(times[mine], 2.0 * (codes[mine] & 1) - 1, span / self._rate, self._explained)
         return found.period if found else None
 
 
@@ -83,4 +89,48 @@ class PeriodTracker:
                 self._doubt = float(np.sqrt((1 - gain) * self._doubt**2 + gain * error**2))
                 self.period += gain * error
         # A wrong period stretches the window, and folding moves each delay to where it lies on average.
-        return replace(estimate, delay_std=np.hypot(estimate.delay_std, self._doubt * periods / 2))
+        return _widened(estimate, self._doubt * periods / 2)
+
+
+class SteadyTracker:
+    """A straight line through the last windows' delays: for lights whose single windows are too noisy to steer by."""
+
+    def __init__(self, period: float) -> None:
+        self.period, self._found, self._failures = period, period, 0
+        self._doubt = SEARCH_ERROR * period
+        self._last: tuple[Fraction, np.ndarray] | None = None
+        self._line: deque[tuple[int, float]] = deque([(0, 0.0)], REMEMBERED)  # cycles, and the lag behind them
+
+    @property
+    def lost(self) -> bool:
+        return self._failures >= 2 * PATIENCE
+
+    def follow(self, estimate: Estimate, start: Fraction, periods: int) -> Estimate:
+        """Only folding makes a delay depend on the period, so only then does its doubt widen the error bars."""
+        if estimate.status != "ok" or not len(estimate.delays):
+            self._failures += estimate.status not in ("gap", "ok")
+            return estimate
+        last, self._last, self._failures = self._last, (start, estimate.delays), 0
+        if last is not None and len(last[1]) == len(estimate.delays):
+            elapsed = float(start - last[0])
+            slide = float(pair_delays(estimate.delays, last[1], self.period)[1].mean())
+            cycles = round(elapsed / self.period)
+            if cycles > 0 and abs(slide) < MOST_SLIDE * self.period:
+                count, lag = self._line[-1]
+                self._line.append((count + cycles, lag + elapsed + slide - cycles * self._found))
+                self._fit_line(float(estimate.noise.max()))
+        return _widened(estimate, self._doubt * (periods - 1) / 12**0.5) if periods > 1 else estimate
+
+    def _fit_line(self, noise: float) -> None:
+        line = np.array(self._line)
+        cycles, lags = (line - line.mean(axis=0)).T
+        spread = float(cycles @ cycles)
+        slope = float(cycles @ lags) / spread
+        scatter = (float(lags @ lags) - slope**2 * spread) / max(len(line) - 2, 1)
+        variance, prior = max(noise**2, scatter) / spread, (SEARCH_ERROR * self._found) ** 2
+        self.period = self._found + slope * prior / (prior + variance)
+        self._doubt = (variance * prior / (prior + variance)) ** 0.5
+
+
+def _widened(estimate: Estimate, by: float) -> Estimate:
+    return replace(estimate, delay_std=np.hypot(estimate.delay_std, by), delay_noise=np.hypot(estimate.noise, by))

@@ -1,7 +1,7 @@
 """Where each window starts, and what is known of it once it is decoded."""
 
 from bisect import bisect_left, insort
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -14,6 +14,7 @@ from neurofri_hw.core.errors import NeurofriError
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.core.results import Result
 from neurofri_hw.fri.estimate import Estimate
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals
 from neurofri_hw.fri.problem import Observation, Problem
 
 TRIGGER_LATENESS_S = 0.25  # how long after its events a trigger may still arrive
@@ -29,6 +30,9 @@ class Decoded:
     partial: bool
     observation: Observation | None = None
     channels: np.ndarray | None = None  # the number of each of the observation's channels
+    arrivals: Arrivals | None = None  # in place of the observation, for a fit of the events' rate
+    rates: Callable[[np.ndarray], np.ndarray] | None = None  # as that fit has them
+    region: tuple[int, int, int, int] | None = None
 
     @cached_property
     def result(self) -> Result:
@@ -47,6 +51,8 @@ class Decoded:
             self.events,
             residual,
             self.partial,
+            found.noise.tolist(),
+            None if self.region is None else list(self.region),
         )
 
 

@@ -19,12 +19,13 @@ from neurofri_hw.rig.load import amended, rig_text
 from neurofri_hw.rig.schema import MAX_REGIONS, Rig
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.scanning import lights as scan
+from neurofri_hw.scanning.sample import MOST_EVENTS, SCAN_S, sample_of
 from neurofri_hw.scanning.suggest import suggest
 from neurofri_hw.stream.trace import trace_of
 from neurofri_hw.stream.windows import Decoded
 
 HISTORY = 200
-SCAN_S, FADE_S, PACE_S = 2.0, 0.5, 0.02
+FADE_S, PACE_S = 0.5, 0.02
 WIDEST_PICTURE = 640
 SHOWN_SIGNALS = 8
 
@@ -168,9 +169,9 @@ class Watcher:
             inside |= (batch.x >= x) & (batch.x < x + width) & (batch.y >= y) & (batch.y < y + height)
         recent += [batch.select(inside)] if inside.any() else []
         span = (recent[-1].t[-1] - recent[0].t[0]) / self._info.ticks_per_second if recent else 0
-        if not recent or not (final or abs(span) >= SCAN_S or sum(map(len, recent)) > scan.MOST_EVENTS):
+        if not recent or not (final or abs(span) >= SCAN_S or sum(map(len, recent)) > MOST_EVENTS):
             return
-        events, self._recent = scan.sample_of(recent, self._info, SCAN_S), []
+        events, self._recent = sample_of(recent, self._info, SCAN_S), []
         self._note = "nothing periodic was found; draw a region round the light"
         with suppress(RigError):
             if found := scan.scan(events, self._info):

@@ -12,6 +12,7 @@ from neurofri_hw.fri.delays.search import Landscape, Minima
 from neurofri_hw.fri.estimate import Estimate, no_innovations, pair_delays
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.series.fit import SeriesFit
+from neurofri_hw.fri.verdict import ENDED_EARLY, NEEDLESS, Doubts
 
 SEARCH_AGAIN = 0.02  # a residual this unlikely sends the search wider
 REJECT = 1e-4  # and one this unlikely is a misfit
@@ -23,7 +24,6 @@ CROWD = 200  # with so many spare equations the test of the residual is finer th
 MOST_STRAYS = 0.08  # the share of a camera's signals that may be left out for not fitting the others' delays
 EXACT = 1e-7  # in thresholds: no wrong model fits so well
 CHECK_MODEL = "check signal.count, signal.period, signal.model and kernel.harmonics"
-ENDED_EARLY = "the source ended before this window held a whole period; record for longer"
 
 
 @lru_cache(maxsize=4096)
@@ -49,7 +49,7 @@ class Judge:
 
     def __init__(self, problem: Problem, series: SeriesFit, whole: bool = True) -> None:
         self.problem, self.whole = problem, whole
-        self._screened = problem.sensor != "dvs" or len(series.target) * MOST_STRAYS < 1
+        self._screened = not problem.sensor.camera or len(series.target) * MOST_STRAYS < 1
         self._as_before = False  # the last window's delays fit, and those were searched for rivals then
         self._widest_error = WIDEST_ERROR / (2 * len(problem.gains) - 1)  # in periods
         self._take(series)
@@ -62,7 +62,7 @@ class Judge:
     def estimate(self, previous: np.ndarray | None) -> Estimate:
         """`previous` holds the last window's delays, in periods."""
         found = self._estimate(previous)
-        exact = self.problem.sensor == "ideal" and self.series.noise < EXACT
+        exact = self.problem.sensor.exact and self.series.noise < EXACT
         if self.whole or exact or found.status == "ambiguous":
             return found
         # Part of a period can be fitted by a wrong model too, so it is trusted only where it confirms the last window.
@@ -182,25 +182,29 @@ class Judge:
         scale_dof = dof if scale > 1 else noise_dof
         widening = scale * chi_squared_limit(1, scale_dof, 0.05) / chi_squared_limit(1, np.inf, 0.05)
         delay_std = np.sqrt(fit.delay_variances * widening + self.series.delay_doubt**2) + 3e-16
-        if not self._each_is_needed(fit, cost, scale):
-            reason = "an innovation is lost in the noise or too near another; lower signal.count or the threshold"
-            return replace(refusal, status="ill_conditioned", reason=reason)
-        if not delay_std.max() < self._widest_error:
-            reason = "the events barely constrain a delay; lower the threshold or raise window.periods"
-            return replace(refusal, status="ill_conditioned", reason=reason)
-        for rival in found.delays[found.costs < cost + RIVAL * widening] if len(found.costs) > 1 else ():
-            if (np.abs(pair_delays(rival, fit.delays, 1.0)[1]) > 6 * delay_std + 1e-12).any():
-                reason = "two different signals fit about as well; raise kernel.harmonics or lower the threshold"
-                return replace(refusal, status="ambiguous", reason=reason)
+        if refused := self._doubts(found, fit, delay_std, scale, widening).refusal(refusal.residual):
+            return refused
         amplitudes, period = fit.amplitudes, self.problem.period
         amplitude_std = np.sqrt(fit.variances * widening + (amplitudes * self.series.gain_std) ** 2)
         present, reason = self.series.present, ""
         if not present.all():
             reason = f"{int((~present).sum())} of {len(present)} signals have no amplitudes: too few events, or no fit"
             amplitudes, amplitude_std = _spread(amplitudes, present), _spread(amplitude_std, present)
-        return Estimate(
-            "ok", reason, fit.delays * period, delay_std * period, amplitudes, amplitude_std, refusal.residual
-        )
+        delays, delay_std = fit.delays * period, delay_std * period
+        changing = delay_std * self.series.changing_share
+        return Estimate("ok", reason, delays, delay_std, amplitudes, amplitude_std, refusal.residual, changing)
+
+    def _doubts(self, found: Minima, fit: Fit, delay_std: np.ndarray, scale: float, widening: float) -> Doubts:
+        cost = float(found.costs[0])
+        if not self._each_is_needed(fit, cost, scale):
+            return Doubts(needless=NEEDLESS)
+        if not delay_std.max() < self._widest_error:
+            return Doubts(loose="the events barely constrain a delay; lower the threshold or raise window.periods")
+        for rival in found.delays[found.costs < cost + RIVAL * widening] if len(found.costs) > 1 else ():
+            if (np.abs(pair_delays(rival, fit.delays, 1.0)[1]) > 6 * delay_std + 1e-12).any():
+                advice = "raise kernel.harmonics or lower the threshold"
+                return Doubts(rival=f"two different signals fit about as well; {advice}")
+        return Doubts()
 
     def _misfit(self, cost: float, delays: np.ndarray) -> str:
         count = len(delays)

@@ -50,7 +50,7 @@ class _Increments:
 
     def design(self, delays: np.ndarray) -> np.ndarray:
         """A camera's ON and OFF thresholds differ: that is one more column."""
-        imbalance = np.ones((len(self.signs), int(self.problem.sensor == "dvs")))
+        imbalance = np.ones((len(self.signs), int(self.problem.sensor.camera)))
         return np.hstack((self.atoms(delays), imbalance)) * self.weights[:, None]
 
     def residuals(self, delays: np.ndarray) -> np.ndarray:
@@ -72,14 +72,14 @@ class _Increments:
     def polished(self, delays: np.ndarray, tolerance: float) -> np.ndarray:
         period = self.problem.period
         limits = {"ftol": tolerance, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 30 * (len(delays) + 1)}
-        fit = least_squares(
+        found = least_squares(
             lambda x: self.residuals((np.nan_to_num(x) - 1) * period),
             delays / period + 1,
             method="lm",
             x_scale=0.01,
             **limits,
         )
-        return np.asarray((fit.x - 1) * period) if np.isfinite(fit.x).all() else delays
+        return np.asarray((found.x - 1) * period) if np.isfinite(found.x).all() else delays
 
     def noise(self, delays: np.ndarray) -> float:
         spare = (self.weights**2).sum() - len(delays) * (1 + len(self.rows))
@@ -102,7 +102,11 @@ class _Increments:
         self.weights = 1 / (1 + (plain / (6 * np.median(np.abs(plain)) + 1e-12)) ** 2)
 
 
-def fit_unfiltered(problem: Problem, observation: Observation) -> Estimate:
+def margin(problem: Problem) -> float:
+    return 0.0 if problem.repeats else min(2 * problem.model.reach, 2 * problem.period)
+
+
+def fit(problem: Problem, observation: Observation, previous: np.ndarray | None = None) -> Estimate:
     data, count = _Increments(problem, observation), problem.count if problem.repeats else None
     sparsest = min(map(len, data.rows))
     if count is None and len(data.signs) <= len(np.unique(observation.channels)):
@@ -116,7 +120,11 @@ def fit_unfiltered(problem: Problem, observation: Observation) -> Estimate:
     while len(delays) < most and (count or noise > 1e-6):
         grown = data.extended(delays)
         left = data.noise(grown)
-        if count is None and left > 0.9 * noise and (noise < MOST_NOISE[problem.sensor] or left > 0.99 * noise):
+        if (
+            count is None
+            and left > 0.9 * noise
+            and (noise < (0.02 if problem.sensor.exact else 0.35) or left > 0.99 * noise)
+        ):
             break
         delays, noise = grown, left
     if not len(delays):
@@ -128,7 +136,7 @@ def fit_unfiltered(problem: Problem, observation: Observation) -> Estimate:
         if data.noise(fewer) > 1.1 * data.noise(delays) + 1e-7:
             break
         delays = fewer
-    for _ in range(3 if problem.sensor == "dvs" else 0):
+    for _ in range(3 if problem.sensor.camera else 0):
         data.reweigh(delays)
         delays = data.polished(delays, 1e-4)
     delays = data.polished(delays, 1e-12)
@@ -139,7 +147,7 @@ def _verdict(data: _Increments, delays: np.ndarray) -> Estimate:
     problem, count, signals = data.problem, len(delays), len(data.rows)
     noise = max(data.noise(delays), 1e-9)
     refusal = Estimate("misfit", residual=noise)
-    if noise > MOST_NOISE[problem.sensor]:
+    if noise > (0.02 if problem.sensor.exact else 0.35):
         return replace(refusal, reason=f"the increments stray {noise:.2g} thresholds from the fit; check [signal]")
     if noise > 1e-6 and data.noise(data.extended(delays)) < (0.85 - 5 / len(data.signs)) * noise:
         return replace(refusal, reason=f"the signal holds more than {count} innovations; raise signal.count")
@@ -158,12 +166,12 @@ def _verdict(data: _Increments, delays: np.ndarray) -> Estimate:
     scale = np.linalg.norm(jacobian, axis=0) + 1e-300
     _, singular, axes = np.linalg.svd(jacobian / scale, full_matrices=False)
     # A camera's pixels share their errors of response, so more of them stop helping.
-    shared = max(1, len(design) / (50 * count)) if problem.sensor == "dvs" else 1
+    shared = max(1, len(design) / (50 * count)) if problem.sensor.camera else 1
     std = noise * np.sqrt(shared) * np.linalg.norm(axes.T / np.maximum(singular, 1e-12), axis=1) / scale
     amplitude_std = std[count:].reshape(signals, width)[:, :count]
     if singular[-1] < 1e-8 or np.linalg.norm(amplitudes / amplitude_std, axis=0).min() < SIGNIFICANT:
         reason = "an innovation is lost in the noise or too near another; lower signal.count or the threshold"
         return replace(refusal, status="ill_conditioned", reason=reason)
-    if problem.sensor == "dvs":
+    if problem.sensor.camera:
         amplitude_std = np.hypot(amplitude_std, amplitudes * (noise**2 + 0.02))
     return Estimate("ok", "", delays, std[:count], amplitudes, amplitude_std, noise)

@@ -22,6 +22,7 @@ class SeriesFit:
     complaint: str = ""  # why no series of this period fits, if none does
     gain_std: np.ndarray | float = 0.0  # relative doubt in each signal's scale, from thresholds that are only nominal
     delay_doubt: float = 0.0  # in periods, from a period that is slightly off
+    changing_share: float = 1.0  # of the errors, as standard deviations: the rest is the same in every window
 
     def without(self, strays: np.ndarray) -> "SeriesFit":
         present, kept = self.present.copy(), ~strays

@@ -171,7 +171,7 @@ def fit_levels(problem: Problem, observation: Observation) -> SeriesFit:
     if not len(reports):
         return SeriesFit(factor, target, present, 0, 0, np.nan)
     timing = (problem.tick / problem.period) ** 2 / 12 + 1e-32 * (observation.span[1] / problem.period) ** 2
-    totals, pooled, noisy = _weigh(reports, timing, problem.sensor == "board", factor, target)
+    totals, pooled, noisy = _weigh(reports, timing, problem.sensor.sampled, factor, target)
     total = totals.tolist()
     dof = total[DOF] if total[DOF] >= FEWEST_RESIDUALS else np.inf
     unexplained = total[SQUARES] > problem.tolerance**2 * total[POWER] and (

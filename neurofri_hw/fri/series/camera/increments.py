@@ -286,4 +286,5 @@ def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
         complaint,
         np.hypot((0.02 if problem.calibrated else 0.1) / np.sqrt(2 * reports[:, [PIXELS]]), 0.003),
         abs(stretch) / leverage / 2 if stretch**2 > sigmas**2 / 2 * leverage > 0 else 0.0,
+        float(np.sqrt(np.mean(variance / (variance + growth * shared)))),
     )

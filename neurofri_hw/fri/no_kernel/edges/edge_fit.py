@@ -1,0 +1,183 @@
+"""The likeliest delay of each edge, for events that come at the rate b + a h(t - delay) until the next edge."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.no_kernel.arrivals import GROUPS
+from neurofri_hw.fri.no_kernel.edges.response import KNOTS_PER_SCALE, Response
+
+EDGE = np.dtype(
+    [
+        ("side", "i8"),  # 0 for OFF, 1 for ON
+        ("kind", "i8"),  # which response it has
+        ("begin", "f8"),  # the stretch whose events are fitted
+        ("end", "f8"),
+        ("background", "f8"),
+        ("delay", "f8"),  # a guess, until it is fitted
+        ("variance", "f8"),  # if the events were independent
+        ("rival", "f8"),  # how far off the farthest delay lies that fits about as well
+        ("moved", "f8"),  # how far off it may be for having been moved into the window
+        ("events", "f8"),  # above the background
+        ("size", "f8"),  # a: the same, had the burst not been cut off
+        ("misfit", "f8"),  # the largest distance between the events' distribution and the fitted one
+        ("pulls", "f8", (GROUPS,)),  # how far each group of pixels moves the delay
+        ("members", "f8", (GROUPS,)),  # each group's events
+    ],
+    align=True,
+)
+
+SCAN_EVENTS = 48  # the scan reads an even sample of this many
+SCAN_POINTS = 25
+STRAYS = 0.02  # the share of a burst's events that may fall anywhere
+RIVAL = 7.0  # a delay within this much log-likelihood (odds of 1000 to 1) is a rival
+MOST_STEPS = 12
+
+
+class _Stretch(NamedTuple):
+    begin: float
+    end: float
+    floor: float  # the rate that does not move with the edge
+    events: float  # those that do
+
+
+@compiled
+def _area_until(response: Response, time: float) -> float:
+    knots = response.knots
+    time = min(max(time, knots[0]), knots[-1])
+    low, high = 0, len(knots) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if knots[middle] <= time else (low, middle)
+    height = _height(response, low, time)
+    return float(response.cumulative[low] + (time - knots[low]) * (response.density[low] + height) / 2)
+
+
+@compiled
+def _height(response: Response, knot: int, time: float) -> float:
+    part = min(max((time - response.knots[knot]) / (response.knots[knot + 1] - response.knots[knot]), 0.0), 1.0)
+    return float(response.density[knot] + part * (response.density[knot + 1] - response.density[knot]))
+
+
+@compiled
+def _size(response: Response, stretch: _Stretch, delay: float) -> float:
+    inside = _area_until(response, stretch.end - delay) - _area_until(response, stretch.begin - delay)
+    return stretch.events / max(inside, STRAYS)
+
+
+@compiled
+def _log_likelihood(
+    times: np.ndarray, stride: int, response: Response, stretch: _Stretch, delay: float, logs: np.ndarray
+) -> float:
+    """Of every `stride`th event, with `a` such that the rate adds up to their number. `logs` receives each term."""
+    size, knot, total = _size(response, stretch, delay), 0, 0.0
+    for i in range(stride // 2, len(times), stride):
+        while knot < len(response.knots) - 2 and response.knots[knot + 1] <= times[i] - delay:
+            knot += 1
+        logs[i] = np.log(stretch.floor + size * _height(response, knot, times[i] - delay))
+        total += logs[i]
+    return total
+
+
+@compiled
+def _scan(
+    times: np.ndarray, response: Response, stretch: _Stretch, guess: float, reach: float, logs: np.ndarray
+) -> tuple[float, float, float]:
+    """The mean and variance of the delay's posterior within `reach` of the guess, and the farthest rival."""
+    stride = 1 + (len(times) - 1) // SCAN_EVENTS
+    offsets, heights = np.empty(SCAN_POINTS), np.empty(SCAN_POINTS)
+    top = -np.inf
+    for point in range(SCAN_POINTS):
+        offsets[point] = reach * (2 * point / (SCAN_POINTS - 1) - 1)
+        heights[point] = stride * _log_likelihood(times, stride, response, stretch, guess + offsets[point], logs)
+        top = max(top, heights[point])
+    total = mean = square = rival = 0.0
+    for point in range(SCAN_POINTS):
+        weight = np.exp(heights[point] - top)
+        total += weight
+        mean += weight * offsets[point]
+        square += weight * offsets[point] ** 2
+    mean /= total
+    for point in range(SCAN_POINTS):
+        if heights[point] > top - RIVAL:
+            rival = max(rival, abs(offsets[point] - mean))
+    return guess + mean, square / total - mean**2, rival
+
+
+@compiled
+def _climb(
+    times: np.ndarray, response: Response, stretch: _Stretch, delay: float, logs: np.ndarray
+) -> tuple[float, float]:
+    """Newton's method over all events; returns the maximum and the curvature there.
+
+    Rows 0 and 1 of `logs` are left with the terms one knot before it and one knot after.
+    """
+    nudge, curvature = response.scale / KNOTS_PER_SCALE, 0.0
+    for _ in range(MOST_STEPS):
+        here = _log_likelihood(times, 1, response, stretch, delay, logs[0])
+        before = _log_likelihood(times, 1, response, stretch, delay - nudge, logs[0])
+        after = _log_likelihood(times, 1, response, stretch, delay + nudge, logs[1])
+        slope, curvature = (after - before) / (2 * nudge), (2 * here - before - after) / nudge**2
+        step = slope / max(curvature, abs(slope) / (2 * nudge), 1e-300)  # never more than two knots
+        delay += step
+        if abs(step) < nudge / 4:
+            break
+    return delay, curvature
+
+
+@compiled
+def _misfit(times: np.ndarray, response: Response, stretch: _Stretch, delay: float) -> float:
+    """The Kolmogorov-Smirnov distance, on a sample of the events."""
+    size, before = _size(response, stretch, delay), _area_until(response, stretch.begin - delay)
+    whole, worst = stretch.events + stretch.floor * (stretch.end - stretch.begin), 0.0
+    for i in range(0, len(times), 1 + len(times) // SCAN_EVENTS):
+        moving = size * (_area_until(response, times[i] - delay) - before)
+        worst = max(worst, abs((moving + stretch.floor * (times[i] - stretch.begin)) / whole - (i + 0.5) / len(times)))
+    return worst
+
+
+@compiled
+def fit_edges(
+    all_times: np.ndarray,
+    channels: np.ndarray,
+    group_of: np.ndarray,
+    response: Response,
+    reach: float,
+    kind: int,
+    edges: np.ndarray,
+) -> None:
+    """Fit the edges of one kind in place, each within `reach` of its guess. The events are of their polarity."""
+    logs, first = np.empty((2, len(all_times))), 0
+    for edge in edges:
+        if edge.kind != kind:
+            continue
+        while first < len(all_times) and all_times[first] < edge.begin:
+            first += 1
+        last = first
+        while last < len(all_times) and all_times[last] < edge.end:
+            last += 1
+        times, length = all_times[first:last], edge.end - edge.begin
+        if not len(times):
+            edge.variance, edge.misfit = np.inf, 1.0
+            continue
+        edge.events = max(len(times) - edge.background * length, len(times) / 10)
+        stretch = _Stretch(edge.begin, edge.end, edge.background + STRAYS * edge.events / length, edge.events)
+        edge.delay, edge.variance, edge.rival = _scan(times, response, stretch, edge.delay, reach, logs[0])
+        top, curvature = _climb(times, response, stretch, edge.delay, logs)
+        spacing = 2 * reach / (SCAN_POINTS - 1)
+        # With few events the likelihood is skewed and the posterior says more. With many, the scan is too coarse.
+        if curvature > 0 and (len(times) > SCAN_EVENTS or edge.variance < (spacing / 2) ** 2):
+            edge.delay, edge.variance = top, 1 / curvature
+            edge.rival = max(edge.rival - 2 * spacing, 0.0)
+        else:
+            edge.variance += spacing**2 / 12
+        edge.size = _size(response, stretch, edge.delay)
+        edge.misfit = _misfit(times, response, stretch, edge.delay)
+        mean_change = 0.0
+        for i in range(len(times)):
+            mean_change += (logs[1, i] - logs[0, i]) / len(times)
+        for i in range(len(times)):
+            score = (logs[1, i] - logs[0, i] - mean_change) * KNOTS_PER_SCALE / (2 * response.scale)
+            edge.pulls[group_of[channels[first + i]]] += score * edge.variance
+            edge.members[group_of[channels[first + i]]] += 1

@@ -1,0 +1,256 @@
+"""Learning the kinds of edge that a light has, each with its response, and telling an edge from a ramp."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
+from neurofri_hw.fri.no_kernel.edges.bursts import background_rate
+from neurofri_hw.fri.no_kernel.edges.edge_fit import EDGE, fit_edges
+from neurofri_hw.fri.no_kernel.edges.response import Response, Sighting, first_scale, learn_response
+
+ROUNDS = 4  # of aligning the edges and learning their response again
+FITTED_LEAD = 3.0  # in scales: how far ahead of a burst, and past it, its events are fitted
+LONGEST_LEAD = 1 / 6  # of a period, so that a broad burst is not fitted with the one before it
+MOST_SPLITS = 2  # so that each polarity has at most four kinds
+# An edge's distribution may be this far from its kind's, and further by what chance gives few events.
+MISFIT, MISFIT_BY_CHANCE = 0.3, 1.6
+# A burst is an edge if it is front-loaded: half of its events come in this much of its length (a decay gives 0.23,
+# a ramp or a hump 0.5);
+FRONT_LOADED = 0.33
+# or if each pixel's events take up no more than this much of the time from one such burst to the next,
+BRIEF = 0.2
+# beside what a pixel itself needs. A repeating light can be told from a hump by its period; a keyed one cannot.
+PIXEL_TIME = {True: 150e-6, False: 2e-3}
+EARLY_MIDDLE_LATE = (0.05, 0.5, 0.95)  # the shares of its events that mark the length of a burst
+QUARTILES_TO_ENDS = 1.645 / 0.674  # as for a Gaussian
+LONGEST_DECAY = 0.6  # of a period
+BUMP = 6.0  # times the rate of the ramp under it
+FEWEST_TO_SPACE = 6  # bursts of a keyed light, to know the time between them
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    side: int
+    response: Response
+    events: float  # in a typical burst
+    length: float  # from a burst's start to its last event
+    offset: float  # from a burst's start to its delay
+    reach: float  # how far from there the delay is sought
+    longest_lead: float
+    seen: int  # how many edges it was learned from
+    ramp: bool = False
+    brief: bool = True  # even by the stricter measure that a lone edge beside a ramp must meet
+
+    @property
+    def lead(self) -> float:
+        return min(FITTED_LEAD * self.response.scale, self.longest_lead)
+
+
+class Seen(NamedTuple):
+    """A window and its bursts, without the mixed ones."""
+
+    arrivals: Arrivals
+    bursts: np.ndarray
+    backgrounds: np.ndarray
+
+    @classmethod
+    def of(cls, arrivals: Arrivals, bursts: np.ndarray) -> "Seen":
+        watched = arrivals.span[1] - arrivals.span[0]
+        rates = [background_rate(arrivals.by_polarity[side][0], side, bursts, watched) for side in range(2)]
+        return cls(arrivals, bursts[~bursts["mixed"]], np.array(rates))
+
+
+# A row of the table that compiled code gets for each kind.
+KIND = np.dtype([(name, "f8") for name in ("side", "events", "length", "offset", "lead", "rise", "ramp")])
+
+
+def table_of(kinds: Sequence[Kind]) -> np.ndarray:
+    rows = [(k.side, k.events, k.length, k.offset, k.lead, k.response.rise, k.ramp) for k in kinds]
+    return np.array(rows, KIND)
+
+
+@compiled
+def _lay_out(
+    bursts: np.ndarray, kinds: np.ndarray, backgrounds: np.ndarray, span: tuple[float, float], edges: np.ndarray
+) -> None:
+    """Give each burst the kind nearest in size (-1 if its polarity has none), and the stretch that is its own."""
+    for n in range(len(bursts)):
+        burst, edge, nearest = bursts[n], edges[n], np.inf
+        edge.side, edge.kind, edge.background, edge.delay = burst.side, -1, backgrounds[burst.side], burst.start
+        for number in range(len(kinds)):
+            apart = abs(np.log(burst.events / kinds[number].events))
+            if kinds[number].side == burst.side and apart < nearest:
+                edge.kind, nearest = number, apart
+    last_end = np.full(2, -np.inf)
+    for n in range(len(bursts)):
+        burst, edge = bursts[n], edges[n]
+        if edge.kind >= 0:
+            kind = kinds[edge.kind]
+            edge.delay += kind.offset
+            halfway = (last_end[burst.side] + burst.start) / 2  # from the last burst, whose tail is not this one's
+            edge.begin = max(burst.start - kind.lead, min(halfway, burst.start - kind.lead / 6), span[0])
+            edge.end = min(burst.start + kind.length + kind.lead, span[1])
+            for later in range(n + 1, len(bursts)):
+                other = edges[later].kind
+                if other >= 0 and not kinds[other].ramp and bursts[later].start > burst.middle:
+                    edge.end = min(edge.end, max(bursts[later].start - kinds[other].rise / 2, burst.late))
+                    break
+        last_end[burst.side] = burst.end
+
+
+def laid_out(seen: Seen, table: np.ndarray) -> np.ndarray:
+    edges = np.zeros(len(seen.bursts), EDGE)
+    _lay_out(seen.bursts, table, seen.backgrounds, seen.arrivals.span, edges)
+    return edges
+
+
+def fit_kinds(arrivals: Arrivals, layout: Layout, kinds: Sequence[Kind], edges: np.ndarray) -> None:
+    for number, kind in enumerate(kinds):
+        if not kind.ramp:
+            fit_edges(*arrivals.by_polarity[kind.side], layout.group_of, kind.response, kind.reach, number, edges)
+
+
+def misfits(edges: np.ndarray) -> np.ndarray:
+    return np.asarray(edges["misfit"] > MISFIT + MISFIT_BY_CHANCE / np.sqrt(np.maximum(edges["events"], 1)))
+
+
+class _Lesson:
+    """The edges of several windows side by side. Only those that lie well inside a window are learned from."""
+
+    def __init__(self, windows: Sequence[Seen], layout: Layout, finest: float) -> None:
+        self.windows, self.layout, self.finest = windows, layout, finest
+        self.longest_lead = max(LONGEST_LEAD * windows[0].arrivals.period, 2 * finest)
+        self.bursts = np.concatenate([window.bursts for window in windows])
+        self.window_of = np.repeat(np.arange(len(windows)), [len(window.bursts) for window in windows])
+        begins, ends, periods = np.array([(*w.arrivals.span, w.arrivals.period) for w in windows])[self.window_of].T
+        starts, lengths = self.bursts["start"], self.bursts["late"] - self.bursts["start"] + finest
+        own = (starts >= 0) & (starts < periods)
+        self.usable = own & (starts - lengths > begins) & (starts + 2 * lengths < ends)
+        for side in range(2):
+            mine = self.bursts["side"] == side
+            if not self.usable[mine].any():
+                self.usable |= mine & (own if own[mine].any() else True)
+
+    def first_kind(self, members: np.ndarray) -> Kind:
+        bursts, sightings = self.bursts[members], []
+        for burst, number in zip(bursts, self.window_of[members]):
+            ahead = burst["middle"] - burst["start"] + self.finest
+            begin, end = burst["start"] - ahead, burst["end"] + self.finest
+            sightings.append(self._sighting(number, burst["side"], begin, end, burst["start"], burst["events"]))
+        response, offset = learn_response(sightings, min(first_scale(sightings), self.longest_lead), self.finest)
+        length = float(np.quantile(bursts["end"] - bursts["start"], 0.8))
+        events = float(np.median(bursts["events"]))
+        reach = min(FITTED_LEAD * response.scale, self.longest_lead)
+        return Kind(int(bursts["side"][0]), response, events, length, offset, reach, self.longest_lead, len(bursts))
+
+    def _sighting(self, number: int, side: int, begin: float, end: float, delay: float, size: float) -> Sighting:
+        window = self.windows[number]
+        times = window.arrivals.by_polarity[side][0]
+        first, last = times.searchsorted((begin, end))
+        return Sighting(times[first:last] - delay, begin - delay, end - delay, window.backgrounds[side], size)
+
+    def fitted(self, kinds: Sequence[Kind]) -> np.ndarray:
+        table = table_of(kinds)
+        each = [laid_out(window, table) for window in self.windows]
+        for window, edges in zip(self.windows, each):
+            fit_kinds(window.arrivals, self.layout, kinds, edges)
+        return np.concatenate(each)
+
+    def improved(self, kind: Kind, edges: np.ndarray, members: np.ndarray) -> Kind:
+        members = members & self.usable & np.isfinite(edges["variance"])
+        if not members.any():
+            return kind
+        mine = edges[members]
+        columns = mine["begin"], mine["end"], mine["delay"], mine["size"]
+        sightings = [self._sighting(n, kind.side, *row) for n, *row in zip(self.window_of[members], *columns)]
+        response, moved = learn_response(sightings, min(kind.response.rise, self.longest_lead), self.finest)
+        offsets = mine["delay"] + moved - self.bursts["start"][members]
+        offset = float(np.median(offsets))
+        reach = max(2 * response.scale, 2 * float(np.quantile(np.abs(offsets - offset), 0.95)))
+        return replace(kind, response=response, offset=offset, reach=min(reach, self.longest_lead), seen=len(mine))
+
+    def refined(self, kinds: list[Kind]) -> tuple[list[Kind], np.ndarray]:
+        for _ in range(ROUNDS):
+            edges = self.fitted(kinds)
+            kinds = [self.improved(kind, edges, edges["kind"] == n) for n, kind in enumerate(kinds)]
+        return kinds, self.fitted(kinds)
+
+    def halves(self, members: np.ndarray) -> list[np.ndarray]:
+        """These bursts in two lots, of smaller and of larger ones; or in one, if their sizes are alike."""
+        sizes = np.log(self.bursts["events"])
+        low, high = np.quantile(sizes[members], (0.1, 0.9))
+        smaller = sizes < (low + high) / 2
+        lots = [members & smaller, members & ~smaller]
+        return lots if high - low > np.log(1.3) and all(lot.any() for lot in lots) else [members]
+
+    def classified(self, kind: Kind, edges: np.ndarray, members: np.ndarray, repeats: bool) -> Kind:
+        if not members.any():
+            return kind
+        period = spacing = self.windows[0].arrivals.period
+        spreads = [np.array([kind.response.quantile(share) for share in EARLY_MIDDLE_LATE])]
+        if repeats:
+            if self._rides_a_ramp(kind):
+                return replace(kind, ramp=True)
+            spreads += self._spread_in_a_pixel(kind.side, edges, members)
+        else:
+            count = int((self.usable & (self.bursts["side"] == kind.side)).sum())
+            spacing = period * len(self.windows) / count if count >= FEWEST_TO_SPACE else 0.0
+        early, middle, late = np.array(spreads).T
+        decays = (middle - early < FRONT_LOADED * (late - early)) & (
+            (late - early < LONGEST_DECAY * period) | (not repeats)
+        )
+        excess = float((late - early).min()) - PIXEL_TIME[repeats] - self.finest
+        ramp = not decays.any() and excess > BRIEF * spacing
+        return replace(kind, ramp=ramp, brief=bool(decays.any()) or excess <= BRIEF * spacing / 2)
+
+    def _rides_a_ramp(self, kind: Kind) -> bool:
+        """Pixels that start a ramp together cross their first thresholds together, which makes a bump on it."""
+        backgrounds = np.mean([window.backgrounds for window in self.windows], axis=0)
+        own, other = backgrounds[kind.side], backgrounds[1 - kind.side]
+        low = kind.events * kind.response.density.max() < BUMP * own
+        return bool(low and (own - other) * self.windows[0].arrivals.period > kind.events and own > 2 * other)
+
+    def _spread_in_a_pixel(self, side: int, edges: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
+        """The burst as each pixel sees it, if most events come from pixels that answer most edges.
+
+        A screen's rows, for one, do not switch together.
+        """
+        offsets, channels = [], []
+        for edge, number in zip(edges[members], self.window_of[members]):
+            times, owners = self.windows[number].arrivals.by_polarity[side]
+            first, last = times.searchsorted((edge["begin"], edge["end"]))
+            offsets.append(times[first:last] - edge["delay"])
+            channels.append(owners[first:last])
+        _, pixel, counts = np.unique(np.concatenate(channels), return_inverse=True, return_counts=True)
+        offset = np.concatenate(offsets)
+        regular = counts[pixel] >= max(members.sum() / 2, FEWEST_TO_SPACE)
+        if 2 * regular.sum() <= len(offset):
+            return []
+        medians = offset[np.lexsort((offset, pixel))][np.cumsum(counts) - (counts + 1) // 2]
+        # The quartiles stand for the ends, which a pixel's background and the next edge would move.
+        return [np.quantile((offset - medians[pixel])[regular], (0.25, 0.5, 0.75)) * QUARTILES_TO_ENDS]
+
+
+def learn_kinds(windows: Sequence[Seen], layout: Layout, finest: float, repeats: bool) -> list[Kind]:
+    """One kind for each polarity, split by size for as long as steps of different sizes have different shapes."""
+    if not any(len(window.bursts) for window in windows):
+        return []
+    lesson = _Lesson(windows, layout, finest)
+    lots = [lesson.usable & (lesson.bursts["side"] == side) for side in range(2)]
+    for _ in range(MOST_SPLITS + 1):
+        kinds, edges = lesson.refined([lesson.first_kind(lot) for lot in lots if lot.any()])
+        members = [lesson.usable & (edges["kind"] == number) for number in range(len(kinds))]
+        strained = edges["misfit"] > MISFIT / 2 + MISFIT_BY_CHANCE / np.sqrt(np.maximum(edges["events"], 1))
+        lots = [
+            half
+            for lot in members
+            if lot.any()
+            for half in (lesson.halves(lot) if strained[lot].mean() > 0.1 else [lot])
+        ]
+        if len(lots) <= len(kinds):
+            break
+    return [lesson.classified(kind, edges, lot, repeats) for kind, lot in zip(kinds, members)]

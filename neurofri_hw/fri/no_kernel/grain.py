@@ -1,0 +1,62 @@
+"""The grain of the clock: frames, packets or rounding that give many events the same time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals
+
+FEWEST_STEPS = 6  # between distinct times; fewer share a divisor by chance
+SHORT_GAPS = 0.2  # this quantile of the gaps inside bursts is a single step of the clock
+CROWDED = 3  # events with one stamp
+LONGEST_PACKET = 2e-3  # crowded stamps further apart than this are bursts of their own
+
+
+class Grain(NamedTuple):
+    size: float  # the usual step from one stamp to the next, in seconds
+    longest: float  # an event happened at most this long before its stamp
+
+
+def grain_of(windows: Sequence[Arrivals], tick: float) -> Grain:
+    """A regular grid shows in the common divisor of the times, and packets in crowded stamps with gaps between."""
+    gaps, inside_bursts, crowded, events = [np.empty(0, np.int64)], [np.empty(0, np.int64)], 0, 0
+    for window in windows:
+        ticks = np.rint(window.times / tick).astype(np.int64)
+        stamps, firsts, counts = np.unique(ticks, return_index=True, return_counts=True)
+        gaps.append(np.diff(stamps))
+        crowds, on = counts >= CROWDED, window.on[firsts]
+        inside_bursts.append(gaps[-1][crowds[1:] & crowds[:-1] & (on[1:] == on[:-1])])
+        crowded, events = crowded + counts[crowds].sum(), events + len(ticks)
+    gap, inside = np.concatenate(gaps), np.concatenate(inside_bursts) * tick
+    lattice = int(np.gcd.reduce(gap)) * tick if len(gap) >= FEWEST_STEPS else tick
+    inside = inside[inside < LONGEST_PACKET]
+    if len(inside) < FEWEST_STEPS or 2 * crowded < events:
+        return Grain(lattice, lattice)
+    single = inside[inside < 1.9 * np.quantile(inside, SHORT_GAPS)]  # up to, but not with, a double step
+    # A dead time also spaces a sharp burst's crowds, but then finer gaps lie beside them.
+    if single.mean() < 2 * lattice or (gap * tick < single.mean() / 3).mean() > SHORT_GAPS:
+        return Grain(lattice, lattice)
+    return Grain(float(single.mean()), float(single.max()))
+
+
+@compiled
+def _spread(stamps: np.ndarray, longest: float, times: np.ndarray) -> None:
+    first = 0
+    while first < len(stamps):
+        last = first + 1
+        while last < len(stamps) and stamps[last] == stamps[first]:
+            last += 1
+        width = min(longest, stamps[first] - stamps[first - 1]) if first else longest
+        for i in range(first, last):
+            times[i] = stamps[first] - width * (last - i - 0.5) / (last - first)
+        first = last
+
+
+def spread_out(arrivals: Arrivals, grain: Grain) -> Arrivals:
+    """Events that share a stamp, spread evenly over the time in which they can have happened."""
+    times = np.empty(len(arrivals.times))
+    _spread(arrivals.times, grain.longest, times)
+    return replace(arrivals, times=times)

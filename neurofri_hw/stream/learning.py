@@ -1,0 +1,79 @@
+"""When a fit of the events' rate learns: from the first windows, again as more come, and anew when it keeps failing."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from math import ceil
+
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals
+from neurofri_hw.fri.no_kernel.light import Light
+from neurofri_hw.stream.windows import Decoded
+
+LESSON_S = 1.0  # results wait this long at the start, within these numbers of windows:
+FEWEST_WINDOWS, MOST_WINDOWS = 4, 32
+MOST_EVENTS = 400_000  # in a lesson, unless its first two windows hold more
+PATIENCE = 6  # windows in a row that are refused before the light is learned anew
+FIRST_REVISION, LATEST_REVISION = 32, 2048  # ok windows; the wait grows fourfold each time
+
+
+class Learner:
+    """Windows come out in the order in which they went in, fitted if they have arrivals."""
+
+    def __init__(self, light: Light) -> None:
+        self.light = light
+        self._held: list[Decoded] = []
+        self._recent: deque[Arrivals] = deque(maxlen=MOST_WINDOWS)  # ok windows with innovations
+        self._taught = False
+        self._failures = self._successes = 0
+        self._revise_after = FIRST_REVISION
+
+    def push(self, window: Decoded) -> Iterator[Decoded]:
+        if self._taught or (window.arrivals is None and not self._held):
+            yield self._fitted(window)
+            return
+        self._held.append(window)
+        first = self._held[0].arrivals
+        assert first is not None
+        wanted = min(max(ceil(LESSON_S / (first.period * first.folds)), FEWEST_WINDOWS), MOST_WINDOWS)
+        events = sum(held.events for held in self._held)
+        if len(self._held) >= wanted or (len(self._held) > 1 and events > MOST_EVENTS):
+            yield from self.flush()
+
+    def flush(self) -> Iterator[Decoded]:
+        """Learn from what is held, however little, and pass it on."""
+        held, self._held = self._held, []
+        if not held:
+            return
+        self.light.learn([window.arrivals for window in held if window.arrivals is not None])
+        self._recent.clear()
+        self._taught, self._failures, self._successes, self._revise_after = True, 0, 0, FIRST_REVISION + len(held)
+        fitted = [self._fitted(window) for window in held]
+        self._taught = self._failures < PATIENCE
+        if not self._recent:  # there was nothing to learn, but a light may yet come
+            self._taught &= self.light.sketchy
+        yield from fitted
+
+    def forget(self) -> None:
+        self._taught = False
+
+    def _fitted(self, window: Decoded) -> Decoded:
+        if window.arrivals is None:
+            return window
+        estimate, rates = self.light.fit(window.arrivals)
+        if estimate.status != "ok" and self.light.sketchy and not self._failures:
+            self.light.learn([*self._recent, window.arrivals], anchored=bool(self._recent))
+            estimate, rates = self.light.fit(window.arrivals)
+        self._failures = 0 if estimate.status == "ok" else self._failures + 1
+        self._taught &= self._failures < PATIENCE
+        if len(estimate.delays):
+            self._keep(window.arrivals)
+        return replace(window, estimate=estimate, rates=rates)
+
+    def _keep(self, arrivals: Arrivals) -> None:
+        self._recent.append(arrivals)
+        while len(self._recent) > 2 and sum(len(kept.times) for kept in self._recent) > 2 * MOST_EVENTS:
+            self._recent.popleft()
+        self._successes += 1
+        if self._successes >= self._revise_after:
+            self.light.learn(list(self._recent), anchored=True)
+            self._successes, self._revise_after = 0, min(4 * self._revise_after, LATEST_REVISION)
