@@ -19,7 +19,16 @@ _log = logging.getLogger(__name__)
 
 
 def decode(source: EventSource, rig: Rig | None = None, *, method: Method | None = None) -> Iterator[Result]:
-    """A result for each window, as soon as it closes. With no rig, the one that the source was recorded with."""
+    """A result for each window, as soon as it closes. With no rig, the recording's own, or what a scan chooses.
+
+    Args:
+        source: From `open_source`.
+        rig: From `load_rig`.
+        method: "auto", or "paper" for the paper's Algorithm 1. By default, that which a recording was made with.
+
+    Raises:
+        NeurofriError: If the rig does not suit the source, or the source fails. The windows before that come first.
+    """
     if method not in (None, "auto", "paper"):
         raise RigError(f'method {method!r} is not known; give "auto" or "paper"')
     return (window.result for window in decoded_windows(iter(source), source.info, rig, method))

@@ -174,7 +174,7 @@ class Score:
         return float(np.sqrt(np.mean(np.square(self.over_bound))))
 
     def add(self, scene):
-        """One latency for each sign is forgiven. The first and last windows, which the recording cuts, may be refused."""
+        """One latency for each sign is forgiven. The first and last windows, being cut, may be refused."""
         results = scene.results
         results = [r for r in results if r.ok or (r.window and not r.partial)]
         self.windows += len(results)
@@ -203,7 +203,9 @@ class Score:
                 inside = sum(
                     (truth + latency > r.start_s) & (truth + latency < r.start_s + r.period_s) for r in good[1:-1]
                 )
-                self.missed += int((np.abs(_nearest(truth[inside > 0] + latency, times)) > 150e-6).sum())
+                self.missed += int(
+                    (np.abs(_nearest(truth[inside > np.zeros(len(truth))] + latency, times)) > 150e-6).sum()
+                )
         self.wild += len(wild)
         return self
 

@@ -1,29 +1,97 @@
-"""The layers of docs/architecture.md."""
+"""The layout of docs/architecture.md."""
 
-import re
+import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 
+import neurofri_hw
+from neurofri_hw.devices.schemes import SCHEMES
+from neurofri_hw.fri.solvers import SOLVERS
 from tests.needs import ROOT
 
-BASE = {"errors", "events", "source", "dv_packets", "ahead"}
-MAY_IMPORT = {
-    "firmware_sim": set(),
-    "neurofri_hw/fri": {"fri", "errors"},
-    "neurofri_hw/devices": {"devices", *BASE},
-    "neurofri_hw/recordings": {"recordings", *BASE},
-    "neurofri_hw/stream": {"stream", "fri", "results", *BASE},
-    "neurofri_hw/report": {"report", "results", "errors"},
-    "neurofri_hw/rig": {"rig", "stream", "fri", "results", "devices", "recordings", *BASE},
+# Each imports only from those before it.
+LAYERS = ["core", "fri", "recordings", "devices", "stream", "rig", "stimulus", "acquire", "scanning", "decoding"]
+LAYERS += ["report", "bench", "view", "cli"]
+MOST_MODULES, LONGEST_FUNCTION = 13, 80
+PATHS = sorted(path for package in ("neurofri_hw", "firmware_sim") for path in (ROOT / package).rglob("*.py"))
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
+    for path in PATHS
 }
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports_point_one_way(folder):
-    text = "".join(path.read_text("utf-8") for path in (ROOT / folder).glob("*.py"))
-    assert set(re.findall(r"(?:from|import) neurofri_hw(?:\.| import )(\w+)", text)) <= MAY_IMPORT[folder]
+def imports(name):
+    """Those inside functions count too. Those for the type checker alone do not."""
+    hints = [n for n in ast.walk(TREES[name]) if isinstance(n, ast.If) and ast.unparse(n.test) == "TYPE_CHECKING"]
+    skipped, found = {id(node) for hint in hints for node in ast.walk(hint)}, set()
+    for node in ast.walk(TREES[name]):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and id(node) not in skipped:
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {module if module in TREES else node.module for module in inner}
+    return found & set(TREES)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    used = {other for name in TREES if name.split(".")[1:2] == [layer] for other in imports(name)}
+    ours = {name.split(".")[1] for name in used if name.startswith("neurofri_hw.")}
+    assert ours <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_every_folder_is_a_layer_with_its_own_tests():
+    found = {name.split(".")[1] for name in TREES if name.startswith("neurofri_hw.")}
+    assert found == {*LAYERS, "__main__"}
+    assert all(any((ROOT / "tests" / layer).rglob("test_*.py")) for layer in LAYERS if layer != "decoding")
+
+
+def test_the_emulators_share_nothing_with_the_product():
+    used = {other for name in TREES if name.startswith("firmware_sim") for other in imports(name)}
+    assert used and not any(name.startswith("neurofri_hw") for name in used)
+
+
+def test_no_module_is_in_a_cycle():
+    assert len(list(TopologicalSorter({name: imports(name) for name in TREES}).static_order())) == len(TREES)
+
+
+def test_folders_and_functions_are_small():
+    for folder in {path.parent for path in PATHS}:
+        assert len(list(folder.glob("[a-z]*.py"))) <= MOST_MODULES, folder
+    for name, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                assert node.end_lineno - node.lineno < LONGEST_FUNCTION, f"{name}.{node.name}"
+
+
+def test_no_module_reaches_into_anothers_private_attributes():
+    for name, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.startswith("__"):
+                assert ast.unparse(node.value) in ("self", "os") or node.attr in ("_replace", "_fields"), (
+                    name,
+                    node.attr,
+                )
+
+
+def test_every_row_of_the_tables_has_what_it_promises():
+    assert all(
+        hasattr(solver.module, "margin") and hasattr(solver.module, "light" if solver.learns else "fit")
+        for solver in SOLVERS
+    )
+    for scheme in SCHEMES.values():
+        assert hasattr(scheme.module, "open_device") and hasattr(scheme.module, "listed") == bool(scheme.heading)
+
+
+def test_public_functions_document_their_parameters():
+    import inspect
+
+    for home in (neurofri_hw, neurofri_hw.fri):
+        for function in filter(inspect.isfunction, (getattr(home, name) for name in home.__all__)):
+            assert all(f"{name}: " in function.__doc__ for name in inspect.signature(function).parameters), function
 
 
 def test_the_command_line_loads_nothing_heavy_before_it_runs():

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from math import ceil
 
@@ -14,7 +15,7 @@ from firmware_sim.edvs import Edvs
 from firmware_sim.serial_device import FaultyLine, InProcessPort, LineFaults, SerialDevice, WiredBoard
 from firmware_sim.waveform import Periodic
 from neurofri_hw.acquire.ideal_source import IdealSource
-from neurofri_hw.core.errors import DeviceError
+from neurofri_hw.core.errors import DeviceError, RigError
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.source import Source
 from neurofri_hw.devices.board.driver import BoardSource
@@ -38,9 +39,9 @@ def open_emulated(rig: Rig, stimulus: Stimulus, draw: int, duration: float | Non
     source: Source
     if rig.sensor.kind.sampled:
         # A board whose clock drifts against the signal is not the one that plays it.
-        settings = board_settings(rig, None if rig.emulator.drift else stimulus)
+        settings = partial(board_settings, rig, None if rig.emulator.drift else stimulus)
         source = BoardSource(InProcessPort(serial_device(rig, stimulus, draw)), NAME, settings)
-    elif rig.emulator.camera == "edvs":
+    elif rig.emulated_scheme.on_a_port:
         source = EdvsSource(InProcessPort(serial_device(rig, stimulus, draw), 0.02), NAME)
     else:
         source = EmulatedCamera(rig, stimulus, draw)
@@ -78,7 +79,7 @@ def pixel_array(rig: Rig, stimulus: Stimulus, draw: int = 0) -> PixelArray:
     changes |= {
         "cutoff": sensor.cutoff,
         "refractory": sensor.refractory,
-        "loss": wanted.loss if wanted.camera != "edvs" else None,
+        "loss": None if rig.emulated_scheme.on_a_port else wanted.loss,
     }
     model = PixelModel(threshold * (1 + IMBALANCE), threshold * (1 - IMBALANCE))
     model = replace(model, **{key: value for key, value in changes.items() if value is not None})
@@ -102,7 +103,7 @@ def _area(rig: Rig, image: np.ndarray, region: tuple[int, ...]) -> np.ndarray:
 
 
 def _lit_by(rig: Rig, signals: int) -> np.ndarray:
-    width, height = SIZES["edvs"] if rig.emulator.camera == "edvs" else rig.emulator.size or SIZES["davis346"]
+    width, height = (None if rig.emulated_scheme.on_a_port else rig.emulator.size) or SIZES[rig.emulator.camera]
     middle = (max(0, (width - PATCH) // 2), max(0, (height - PATCH) // 2), min(PATCH, width), min(PATCH, height))
     everything = ((0, 0, width, height),) if signals > 1 else (middle,)
     regions, lit_by, first = rig.emulator.lit or rig.channels.regions or everything, np.full((height, width), -1), 0

@@ -1,57 +1,56 @@
 """Opening real devices with a rig's settings, and the board that lights a camera's scene."""
 
+import logging
 import threading
 from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 
 from neurofri_hw.core.errors import DeviceError, NeurofriError
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.core.source import Source
-from neurofri_hw.devices.board import driver as board
-from neurofri_hw.devices.board import link as board_link
-from neurofri_hw.devices.dv.driver import CameraSource
-from neurofri_hw.devices.dv.network import NetworkSource
 from neurofri_hw.devices.dv.settings import CameraSettings
-from neurofri_hw.devices.edvs import driver as edvs
-from neurofri_hw.devices.serial_port import SerialPort
+from neurofri_hw.devices.schemes import SCHEMES, Scheme, Setup, scheme_of
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.stimulus.board_setup import board_settings, light_settings
 from neurofri_hw.stimulus.signal import Stimulus
 
+_log = logging.getLogger(__name__)
+
 
 def open_device(uri: str, rig: Rig | None, stimulus: Stimulus | None) -> Source:
-    scheme, _, place = uri.partition(":")
-    if scheme in ("board", "edvs") and not place:
-        raise DeviceError(f"{uri} needs a port, such as {uri}/dev/ttyUSB0 or {uri}COM3; `neurofri devices` lists them")
-    if scheme == "board":
-        settings = board_settings(rig, stimulus)
-        return board.BoardSource(SerialPort(place, board_link.BAUD), uri, settings)
+    scheme = scheme_of(uri)
+    assert scheme is not None
     light = None
-    if rig and stimulus and rig.source.light:
-        settings, name = light_settings(rig, stimulus), rig.source.light
-        light = _Light(board.BoardSource(SerialPort(name.removeprefix("board:"), board_link.BAUD), name, settings))
+    if scheme.camera and rig and stimulus and rig.source.light:
+        board = SCHEMES["board"]
+        name = board.prefix + rig.source.light.removeprefix(board.prefix)
+        light = _Light(_opened(board, name, Setup(CameraSettings(), partial(light_settings, rig, stimulus))))
     try:
-        camera = (
-            edvs.EdvsSource(SerialPort(place, edvs.BAUDS[0], handshake=True), uri)
-            if scheme == "edvs"
-            else _camera(uri, rig)
-        )
+        device = _opened(scheme, uri, Setup(_camera_settings(rig), partial(board_settings, rig, stimulus)))
     except BaseException:
         if light:
             light.close()
         raise
-    return _Lit(camera, light) if light else camera
+    return _Lit(device, light) if light else device
 
 
-def _camera(uri: str, rig: Rig | None) -> Source:
-    if not uri.startswith("dv:"):
-        return NetworkSource(uri)
+def _opened(scheme: Scheme, uri: str, setup: Setup) -> Source:
+    place = uri.removeprefix(scheme.prefix)
+    if scheme.on_a_port and not place:
+        raise DeviceError(f"{uri} needs a port, such as {uri}/dev/ttyUSB0 or {uri}COM3; `neurofri devices` lists them")
+    source: Source = scheme.module.open_device(uri, place, setup)
+    _log.info("opened %s: %s", uri, source.info)
+    return source
+
+
+def _camera_settings(rig: Rig | None) -> CameraSettings:
     if rig is None:
-        return CameraSource(uri[3:], CameraSettings())
+        return CameraSettings()
     wanted = rig.camera
     trigger = wanted.trigger or ("rising" if rig.window.start == "trigger" else None)
     filters = wanted.background_filter or 0.0, wanted.refractory_filter or 0.0
-    return CameraSource(uri[3:], CameraSettings(wanted.biases, wanted.contrast, wanted.crop, *filters, trigger))
+    return CameraSettings(wanted.biases, wanted.contrast, wanted.crop, *filters, trigger)
 
 
 class _Light:

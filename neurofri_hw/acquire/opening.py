@@ -11,14 +11,14 @@ from neurofri_hw.acquire.session import LocalSession, Request, Session
 from neurofri_hw.core.errors import DeviceError, RecordingError, RigError
 from neurofri_hw.core.events import EventSource
 from neurofri_hw.core.source import Source
-from neurofri_hw.recordings import open_recording
+from neurofri_hw.devices.schemes import USAGE, scheme_of
 from neurofri_hw.recordings.file_source import ReadOptions
+from neurofri_hw.recordings.formats import open_recording
 from neurofri_hw.rig.schema import Rig
 
 if TYPE_CHECKING:
     from neurofri_hw.stimulus.signal import Stimulus
 
-LIVE_SCHEMES = ("dv:", "dv+tcp://", "board:", "edvs:")
 DEFAULT_WINDOWS = 10
 
 
@@ -36,7 +36,22 @@ def open_source(
 ) -> EventSource:
     """Open a file, `dv:`, `dv:SERIAL`, `dv+tcp://HOST:PORT`, `board:PORT`, `edvs:PORT` or `emu:`.
 
-    A device takes its settings from the rig. The other arguments are those of `neurofri decode`.
+    Args:
+        source: The path or the name of the source.
+        rig: A device takes its settings from it, and `emu:` its whole set-up.
+        duration: Stop after so many seconds on the source's clock.
+        record: Also write the events to this `.aedat4` or `.csv` file.
+        force: Let `record` replace a file.
+        stream: Which camera or topic, in a file that holds several.
+        sensor: The sensor of a file that does not say, such as "davis346".
+        columns: The columns of a table, such as "t,x,y,p".
+        time_unit: The unit of a table's times: "s", "ms", "us" or "ns".
+
+    Returns:
+        A source to iterate once, and to close, best in a `with` block.
+
+    Raises:
+        NeurofriError: If it cannot be opened. The message names the cause and the remedy.
     """
     uri = source if isinstance(source, str) else os.path.abspath(source)
     options, target = ReadOptions(stream, sensor, columns, time_unit), None if record is None else Path(record)
@@ -44,7 +59,7 @@ def open_source(
 
 
 def is_live(uri: str) -> bool:
-    return uri.startswith(LIVE_SCHEMES)
+    return scheme_of(uri) is not None
 
 
 def is_file(uri: str) -> bool:
@@ -109,17 +124,19 @@ def open_here(request: Request) -> LocalSession:
 
 def _state_zero(source: Source, rig: Rig, stimulus: "Stimulus") -> None:
     """With M = K the signal's mean is needed. Otherwise it is better fitted than taken from the nominal offset."""
+    from neurofri_hw.devices.board.driver import UNO
     from neurofri_hw.stimulus.board_setup import zeros_of
 
     if stimulus.harmonics == rig.signal.count and rig.sensor.zero is None:
-        zeros = [float(zeros_of(stimulus)[n % stimulus.signals]) for n in range(source.info.width)]
+        by_signal = zeros_of(stimulus, source.info.settings.get("bits", UNO.bits))
+        zeros = [float(by_signal[n % stimulus.signals]) for n in range(source.info.width)]
         source.info = replace(source.info, settings=source.info.settings | {"zero": zeros})
 
 
 def _open_file(request: Request) -> Source:
     path, options = Path(request.uri), request.options
     if re.match(r"[a-zA-Z][\w+]+:", request.uri) and not os.path.exists(path):
-        raise DeviceError(f"{path}: neither a file nor one of dv:, dv+tcp://HOST:PORT, board:PORT, edvs:PORT and emu:")
+        raise DeviceError(f"{path}: neither a file nor one of {USAGE} and emu:")
     if request.rig:
         given = {f.name: getattr(options, f.name) or getattr(request.rig.source, f.name) for f in fields(options)}
         options = ReadOptions(**given)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from neurofri_hw.devices.schemes import scheme_of
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import thresholds_of
 from neurofri_hw.stimulus.board_setup import board_settings
 from neurofri_hw.stimulus.signal import Stimulus
 
-EVENTS_PER_SECOND = {"ideal": np.inf, "edvs": 60_000, "dvs": 12_000_000}
 BOARD_SLOT_COST_US, BOARD_EVENT_COST_US = 31, 35  # of its processor's time, in simavr
 BURST_S = 0.01  # the board's queues smooth its rate over about this long
 LIT_PIXELS = 144  # assumed where a camera rig names no region
@@ -23,10 +23,12 @@ def _event_times(values: np.ndarray, threshold: float) -> np.ndarray:
     return np.repeat(np.arange(len(values)), moves[len(values) :]) / len(values)
 
 
-def _capacity(rig: Rig, link: str) -> float:
+def _capacity(rig: Rig, uri: str) -> float:
     """Events a second."""
-    if link != "board":
-        return EVENTS_PER_SECOND[link]
+    if rig.sensor.kind.exact:
+        return np.inf
+    if rig.sensor.kind.camera:
+        return (scheme_of(uri) or rig.emulated_scheme).events_per_second
     return round(1e6 * (1 - BOARD_SLOT_COST_US / board_settings(rig, None).slot_us) / BOARD_EVENT_COST_US, -3)
 
 
@@ -38,9 +40,8 @@ def threshold_advice(rig: Rig, stimulus: Stimulus, uri: str) -> list[str]:
     samples = seen[:4, :: max(1, seen.shape[1] // 4096)]
     if sensor.kind.camera:
         thresholds = np.resize(thresholds, len(samples))
-    link = "edvs" if uri.startswith("edvs:") or (uri == "emu:" and rig.emulator.camera == "edvs") else sensor.type
     pixels = sum(w * h for _, _, w, h in rig.channels.regions) or LIT_PIXELS
-    capacity = _capacity(rig, link)
+    capacity = _capacity(rig, uri)
     copies = pixels / len(samples) if sensor.kind.camera else 1
     needed = (
         2 * stimulus.harmonics + 1 + (not sensor.kind.exact) * 8 if stimulus.harmonics else 2 * len(stimulus.shapes)
@@ -53,7 +54,7 @@ def threshold_advice(rig: Rig, stimulus: Stimulus, uri: str) -> list[str]:
         fewest = counts.min() * (3 if sensor.kind.camera and pixels > stimulus.signals else 1)
         if fewest < needed:
             return f"too coarse: about {counts.min():.0f} events a period, where the fit needs {needed}"
-        bins = max(1, min(int(stimulus.cycle / BURST_S), 4096)) if link == "board" else 1
+        bins = max(1, min(int(stimulus.cycle / BURST_S), 4096)) if sensor.kind.sampled else 1
         rate = np.histogram(np.concatenate(times), bins, (0, 1))[0].max() * bins * copies / stimulus.cycle
         if rate > capacity:
             return f"too fine: about {rate:.0f} events a second, where the link carries {capacity:.0f}"
@@ -66,4 +67,4 @@ def threshold_advice(rig: Rig, stimulus: Stimulus, uri: str) -> list[str]:
     if good is None:
         return [f"sensor.threshold is {fault}; no threshold suits: lengthen signal.period or use fewer channels"]
     value = float(thresholds.mean()) * good * step
-    return [f"sensor.threshold is {fault}; try {max(1, round(value)) if sensor.type == 'board' else f'{value:.2g}'}"]
+    return [f"sensor.threshold is {fault}; try {max(1, round(value)) if sensor.kind.sampled else f'{value:.2g}'}"]

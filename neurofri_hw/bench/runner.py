@@ -15,7 +15,7 @@ import numpy as np
 from neurofri_hw.acquire.opening import is_file, open_session, run_length
 from neurofri_hw.acquire.session import Request
 from neurofri_hw.bench.advice import threshold_advice
-from neurofri_hw.bench.truth import Truth
+from neurofri_hw.bench.truth import Truth, worst_sigmas
 from neurofri_hw.core.errors import DeviceError, RigError
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.core.results import Comparison, Result, RunReport, Trace
@@ -42,7 +42,15 @@ class Draw:
 
 
 def check_rig(rig: Rig | str | os.PathLike[str], source: str | None = None) -> list[Result]:
-    """Run a rig as `neurofri run` does, for a test suite: raises AssertionError if it fails."""
+    """Run a rig as `neurofri run` does, for a test suite: raises AssertionError if it fails.
+
+    Args:
+        rig: A rig, or the path of one.
+        source: A source to use in place of the rig's own, such as "board:/dev/ttyACM0".
+
+    Returns:
+        The results of the windows that were judged.
+    """
     __tracebackhide__ = True
     report = run_rig(rig if isinstance(rig, Rig) else load_rig(rig), source)
     if not report.passed:
@@ -60,7 +68,7 @@ def advice_for(rig: Rig, source: str | None) -> list[str]:
     if is_file(uri):
         return []
     advice = threshold_advice(rig, stimulus_of(rig), uri)
-    if uri.startswith("board:") and not rig.sensor.cutoff:
+    if uri != "emu:" and rig.sensor.kind.sampled and not rig.sensor.cutoff:
         advice.append("sensor.cutoff is not set; if the inputs are wired to the stimulus pins, give the RC filter's")
     return advice
 
@@ -155,9 +163,7 @@ def _judge(rig: Rig, draws: list[Draw]) -> list[str]:
         failures.append(f"window {wrong[0].result.window} is ok with {counts}")
     paired = [comparison for comparison in comparisons if len(comparison.order)]
     worst = max((float(np.abs(c.delay_errors).max()) for c in paired), default=0.0)
-    sigmas = max(
-        (float(np.abs(c.delay_errors / np.array(c.result.delay_std_s)[c.order]).max()) for c in paired), default=0
-    )
+    sigmas = max((worst_sigmas(rig, draw.comparisons) for draw in draws), default=0.0)
     if expect.delay_error is not None and worst > expect.delay_error:
         failures.append(f"a delay is {worst:.3g} s off, above expect.delay_error of {expect.delay_error:.3g} s")
     if expect.delay_error is None and sigmas > DEFAULT_SIGMAS:

@@ -51,7 +51,12 @@ class Truth:
             laps = np.arange(-1, ceil(period / cycle) + 1)
             times, which = (times + cycle * laps[:, None]).ravel(), np.tile(which, len(laps))
             # What lies on a border may fairly be reported on either side of it.
-            seen = np.abs(times[:, None] - found).min(axis=1, initial=np.inf) <= self._border
+            seen = np.zeros(len(times), bool)
+            if len(found):
+                apart = found[:, None] - times
+                lag = np.median(np.take_along_axis(apart, np.abs(apart).argmin(axis=1)[:, None], axis=1))
+                seen[np.abs(apart - np.clip(lag, -self._border, self._border)).argmin(axis=1)] = True
+                seen &= np.abs(apart).min(axis=0) <= self._border
             inside = np.minimum(times, period - times)
             keep = (inside > self._border) | (seen & (inside >= -self._border))
             if result.partial:
@@ -88,3 +93,21 @@ def _badness(trial: Comparison, period: float) -> float:
     if len(trial.true_delays) != len(trial.result.delays_s):
         return np.inf
     return float(np.abs(trial.delay_errors).max() / period + 0.01 * min(trial.amplitude_error, 10))
+
+
+def worst_sigmas(rig: Rig, comparisons: list[Comparison]) -> float:
+    """The largest delay error of one run, in standard deviations.
+
+    A camera that sees steps has a latency of its own for each sign, which the error bars leave out.
+    """
+    paired = [comparison for comparison in comparisons if len(comparison.order)]
+    if not paired:
+        return 0.0
+    errors = np.concatenate([one.delay_errors for one in paired])
+    stds = np.concatenate([np.array(one.result.delay_std_s)[one.order] for one in paired])
+    if rig.sensor.kind.camera and rig.signal.degree == 0 and not rig.filtered:
+        rising = np.concatenate([np.array(one.result.amplitudes[0], float)[one.order] > 0 for one in paired])
+        allowed = CAMERA_LATENCY_S if rig.expect.latency is None else rig.expect.latency
+        for mine in (rising, ~rising):
+            errors[mine] -= np.clip(np.median(errors[mine]), -allowed, allowed) if mine.any() else 0.0
+    return float(np.abs(errors / stds).max())

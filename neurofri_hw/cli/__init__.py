@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import sys
 from contextlib import suppress
@@ -10,12 +11,12 @@ from typing import Annotated
 import typer
 
 from neurofri_hw.cli import bench, decode, devices, inspect
-from neurofri_hw.cli.console import complain
+from neurofri_hw.cli.console import complain, show_log
 from neurofri_hw.core.errors import NeurofriError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
-    *(bench.demo, decode.decode, inspect.info, inspect.scan, inspect.view, decode.record),
+    *(bench.demo, decode.decode, inspect.info, inspect.scan, inspect.view, decode.record, decode.encode),
     *(bench.run, bench.rigs, bench.stimulus, bench.calibrate, devices.devices, devices.emulate, devices.flash),
 ):
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
@@ -34,8 +35,16 @@ def _top(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log what is done, and each error's cause.")] = False,
 ) -> None:
     """Delays and amplitudes of sparse signals from event sensors. Start with `neurofri demo`."""
+    show_log(verbose)
+
+
+def _verbose_first(words: list[str]) -> list[str]:
+    """People put --verbose anywhere, and it means the same for every command."""
+    end = words.index("--") if "--" in words else len(words)
+    return sorted(words[:end], key=lambda word: word != "--verbose") + words[end:]
 
 
 def main() -> None:
@@ -46,7 +55,8 @@ def main() -> None:
     gc.set_threshold(200_000, 5, 5)  # importing Numba makes many objects and no garbage
     atexit.register(gc.freeze)  # spares the last sweep over them
     try:
-        app(prog_name="neurofri")
+        app(_verbose_first(sys.argv[1:]), prog_name="neurofri")
     except NeurofriError as error:
+        logging.getLogger(__name__).debug("the error came from here", exc_info=True)
         complain("error", str(error))
         sys.exit(2)

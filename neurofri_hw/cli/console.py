@@ -1,5 +1,6 @@
 """Standard error, the progress bar, Ctrl-C and closed pipes."""
 
+import logging
 import os
 import re
 import signal
@@ -17,6 +18,19 @@ if TYPE_CHECKING:
 
 def complain(kind: str, message: str) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
+
+
+class _ToStandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        for line in self.format(record).splitlines():
+            complain("log", line)
+
+
+def show_log(wanted: bool) -> None:
+    """Without it, nothing is logged: what a user needs is said by `complain`."""
+    logger = logging.getLogger("neurofri_hw")
+    logger.handlers = [_ToStandardError() if wanted else logging.NullHandler()]
+    logger.setLevel(logging.DEBUG if wanted else logging.NOTSET)
 
 
 def silence_stdout() -> None:

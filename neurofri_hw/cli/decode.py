@@ -1,13 +1,16 @@
 """`decode` and `record`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from neurofri_hw.cli import options as o
 from neurofri_hw.cli.console import complain, progress, silence_stdout, watched
 from neurofri_hw.core.errors import RigError
+
+if TYPE_CHECKING:
+    from neurofri_hw.acquire.session import Request
 
 STARTING = "starting (the first run compiles for up to a minute)"
 
@@ -40,12 +43,8 @@ def decode(
 
     With no rig, a recording's own is used, or else a scan chooses one.
     """
-    from neurofri_hw.acquire.opening import is_live, open_session
     from neurofri_hw.acquire.session import Request
-    from neurofri_hw.cli.one_source import Outcome, decode_to
     from neurofri_hw.recordings.file_source import ReadOptions
-    from neurofri_hw.report.formats import FORMATS
-    from neurofri_hw.rig.to_plan import warm_up
 
     loaded, read, length = o.optional_rig(rig), ReadOptions(stream, sensor, columns, time_unit), o.seconds(duration)
     request = Request(
@@ -61,11 +60,20 @@ def decode(
         raise typer.Exit(decode_many(sources, request, format or "jsonl", output, jobs or 1, scheduler))
     o.check_plot(plot)
     o.check_report(output, sources[0], rig, record, plot)
+    _decode_one(request, format, output, plot)
+
+
+def _decode_one(request: "Request", format: str | None, output: Path | None, plot: Path | None) -> None:
+    from neurofri_hw.acquire.opening import is_live, open_session
+    from neurofri_hw.cli.one_source import Outcome, decode_to
+    from neurofri_hw.report.formats import FORMATS
+    from neurofri_hw.rig.to_plan import warm_up
+
     by_suffix = {".jsonl": "jsonl", ".json": "jsonl", ".csv": "csv"}.get(
         output.suffix.lower() if output else "", "table"
     )
     with progress(STARTING):
-        if loaded is None and is_live(sources[0]):
+        if request.rig is None and is_live(request.uri):
             warm_up(None)
         session = open_session(request)
     outcome = Outcome()
@@ -75,14 +83,14 @@ def decode(
             decode_to(
                 batches,
                 session.info,
-                loaded,
+                request.rig,
                 request.method,
                 form,
                 output,
                 _note,
                 outcome,
                 plot is not None,
-                every_light,
+                request.every_light,
             )
     except BrokenPipeError:
         silence_stdout()
@@ -127,3 +135,37 @@ def record(
     with watched(session, "recording") as batches:
         events = sum(map(len, batches))
     _note(f"wrote {events} events to {output}")
+
+
+def encode(
+    waveform: Annotated[Path, typer.Argument(metavar="WAVEFORM", help="A sampled trace, as CSV or WAV.")],
+    threshold: Annotated[float, typer.Option(metavar="C", help="In the unit of the samples; WAV runs from -1 to 1.")],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="Ends in .aedat4 or .csv.")],
+    sample_rate: Annotated[
+        str | None, typer.Option(metavar="RATE", help='For text with no times, such as "60 MHz".')
+    ] = None,
+    force: o.Force = False,
+) -> None:
+    """Turn a sampled trace into events, through the ideal encoder."""
+    from neurofri_hw.acquire.encoded import EncodedTrace
+    from neurofri_hw.acquire.session import LocalSession, Request
+    from neurofri_hw.recordings.recorder import check_target
+    from neurofri_hw.recordings.waveform import LONGEST_TRACE, read_waveform
+    from neurofri_hw.rig.fields import frequency
+
+    try:
+        rate = None if sample_rate is None else frequency(sample_rate)
+    except ValueError as error:
+        raise RigError(f"--sample-rate {sample_rate}: {error}") from None
+    if output.exists() and waveform.exists() and output.samefile(waveform):
+        raise RigError(f"{output} is the trace itself; write the events to another name")
+    check_target(output, force)
+    with progress("encoding"):
+        trace = read_waveform(waveform, rate, LONGEST_TRACE)
+        source = EncodedTrace(str(waveform), trace, threshold)
+        with LocalSession(source, Request(str(waveform), record=output, force=force)) as session:
+            events = sum(map(len, session))
+    advice = (
+        "" if events else f"; the trace spans only {trace.values.max() - trace.values.min():.3g}, so lower --threshold"
+    )
+    _note(f"wrote {events} events for {trace.values.size} samples to {output}{advice}")

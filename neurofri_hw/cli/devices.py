@@ -11,29 +11,18 @@ import typer
 from neurofri_hw.cli import options as o
 from neurofri_hw.cli.console import complain, on_interrupt, progress
 from neurofri_hw.core.errors import DeviceError, RigError
+from neurofri_hw.devices.schemes import SCHEMES
 from neurofri_hw.report.text import aligned, printable
 
 
 def devices() -> None:
     """List cameras and serial ports."""
-    from serial.tools.list_ports import comports
-
-    from neurofri_hw.devices.dv import driver as camera
-
-    cameras, why_none = [], camera.NO_CAMERA
-    try:
-        cameras = [(f"dv:{found.serialNumber}", found.cameraModel.name) for found in camera.discover()]
-    except DeviceError as error:
-        why_none = str(error)
-    if camera.forbidden_camera():
-        why_none = f"a camera is plugged in, but there is no permission to open it; {camera.UDEV_REMEDY}"
-    ports = [(f"board:{port.device}", f"{port.description} (or edvs:{port.device})") for port in comports() if port.vid]
-    for title, rows, otherwise in (
-        ("Cameras", cameras, why_none),
-        ("USB serial ports", ports, "none was found; plug in a board with a cable that carries data"),
-    ):
+    for scheme in SCHEMES.values():
+        if not scheme.heading:
+            continue
+        rows, otherwise = scheme.module.listed()
         lines = aligned([tuple(map(printable, row)) for row in rows]).split("\n") if rows else [printable(otherwise)]
-        print(f"{title}:", *lines, sep="\n  ")
+        print(f"{scheme.heading}:", *lines, sep="\n  ")
 
 
 def emulate(
@@ -52,7 +41,7 @@ def emulate(
     stimulus = stimulus_of(loaded)
     with progress("starting"):
         emulation.compile_for(loaded, stimulus)
-    if loaded.sensor.kind.sampled or loaded.emulator.camera == "edvs":
+    if (scheme := loaded.emulated_scheme).on_a_port:
         if os.name != "posix":
             raise DeviceError("this system has no pseudo-terminals; use the source emu: instead")
         from firmware_sim.terminal import Terminal
@@ -60,7 +49,7 @@ def emulate(
         terminal, end = Terminal(emulation.serial_device(loaded, stimulus)), time.monotonic() + (length or float("inf"))
         with on_interrupt(stopped.set):
             print(terminal.path, flush=True)
-            complain("note", f"read it as {'board' if loaded.sensor.type == 'board' else 'edvs'}:{terminal.path}")
+            complain("note", f"read it as {scheme.prefix}{terminal.path}")
             terminal.serve(lambda: stopped.is_set() or time.monotonic() > end)
         return
     from firmware_sim.network import HOST, Server

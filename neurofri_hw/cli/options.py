@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from neurofri_hw.core.errors import RecordingError, RigError
+from neurofri_hw.devices.schemes import USAGE
 
 if TYPE_CHECKING:
     from neurofri_hw.rig.schema import Rig
 
-SOURCES = "A file, dv:, dv:SERIAL, dv+tcp://HOST:PORT, board:PORT, edvs:PORT or emu:."
+SOURCES = f"A file, {USAGE} or emu:."
 
 
 class OutputFormat(StrEnum):

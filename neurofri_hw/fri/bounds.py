@@ -11,6 +11,11 @@ def threshold_bound(signal: TrigPolynomial, count: int, channels: int = 1) -> fl
 
     One channel gives Proposition 1, and Proposition 3 when applied to each MIMO signal. Several SIMO channels give
     Proposition 2, which does not guarantee enough events: judge the decoded window, not the bound.
+
+    Args:
+        signal: The signal behind the kernel.
+        count: K.
+        channels: How many see it.
     """
     return channels * signal.swing() / (2 * count + 1)
 
@@ -20,8 +25,12 @@ def cramer_rao_bound(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The least standard deviations of the delays and of the amplitudes.
 
-    The filtered signal is read at `times` with independent Gaussian errors of standard deviation `noise`.
-    Without `level_known`, f(t_0) is one more unknown.
+    Args:
+        signal: The truth.
+        harmonics: M, the highest that the kernel passes.
+        times: When the filtered signal is read.
+        noise: The standard deviation of the readings' independent Gaussian errors.
+        level_known: Without it, f(t_0) is one more unknown.
     """
     times, delays, amplitudes = (np.asarray(values, float) for values in (times, signal.delays, signal.amplitudes))
     count, spline = len(delays), isinstance(signal.model, Spline)

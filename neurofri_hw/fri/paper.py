@@ -20,7 +20,13 @@ def toeplitz(sums: np.ndarray, columns: int) -> np.ndarray:
 
 
 def block_annihilation(sums: np.ndarray, count: int, period: float = 1.0) -> np.ndarray:
-    """The delays shared by sums of `count` exponentials. `sums` has a row per signal, over consecutive harmonics."""
+    """The delays shared by sums of `count` exponentials. `sums` has a row per signal, over consecutive harmonics.
+
+    Args:
+        sums: Each row holds sum_k a_k exp(-j l w tau_k) for 2K or more consecutive l.
+        count: K.
+        period: T, which the delays come out in the unit of.
+    """
     stacked = toeplitz(np.atleast_2d(sums), count + 1).reshape(-1, count + 1)
     annihilator = np.linalg.svd(stacked, full_matrices=len(stacked) <= count)[2][-1].conj()
     roots = np.roots(annihilator)
@@ -34,6 +40,13 @@ def algorithm_1(
     """Delays, and amplitudes with a row per signal. Each signal is a list of the channels that saw it.
 
     Nothing is checked: `recover(..., method="paper")` gives the same numbers with a status.
+
+    Args:
+        signals: A list of signals, each a list of the channels that saw it: [[a, b]] is SIMO, and [[a], [b]] MIMO.
+        model: What one innovation looks like.
+        period: T, in the unit of the events' times.
+        count: K.
+        harmonics: M, the highest that the kernel passes.
     """
     return solve(Problem(model, period, count, harmonics), Observation.of(signals, period))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from neurofri_hw.fri.encoder import Events, t_transform
 from neurofri_hw.fri.sensors import SENSORS, Sensor
-from neurofri_hw.fri.signals import Model, Spline
+from neurofri_hw.fri.signals import MeasuredPulse, Model, Spline
 
 Method = Literal["auto", "paper"]
 
@@ -36,14 +36,21 @@ class Problem:
     period_tracked: bool = False
     calibrated: bool = False
     learned: bool = False  # the shape is unknown, so `model` says nothing
+    least_amplitude: float = 0.0  # a fainter pulse is clutter
+    template_error: float = 0.0  # the share of the signal (RMS) by which real pulses may differ from the model
+    sign: int = 0  # of every pulse, or 0 for either
 
     @property
     def tolerance(self) -> float:
-        return max(self.sensor.tolerance, TRACKING_TOLERANCE if self.period_tracked else 0)
+        return max(self.sensor.tolerance, TRACKING_TOLERANCE * self.period_tracked, self.template_error)
 
     @property
     def spline(self) -> bool:
         return isinstance(self.model, Spline)
+
+    @property
+    def measured_pulse(self) -> bool:
+        return isinstance(self.model, MeasuredPulse)
 
     @property
     def steps(self) -> bool:

@@ -24,9 +24,16 @@ def recover(
     sensor: SensorType = "ideal",
     method: Method = "auto",
 ) -> Estimate:
-    """Delays and amplitudes, with error bars and a status. Each signal is a list of the channels that saw it.
+    """Delays and amplitudes, with error bars and a status.
 
-    A `count` of None is chosen from the data.
+    Args:
+        signals: A list of signals, each a list of the channels that saw it: [[a, b]] is SIMO, and [[a], [b]] MIMO.
+        model: What one innovation looks like.
+        period: T, in the unit of the events' times.
+        count: K, or None to choose it.
+        harmonics: M, the highest that the kernel passes.
+        sensor: "ideal", "board" or "dvs", which chooses the model of the noise.
+        method: "auto", or "paper" for the numbers of Algorithm 1 (Kamath and Seelamantula), judged by the default fit.
     """
     return solve(Problem(model, period, count, harmonics, SENSORS[sensor]), Observation.of(signals, period), method)
 

@@ -6,6 +6,8 @@ from math import ceil, comb, factorial
 import numpy as np
 from numpy.typing import ArrayLike
 
+FEWEST_IN_A_PULSE = 5  # samples
+
 
 def bspline(x: np.ndarray, degree: int) -> np.ndarray:
     """The centred B-spline with unit knot spacing."""
@@ -77,6 +79,20 @@ class MeasuredPulse:
 
     times: np.ndarray
     values: np.ndarray
+
+    @classmethod
+    def cut_from(cls, times: np.ndarray, values: np.ndarray, begin: float, end: float) -> "MeasuredPulse":
+        """The part of a trace between two times, less the line through its ends, with time zero at its peak."""
+        inside = (times >= begin) & (times <= end)
+        if inside.sum() < FEWEST_IN_A_PULSE:
+            raise ValueError(f"it holds no pulse; the trace runs from {times[0]:.6g} s to {times[-1]:.6g} s")
+        times, values, few = times[inside], values[inside], max(1, int(inside.sum()) // 16)
+        ends = [(times[part].mean(), values[part].mean()) for part in (slice(few), slice(-few, None))]
+        (early, low), (late, high) = ends
+        values = values - low - (high - low) * (times - early) / (late - early)
+        if not values.any():
+            raise ValueError("it holds no pulse, only a straight line")
+        return cls(times - times[np.argmax(np.abs(values))], values)
 
     @property
     def reach(self) -> float:
@@ -159,7 +175,15 @@ class TrigPolynomial:
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """A periodic signal with a finite rate of innovation. `mean` is a constant added to it."""
+    """A periodic signal with a finite rate of innovation.
+
+    Args:
+        model: What one innovation looks like.
+        period: T.
+        delays: In [0, T).
+        amplitudes: One for each delay.
+        mean: A constant that is added.
+    """
 
     model: Model
     period: float

@@ -32,7 +32,8 @@ SOLVERS = (  # the first that suits is taken
     Solver(lambda problem: problem.learned, "no_kernel.shape", learns=True),
     Solver(lambda problem: problem.steps and problem.sensor.camera, "no_kernel.edges.light", learns=True),
     Solver(lambda problem: problem.steps, "no_kernel.level_steps"),
-    Solver(lambda problem: True, "no_kernel.unfiltered"),
+    Solver(lambda problem: problem.spline, "no_kernel.smooth_splines"),
+    Solver(lambda problem: True, "no_kernel.pulses.verdict"),
 )
 
 

@@ -1,4 +1,7 @@
-"""Prophesee RAW (EVT 2 and 3) and DAT files, through faery."""
+"""Prophesee RAW (EVT 2 and 3) and DAT files, through faery.
+
+Ref: docs.prophesee.ai/stable/data, "EVT 2.0 Format", "EVT 3.0 Format" and "DAT File Format".
+"""
 
 import re
 from collections.abc import Iterator

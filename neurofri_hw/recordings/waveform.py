@@ -1,6 +1,7 @@
 """Sampled waveforms, in WAV or text: measured pulses and stimuli."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from neurofri_hw.recordings.file_source import open_file
 from neurofri_hw.recordings.output import create
 from neurofri_hw.recordings.text.table import UNITS, Table, looks_like_text, name_words, unit_in
 
-MAX_SAMPLES = 4_000_000
+MAX_SAMPLES, LONGEST_TRACE = 4_000_000, 50_000_000  # of a pulse or a stimulus, and of a trace to encode
 _TIME_WORDS = {"t", "time", "times", "timestamp", "second", "seconds", "sec", "s", "ms", "us", "ns"}
 
 
@@ -20,14 +21,18 @@ class Waveform(NamedTuple):
     values: np.ndarray  # a row per signal
 
 
-def read_waveform(path: Path, sample_rate: float | None = None) -> Waveform:
+def read_waveform(path: Path, sample_rate: float | None = None, most: int = MAX_SAMPLES) -> Waveform:
     """`sample_rate` serves a text file that has no column of times."""
     with open_file(path) as file:
         head = file.read(1 << 16)
     if head[:4] in (b"RIFF", b"RIFX", b"RF64"):
-        waveform = _read_wav(path)
+        waveform = _read_wav(path, most)
     elif head and looks_like_text(head):
-        waveform = _read_text(path, sample_rate)
+        waveform = (
+            _read_tektronix(path)
+            if head.lstrip(b'"').startswith(b"Record Length") and b",,," in head
+            else _read_text(path, sample_rate, most)
+        )
     else:
         raise RecordingError(f"{path}: the file is empty or not a waveform; use WAV, or text with a time and a value")
     if len(waveform.times) < 2 or not np.isfinite(waveform.values).all() or not waveform.values.any():
@@ -35,15 +40,15 @@ def read_waveform(path: Path, sample_rate: float | None = None) -> Waveform:
     return waveform
 
 
-def _too_long(path: Path) -> RecordingError:
-    return RecordingError(f"{path}: over the limit of {MAX_SAMPLES} samples; cut out one period or one pulse")
+def _too_long(path: Path, most: int) -> RecordingError:
+    return RecordingError(f"{path}: over the limit of {most} samples; cut out the part that matters")
 
 
-def _read_wav(path: Path) -> Waveform:
+def _read_wav(path: Path, most: int) -> Waveform:
     from scipy.io import wavfile
 
-    if path.stat().st_size > 8 * MAX_SAMPLES:
-        raise _too_long(path)
+    if path.stat().st_size > 8 * most:
+        raise _too_long(path, most)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -59,7 +64,7 @@ def _read_wav(path: Path) -> Waveform:
         raise RecordingError(f"{path}: the WAV file is damaged ({str(error)[:120]}); save it again as PCM") from None
 
 
-def _read_text(path: Path, sample_rate: float | None) -> Waveform:
+def _read_text(path: Path, sample_rate: float | None, most: int) -> Waveform:
     table, chunks = Table(path), list[np.ndarray]()
     if not table.width:
         raise RecordingError(f"{path}: no rows of numbers; give a time and a value on each line")
@@ -68,9 +73,11 @@ def _read_text(path: Path, sample_rate: float | None) -> Waveform:
             row = sum(map(len, chunks)) + rows.unreadable[0] + 1
             raise RecordingError(f"{path}: data row {row} is not {len(table.numeric)} numbers; mend or remove it")
         chunks.append(rows.values)
-        if sum(map(len, chunks)) > MAX_SAMPLES:
-            raise _too_long(path)
+        if sum(map(len, chunks)) > most:
+            raise _too_long(path, most)
     columns = np.concatenate(chunks).T
+    if clock := _start_and_increment(table):
+        return Waveform(clock[0] + clock[1] * columns[0], columns[1:])
     named = [
         (n, names[column])
         for names in table.headers()
@@ -79,16 +86,51 @@ def _read_text(path: Path, sample_rate: float | None) -> Waveform:
     ]
     if sample_rate and not named:
         return Waveform(np.arange(columns.shape[1]) / sample_rate, columns)
+    if named:
+        columns[named[0][0]] = _unrounded(columns[named[0][0]])
     rising = [n for n, column in enumerate(columns) if (np.diff(column) > 0).all()]
     place = named[0][0] if named else min(rising, default=None)
     if place is None or len(columns) < 2:
-        raise RecordingError(f"{path}: no column of rising times; add one, or give sample_rate beside the file's name")
+        raise RecordingError(f"{path}: no column of rising times; add one, or give its sample rate")
     if place not in rising:
         raise RecordingError(f"{path}: the times do not rise from row to row; sort them and remove repeats")
     unit = next((unit for n, name in named if n == place and (unit := unit_in(name))), None)
     if unit is None and np.median(np.diff(columns[place])) >= 1:
         raise RecordingError(f"{path}: the unit of the times is ambiguous; name it in a header, such as t_us,value")
     return Waveform(columns[place] / UNITS[unit or "s"], np.delete(columns, place, axis=0))
+
+
+def _read_tektronix(path: Path) -> Waveform:
+    """Its settings stand in the first three columns, beside the times and the values."""
+    try:
+        times, values = np.loadtxt(path, delimiter=",", usecols=(3, 4), ndmin=2, quotechar='"', encoding="latin-1").T
+    except ValueError as error:
+        raise RecordingError(
+            f"{path}: the fourth and fifth columns are not times and values ({str(error)[:80]})"
+        ) from None
+    if not (np.diff(times := _unrounded(times)) > 0).all():
+        raise RecordingError(f"{path}: the times do not rise from row to row; sort them and remove repeats")
+    return Waveform(times, values[None])
+
+
+def _start_and_increment(table: Table) -> tuple[float, float] | None:
+    """Rigol numbers its rows, and gives the clock under two further headings."""
+    lines = [[cell.strip().lower() for cell in line.split(",")] for line in table.preamble[-2:]]
+    if len(lines) == 2 and {"start", "increment"} <= set(lines[0]):
+        with suppress(ValueError, IndexError):
+            start, increment = (float(lines[1][lines[0].index(name)]) for name in ("start", "increment"))
+            return (start, increment) if increment > 0 and np.isfinite(start + increment) else None
+    return None
+
+
+def _unrounded(times: np.ndarray) -> np.ndarray:
+    """Even times that were printed with so few digits that some repeat are made even again."""
+    steps = np.diff(times)
+    if not len(steps) or steps.min() != 0 or not steps.any():
+        return times
+    rows = np.arange(len(times))
+    even = np.polyval(np.polyfit(rows, times, 1), rows)
+    return np.asarray(even) if (steps == 0).sum() > 2 and np.abs(even - times).max() <= steps.max() else times
 
 
 def write_waveform(path: Path, values: np.ndarray, sample_rate: int, force: bool) -> None:

@@ -47,7 +47,9 @@ def _csv_rows(result: Result) -> str:
     rows = [
         [*shared, signal, k, *innovation, region]
         for signal, (values, stds) in enumerate(zip(result.amplitudes, result.amplitude_std))
-        for k, innovation in enumerate(zip(result.delays_s, result.delay_std_s, values, stds, result.delay_noise_s))
+        for k, innovation in enumerate(
+            zip(result.delays_s, result.delay_std_s, values, stds, result.delay_noise_s or result.delay_std_s)
+        )
     ]
     csv.writer(text, lineterminator="\n").writerows(
         rows or [[*shared, *[None] * len(_INNOVATION_COLUMNS), None, region]]

@@ -11,6 +11,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from neurofri_hw.core.errors import NeurofriError, RigError
+from neurofri_hw.fri.signals import MeasuredPulse
 from neurofri_hw.recordings.text.table import encoding_of
 from neurofri_hw.rig.calibration import read_calibration
 from neurofri_hw.rig.rules import check_rules
@@ -22,7 +23,14 @@ _BARE_FLAG = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE | re
 
 
 def load_rig(path: str | os.PathLike[str]) -> Rig:
-    """Read and check a rig file. Paths in it are relative to the file."""
+    """Read and check a rig file. Paths in it are relative to the file.
+
+    Args:
+        path: A TOML file, as docs/rig.md describes.
+
+    Raises:
+        RigError: Naming the file, the key and what is allowed.
+    """
     path = Path(path)
     return parse_rig(_read(path), str(path), path.parent.absolute())
 
@@ -120,6 +128,12 @@ def _measured_pulse(rig: Rig, folder: Path) -> dict[str, Any]:
         times, values = read_waveform(folder / os.path.expanduser(pulse.file), pulse.sample_rate)
     except NeurofriError as error:
         raise RigError(f"signal.pulse.file: {error}") from None
+    if pulse.span and len(values) == 1:
+        try:
+            cut = MeasuredPulse.cut_from(times, values[0], *map(float, pulse.span))
+        except ValueError as error:
+            raise RigError(f"signal.pulse.span: {error}") from None
+        times, values = cut.times, cut.values[None]
     if len(values) != 1 or len(times) > MOST_PULSE_SAMPLES:
         raise RigError(f"signal.pulse.file: give one column of values, with up to {MOST_PULSE_SAMPLES} samples")
     return {"shape": "measured", "times": times.tolist(), "values": values[0].tolist()}

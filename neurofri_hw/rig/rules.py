@@ -50,9 +50,20 @@ def _signal(rig: Rig) -> None:
         "signal.degree",
         'goes with model = "spline"; a pulse has its own',
     )
-    if pulse and pulse.shape == "measured":
+    for key in {"least_amplitude", "sign"} & signal.model_fields_set:
+        _need(
+            pulse and not rig.filtered, f"signal.{key}", 'is for model = "pulse" with kernel.type = "none"; remove it'
+        )
+    if pulse and pulse.span:
+        _need(
+            pulse.shape == "measured" and not pulse.times,
+            "signal.pulse.span",
+            "cuts a measured pulse; remove the shape",
+        )
+        _need(pulse.span[0] < pulse.span[1], "signal.pulse.span", "give [start, end], with the start first")
+    elif pulse and pulse.shape == "measured":
         times, values = pulse.times or (), pulse.values or ()
-        _need(times, "signal.pulse", 'give shape = "bspline" or "gaussian" with a width, or file = "pulse.csv"')
+        _need(times, "signal.pulse", 'give shape = "bspline" or "gaussian" with a width, file = "pulse.csv", or a span')
         sound = len(times) == len(values) > 1 and all(a < b for a, b in pairwise(times)) and any(values)
         _need(sound, "signal.pulse.times", "give two or more rising times, and as many values, not all zero")
     elif pulse:

@@ -8,6 +8,7 @@ from pydantic import Field, PrivateAttr
 
 from neurofri_hw.core.events import MAX_SIDE
 from neurofri_hw.devices.dv.settings import BIASES
+from neurofri_hw.devices.schemes import SCHEMES, Scheme
 from neurofri_hw.fri.sensors import SENSORS, Sensor, SensorType
 from neurofri_hw.rig import units
 from neurofri_hw.rig.calibration import Calibration
@@ -30,6 +31,8 @@ from neurofri_hw.rig.fields import (
 )
 
 RIG_VERSION = 1
+SIGNS = {"any": 0, "positive": 1, "negative": -1}
+EMULATED_CAMERAS = {"davis346": "dv", "edvs": "edvs"}  # and their schemes
 MAX_COUNT, MAX_HARMONICS, MAX_REGIONS = 64, 128, 16384
 
 Region = tuple[int, int, int, int]
@@ -77,6 +80,7 @@ class Pulse(Section):
     sample_rate: Frequency = None
     times: Numbers = None
     values: Numbers = None
+    span: Annotated[tuple[Fraction, Fraction] | None, checked(each(units.seconds, 2, 2))] = None
 
 
 class SignalSection(Section):
@@ -86,6 +90,8 @@ class SignalSection(Section):
     count: Annotated[int | Literal["auto"] | None, checked(or_word(whole(1, MAX_COUNT), "auto"))] = None
     period: Annotated[Fraction | Literal["auto"], checked(or_word(positive_time, "auto"))]
     repeats: Flag = True
+    least_amplitude: Annotated[float | None, checked(number(0))] = None
+    sign: Annotated[str, checked(choice(*SIGNS))] = "any"
 
 
 class KernelSection(Section):
@@ -161,7 +167,7 @@ class StimulusSection(Section):
 
 class EmulatorSection(Section):
     seed: Seed = 0
-    camera: Annotated[str, checked(choice("davis346", "edvs"))] = "davis346"
+    camera: Annotated[str, checked(choice(*EMULATED_CAMERAS))] = "davis346"
     size: Annotated[tuple[int, int] | None, checked(each(whole(1, 2048), 2, 2))] = None
     lit: Regions = ()
     noise: Amount = None
@@ -226,6 +232,11 @@ class Rig(Section):
     @property
     def has_stimulus(self) -> bool:
         return "stimulus" in self.model_fields_set
+
+    @property
+    def emulated_scheme(self) -> Scheme:
+        """The device that `emu:` stands for."""
+        return SCHEMES["board" if self.sensor.kind.sampled else EMULATED_CAMERAS[self.emulator.camera]]
 
     @property
     def filtered(self) -> bool:

@@ -1,5 +1,6 @@
 """From a rig and an open source to the decoder's plan."""
 
+from dataclasses import replace
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
@@ -10,17 +11,19 @@ from neurofri_hw.core.events import SourceInfo
 from neurofri_hw.fri.problem import Method, Problem
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.fri.signals import BSpline, Dirac, Gaussian, MeasuredPulse, Model, Spline
-from neurofri_hw.rig.schema import Rig
+from neurofri_hw.rig.schema import SIGNS, Rig
 from neurofri_hw.stream.plan import Plan
 
 if TYPE_CHECKING:
-    from neurofri_hw.stream.decoder import Decoder
+    from neurofri_hw.stream.windows import WindowMaker
 
 
 def model_of(rig: Rig) -> Model:
     pulse = rig.signal.pulse
     if pulse is None:
         return Dirac() if rig.signal.degree is None else Spline(rig.signal.degree)
+    if pulse.span:  # a stand-in of the right length, until the events have come
+        return BSpline(1, float(pulse.span[1] - pulse.span[0]) / 2)
     if pulse.shape == "measured" or pulse.width is None:
         return MeasuredPulse(np.array(pulse.times), np.array(pulse.values))
     return Gaussian(float(pulse.width)) if pulse.shape == "gaussian" else BSpline(pulse.degree, float(pulse.width))
@@ -81,6 +84,8 @@ def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
         period_tracked=period is None,
         calibrated=calibration is not None,
         learned=signal.model == "learned",
+        least_amplitude=signal.least_amplitude or 0.0,
+        sign=SIGNS[signal.sign],
     )
     zero = _reported(info, "zero")
     initial = None if zero or sensor.initial is None or sensor.kind.camera else tuple(np.atleast_1d(sensor.initial))
@@ -105,14 +110,22 @@ def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
     )
 
 
-def decoder_for(rig: Rig, info: SourceInfo, method: Method = "auto") -> "Decoder":
+def decoder_for(rig: Rig, info: SourceInfo, method: Method = "auto") -> "WindowMaker":
     from neurofri_hw.stream.decoder import Decoder  # loads Numba
 
     plan = plan_of(rig, info, method)
     try:
-        return Decoder(plan, info)
+        decoder = Decoder(plan, info)
     except RigError as error:
         raise RigError(f"{rig.origin.name}: {error}") from None
+    if not (rig.signal.pulse and rig.signal.pulse.span):
+        return decoder
+    from neurofri_hw.stream.own_pulse import OwnPulse
+
+    def decoder_of(pulse: MeasuredPulse) -> Decoder:
+        return Decoder(replace(plan, problem=replace(plan.problem, model=pulse)), info)
+
+    return OwnPulse(rig.signal.pulse.span, decoder.channels, info, decoder_of, rig.origin.name)
 
 
 def warm_up(rig: Rig | None) -> None:

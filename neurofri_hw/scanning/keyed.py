@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
-from neurofri_hw.fri.no_kernel.noise import bit_length
+from neurofri_hw.fri.no_kernel.noise import bit_length, is_regular
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.fri.signals import Spline
@@ -19,9 +19,8 @@ WINDOWS = Fraction(1, 50), Fraction(1, 5)  # seconds: for fast messages, and for
 SLOW_BIT = 5e-3
 TRIAL_WINDOWS = 32
 FEWEST_EDGES = 12
-GOOD_SHARE = 0.7  # of the windows
+GOOD_SHARE = 0.4  # of the windows
 IN_TURN = 0.9  # of the edges
-REGULAR = 0.9  # a light with this share of its cycles alike, to a fifth, repeats
 
 
 class Keyed(NamedTuple):
@@ -50,7 +49,7 @@ def _tried(events: EventBatch, info: SourceInfo, region: Region, window: Fractio
     if len(times) < FEWEST_EDGES or (rising[1:] != rising[:-1]).mean() < IN_TURN:
         return None
     cycles = np.concatenate([np.diff(times[rising == side]) for side in (False, True)])
-    if (np.abs(cycles / np.median(cycles) - 1) < 0.2).mean() > REGULAR:
+    if is_regular(cycles):
         return None
     bit = bit_length(cycles) or float(np.quantile(np.diff(times), 0.1))
     return Keyed(bit, len(times) / float(np.ptp(times)))

@@ -9,7 +9,7 @@ from neurofri_hw.core.results import PeriodicSource
 from neurofri_hw.scanning.keyed import keyed_light
 from neurofri_hw.scanning.scene import Scene
 from neurofri_hw.stream.plan import Region
-from neurofri_hw.stream.spectrum import Periodicity, find_period
+from neurofri_hw.stream.spectrum import STEADY, Periodicity, find_periods
 
 MOST_SOURCES = 16
 MOST_PERIODS = 24
@@ -24,6 +24,7 @@ FOLLOWED = 0.25  # of a keyed light's edges turn its pixels; a busy read-out mak
 SIDEBAND = 0.05  # motion puts lines this near to a flicker's
 READ_OUT_S = 2e-3  # a faster rhythm that ON and OFF events share is the read-out's
 LASTING = 5.0  # times what chance gives, the power of a line in each half of the sample
+AGREEING = 20  # periods, in effect
 MOST_EDGES = 32  # in a period; more are a message that happens to repeat
 
 
@@ -34,21 +35,22 @@ class Found(NamedTuple):
 
 
 def scan(events: EventBatch, info: SourceInfo) -> list[Found]:
-    """Strongest first."""
+    """Strongest first, but after all others those that were seen for so few periods that they may be passing."""
     if len(events) < 2 or events.t[0] == events.t[-1]:
         return []
     scene = Scene(events, info)
     found = _repeating(scene)
     for region in scene.blinking():
         found = _with_keyed(found, region, scene, events, info)
-    return sorted(found, key=lambda one: -one.source.strength)[:MOST_SOURCES]
+    found.sort(key=lambda one: (STEADY * one.source.period_s > scene.span, -one.source.strength))
+    return found[:MOST_SOURCES]
 
 
 def _repeating(scene: Scene) -> list[Found]:
-    cells = [cell for mine in scene.cells() if (cell := find_period(scene.times[mine], scene.signs[mine], scene.span))]
+    cells = [cell for mine in scene.cells() for cell in find_periods(scene.times[mine], scene.signs[mine], scene.span)]
     periods: list[float] = []
     found: list[Found] = []
-    for cell in sorted(cells, key=lambda cell: -cell.strength):
+    for cell in sorted(cells, key=lambda cell: (STEADY * cell.period > scene.span, -cell.strength)):
         resolution = max(SAME_RATE, cell.period / scene.span)
         if len(periods) >= MOST_PERIODS or any(abs(cell.period / period - 1) < resolution for period in periods):
             continue
@@ -91,7 +93,9 @@ def _confirmed(scene: Scene, region: Region, cell: Periodicity) -> Found | None:
     """The region's own period, if it is this one or a harmonic relation of it."""
     mine = scene.inside(region)
     times, signs = scene.times[mine], scene.signs[mine]
-    own = find_period(times, signs, scene.span)
+    own = min(
+        find_periods(times, signs, scene.span), key=lambda one: abs(np.log(one.period / cell.period)), default=None
+    )
     if own is None or own.strength < SURE or own.period * FASTEST < 1:
         return None
     ratio = max(own.period / cell.period, cell.period / own.period)
@@ -115,6 +119,11 @@ def _is_faint_light(times: np.ndarray, signs: np.ndarray, own: Periodicity, span
     turns = np.exp(2j * np.pi * (times * (np.argmax(own.harmonics) / own.period) % 1))
     on, off = turns[signs > 0].sum(), turns[signs < 0].sum()
     if own.period < READ_OUT_S and (on * off.conjugate()).real >= 0:  # ON and OFF events crowd together
+        return False
+    # Something that passes a few times puts all of its line into a few of the periods.
+    cycle = (times / own.period).astype(int)
+    each = np.bincount(cycle, signs * turns.real) + 1j * np.bincount(cycle, signs * turns.imag)
+    if abs(each.sum()) ** 2 < min(AGREEING, 0.6 * len(each)) * (np.abs(each) ** 2).sum():
         return False
     halves = (times < span / 2, times >= span / 2)
     return all(abs(turns[half] @ signs[half]) ** 2 > LASTING * max(half.sum(), 1) for half in halves)

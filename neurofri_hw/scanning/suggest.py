@@ -1,5 +1,6 @@
 """A rig for what `scan` found: candidates are tried on the events, and the one that decodes them is written out."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,6 +23,7 @@ FOLDS = (1, 4, 16, 64)
 MOST_TRIED = 8
 MOST_HARMONICS, MOST_KERNELS = 40, 4
 SAME_DELAYS = 0.01  # of a period
+_log = logging.getLogger(__name__)
 
 
 def suggest(found: list[Found], events: EventBatch, info: SourceInfo) -> Suggestion:
@@ -96,6 +98,7 @@ class _Trials:
             if tried and candidate.window_s * FEWEST_WINDOWS * self._info.ticks_per_second > np.ptp(self._events.t):
                 continue
             tried.append(self.scored(candidate))
+            _log.debug("tried %s in %s: %.0f %% ok", candidate.model, one.source.region, 100 * tried[-1].share)
             if tried[-1].share >= (FULL_SHARE if candidate.model == "learned" else GOOD_SHARE):
                 return tried[-1]
         return max(tried, key=lambda candidate: (candidate.share, candidate.model != "diracs"))

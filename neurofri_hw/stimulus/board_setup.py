@@ -5,7 +5,7 @@ from math import ceil
 import numpy as np
 
 from neurofri_hw.core.errors import RigError
-from neurofri_hw.devices.board.driver import LONGEST_SLOT_US, SHORTEST_SLOT_US, TABLE_BYTES, BoardSettings
+from neurofri_hw.devices.board.driver import LONGEST_SLOT_US, UNO, Abilities, BoardSettings
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import thresholds_of
@@ -13,65 +13,76 @@ from neurofri_hw.stimulus.signal import Stimulus
 
 SLOTS_US = {1: 100, 2: 100, 3: 80, 4: 62}  # by the number of inputs
 PERIOD_TOLERANCE = 2e-5
-MID_SCALE = 512
+PWM_STEPS = 256
+FEWEST_STEPS, LONGEST_HOLD = 8, 0xFFFF
 OVERSAMPLING = 8
 
 
-def zeros_of(stimulus: Stimulus) -> np.ndarray:
+def zeros_of(stimulus: Stimulus, bits: int = UNO.bits) -> np.ndarray:
     """The ADC code at which each signal is zero, when it is centred in the ADC's range."""
-    return np.asarray(MID_SCALE - (stimulus.samples.max(axis=1) + stimulus.samples.min(axis=1)) / 2)
+    return np.asarray(2 ** (bits - 1) - (stimulus.samples.max(axis=1) + stimulus.samples.min(axis=1)) / 2)
 
 
-def board_settings(rig: Rig | None, stimulus: Stimulus | None) -> BoardSettings:
+def board_settings(rig: Rig | None, stimulus: Stimulus | None, board: Abilities = UNO) -> BoardSettings:
     if rig is None:
-        return BoardSettings((int(SENSORS["board"].nominal_threshold),), SLOTS_US[1])
+        return BoardSettings((int(SENSORS["board"].nominal_threshold),), _usual_slot(1, board))
     thresholds = thresholds_of(rig)
     if not rig.sensor.kind.sampled:
         raise RigError(f'{rig.origin.name}: sensor.type is "{rig.sensor.type}" but the source is a board; give "board"')
-    if len(thresholds) > 4 or (thresholds % 1).any() or thresholds.max() > 1023:
+    if len(thresholds) > board.inputs or (thresholds % 1).any() or thresholds.max() >= board.full_scale:
         raise RigError(
-            f"{rig.origin.name}: sensor.threshold: a board takes 1 to 4 whole numbers of ADC steps, from 1 to 1023"
+            f"{rig.origin.name}: sensor.threshold: the board takes 1 to {board.inputs} whole numbers of ADC steps, "
+            f"from 1 to {board.full_scale - 1}"
         )
     inputs, rate = len(thresholds), rig.sensor.sample_rate
-    slot_us = min(int(1e6 / (rate * inputs)), LONGEST_SLOT_US) if rate else SLOTS_US[inputs]
-    if slot_us < SHORTEST_SLOT_US:
-        most = 1e6 / (SHORTEST_SLOT_US * inputs)
+    slot_us = min(int(1e6 / (rate * inputs)), LONGEST_SLOT_US) if rate else _usual_slot(inputs, board)
+    if slot_us < board.shortest_slot_us:
+        most = 1e6 / (board.shortest_slot_us * inputs)
         raise RigError(f"{rig.origin.name}: sensor.sample_rate: with {inputs} inputs, give at most {most:.0f} Hz")
     whole = tuple(map(int, thresholds))
-    if stimulus is None:
+    if stimulus is None or not board.outputs:
         return BoardSettings(whole, slot_us)
-    outputs = min(stimulus.signals, 2)
-    slot_us, hold, steps = _timing(rig, stimulus.cycle, slot_us, outputs)
+    outputs = min(stimulus.signals, board.outputs)
+    slot_us, hold, steps = _timing(rig, stimulus.cycle, slot_us, outputs, board)
     # Read at the ends of its steps, a staircase behind an RC filter lags a little more than the smooth signal would.
     slot, tau = slot_us * 1e-6, 1 / (2 * np.pi * (rig.sensor.cutoff or 1e9))
     codes = (
         _averaged(stimulus, steps, lead=slot / -np.expm1(-slot / tau) - tau - slot / 2)[:outputs]
-        + zeros_of(stimulus)[:outputs, None]
+        + zeros_of(stimulus, board.bits)[:outputs, None]
         + 0.5
     )
-    return BoardSettings(whole, slot_us, _table(codes / 4), outputs, hold)
+    return BoardSettings(whole, slot_us, _table(codes * (PWM_STEPS / board.full_scale)), outputs, hold)
 
 
-def light_settings(rig: Rig, stimulus: Stimulus) -> BoardSettings:
+def light_settings(rig: Rig, stimulus: Stimulus, board: Abilities = UNO) -> BoardSettings:
     """For a board that only drives LEDs."""
-    if stimulus.signals > 2:
+    if stimulus.signals > board.outputs:
         raise RigError(
-            f"{rig.origin.name}: source.light: a board drives two LEDs, and the rig has {stimulus.signals} signals"
+            f"{rig.origin.name}: source.light: the board drives {board.outputs} LEDs, "
+            f"and the rig has {stimulus.signals} signals"
         )
-    slot_us, hold, steps = _timing(rig, stimulus.cycle, SLOTS_US[1], stimulus.signals)
+    slot_us, hold, steps = _timing(rig, stimulus.cycle, _usual_slot(1, board), stimulus.signals, board)
     light = stimulus.intensity(_averaged(stimulus, steps), rig.sensor.light)
     return BoardSettings(
-        (1023,), slot_us, _table(256 * light / light.max(axis=1, keepdims=True)), stimulus.signals, hold
+        (board.full_scale - 1,),
+        slot_us,
+        _table(PWM_STEPS * light / light.max(axis=1, keepdims=True)),
+        stimulus.signals,
+        hold,
     )
 
 
-def _timing(rig: Rig, cycle: float, longest_slot_us: int, outputs: int) -> tuple[int, int, int]:
+def _usual_slot(inputs: int, board: Abilities) -> int:
+    return max(SLOTS_US[inputs], board.shortest_slot_us)
+
+
+def _timing(rig: Rig, cycle: float, longest_slot_us: int, outputs: int, board: Abilities) -> tuple[int, int, int]:
     """The slot, hold and steps whose product is the cycle: the slowest slot that will do, with many steps."""
-    cycle_us, most, options = cycle * 1e6, TABLE_BYTES // outputs, []
-    for slot_us in range(longest_slot_us, SHORTEST_SLOT_US - 1, -1):
+    cycle_us, most, options = cycle * 1e6, board.table_bytes // outputs, []
+    for slot_us in range(longest_slot_us, board.shortest_slot_us - 1, -1):
         least = ceil(cycle_us / slot_us / (most + 0.49))
-        for hold in range(least, min(2 * least, least + 200, 0xFFFF) + 1):
-            if 8 <= (steps := round(cycle_us / slot_us / hold)) <= most:
+        for hold in range(least, min(2 * least, least + 200, LONGEST_HOLD) + 1):
+            if FEWEST_STEPS <= (steps := round(cycle_us / slot_us / hold)) <= most:
                 error = abs(slot_us * hold * steps / cycle_us - 1)
                 options.append((max(error, PERIOD_TOLERANCE), -slot_us, hold, steps))
     if not options:

@@ -64,7 +64,7 @@ class Stimulus:
         return np.asarray(self.weights @ parts)
 
     def _steps(self, t: np.ndarray) -> np.ndarray:
-        """What the steps leave over is made up on a ramp, as a lamp recovers. A message has too many to add up singly."""
+        """What the steps leave over is made up on a ramp, as a lamp recovers."""
         phases = np.array([time for _, time in self.shapes]) / self.cycle
         climbed = np.pad(np.cumsum(self.weights, axis=1), ((0, 0), (1, 0)))
         mean = self.weights @ (0.5 - phases)
@@ -115,6 +115,8 @@ def stimulus_of(rig: Rig, draw: int = 0) -> Stimulus:
 
 def _unscaled(rig: Rig, random: np.random.Generator) -> Stimulus:
     wanted, model, settled, signals = rig.stimulus, model_of(rig), settled_periods(rig), count_signals(rig)
+    if rig.signal.pulse and rig.signal.pulse.span and not wanted.waveform:
+        raise RigError("stimulus.waveform: missing; a pulse that is cut from the events needs a trace to play")
     given = wanted.period or rig.signal.period
     if not isinstance(given, Fraction):
         raise RigError('stimulus.period: missing; with signal.period = "auto" the stimulus needs its own')

@@ -1,5 +1,6 @@
 """The streaming decoder: feed it batches, and it yields each window as time passes its end."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -25,6 +26,7 @@ MAX_WINDOW_EVENTS = 12_000_000
 MAX_EMPTY_WINDOWS = 1000  # in a row; the rest of a silence is skipped
 _TOO_MANY = f"over the limit of {MAX_WINDOW_EVENTS} events in a window; choose channels.regions or a shorter window"
 _RESET = "the source's clock stepped back"
+_log = logging.getLogger(__name__)
 
 
 class Decoder:
@@ -183,6 +185,7 @@ class Decoder:
         if search.period is not None:
             self._search, self._tracker = None, (SteadyTracker if self.learner else PeriodTracker)(search.period)
             self._set_period(search.period)
+            _log.debug("found a period of %.9g s at window %d", search.period, self._number)
         elif search.gave_up_at is not None:
             self._search, length = None, search.gave_up_at - start
             events = self._buffer.count(ceil(start), search.gave_up_at)

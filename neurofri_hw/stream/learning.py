@@ -1,5 +1,6 @@
 """When a fit of the events' rate learns: from the first windows, again as more come, and anew when it keeps failing."""
 
+import logging
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,7 +14,8 @@ LESSON_S = 1.0  # results wait this long at the start, within these numbers of w
 FEWEST_WINDOWS, MOST_WINDOWS = 4, 32
 MOST_EVENTS = 400_000  # in a lesson, unless its first two windows hold more
 PATIENCE = 6  # windows in a row that are refused before the light is learned anew
-FIRST_REVISION, LATEST_REVISION = 32, 2048  # ok windows; the wait grows fourfold each time
+FIRST_REVISION, LATEST_REVISION = 64, 2048  # ok windows; the wait grows fourfold each time
+_log = logging.getLogger(__name__)
 
 
 class Learner:
@@ -45,6 +47,7 @@ class Learner:
         if not held:
             return
         self.light.learn([window.arrivals for window in held if window.arrivals is not None])
+        _log.debug("learned the light from %d windows, starting with window %d", len(held), held[0].number)
         self._recent.clear()
         self._taught, self._failures, self._successes, self._revise_after = True, 0, 0, FIRST_REVISION + len(held)
         fitted = [self._fitted(window) for window in held]

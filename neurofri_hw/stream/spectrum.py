@@ -12,6 +12,8 @@ PADDING = 2
 HIGHEST = BINS / 4  # above this, the aliases of a sharp light's harmonics would pass for lines
 CLOSER_LOOKS, ZOOM = 3, 16
 FEWEST_PERIODS = 3.5
+STEADY = 8  # periods; what is seen for fewer may be something that passes by
+CLEAREST = 5.0  # beside such a thing, only lines within this factor of the best contrast are tried
 FEWEST_EVENTS = 24
 STANDS_OUT = 20.0  # times the mean power around it, for the strongest line; the others need a quarter of that
 FAINTEST_LINE = 1e-3  # of the strongest one's power
@@ -19,6 +21,8 @@ AROUND = np.arange(-40, 41)  # the places whose troughs show the power around a 
 LOWER_QUARTILE = 0.288  # of an exponential variable, over its mean
 MOST_HARMONICS = 80
 EXPLAINED = 0.85  # of the power that the best comb holds; the coarsest comb that holds as much is the fundamental
+EXPLAINED_IN_FULL = 0.96
+MANY_LINES = 3
 FILLED = 0.5  # the share of a comb's teeth, up to the strongest line, that must hold a line
 _TAPER = np.hanning(BINS)
 
@@ -33,25 +37,44 @@ class _Lines(NamedTuple):
     frequencies: np.ndarray
     powers: np.ndarray
     firm: np.ndarray  # whether each stands out enough to show a period by itself
+    contrasts: np.ndarray
 
 
-def find_period(
-    times: np.ndarray, signs: np.ndarray, span: float, explained: float = EXPLAINED, grain: float | None = None
-) -> Periodicity | None:
-    """`times` run from 0 to `span`. A clock's `grain` beats with the light, so lines near its rate are passed over."""
-    grain = _lattice(times) if grain is None else grain
+class _Comb(NamedTuple):
+    held: float
+    firm_lines: int
+    spacing: float
+    harmonics: np.ndarray
+
+
+def find_period(times: np.ndarray, signs: np.ndarray, span: float, explained: float = EXPLAINED) -> Periodicity | None:
+    return next(iter(find_periods(times, signs, span, explained)), None)
+
+
+def find_periods(times: np.ndarray, signs: np.ndarray, span: float, explained: float = EXPLAINED) -> list[Periodicity]:
+    """The leading period and, if that is seen too few times to be steady, a faster one beside it.
+
+    `times` run from 0 to `span`. A clock's grain beats with the light, so lines near its rate are passed over.
+    """
+    grain, found = _lattice(times), list[Periodicity]()
     for _ in range(CLOSER_LOOKS):
-        if len(times) < FEWEST_EVENTS:
+        if found or len(times) < FEWEST_EVENTS:
             break
         power, chance = _spectrum(times, signs, span)
-        lines = _lines(power, chance, min(HIGHEST, span / (4 * grain) if grain else np.inf))
-        if comb := _coarsest_comb(lines, explained):
-            fundamental, harmonics = comb
-            strength = float(np.sqrt(2 * harmonics.sum() / chance))
-            return Periodicity(span * BINS / (BINS - 1) / fundamental, strength, harmonics)
+        highest = min(HIGHEST, span / (4 * grain) if grain else np.inf)
+        lines = _lines(power, chance, highest)
+        while len(found) < 2 and (comb := _coarsest_comb(lines, explained, beats=highest < HIGHEST)):
+            strength = float(np.sqrt(2 * comb.harmonics.sum() / chance))
+            found.append(Periodicity(float(span * BINS / (BINS - 1) / comb.spacing), strength, comb.harmonics))
+            if comb.spacing >= STEADY:
+                break
+            # Motion has harmonics too, but on a floor of its own making. A light's lines stand clear of theirs.
+            fast = lines.frequencies > STEADY * comb.spacing
+            clear = lines.contrasts > lines.contrasts[fast].max(initial=0) / CLEAREST
+            lines = _Lines(*(column[fast & clear] for column in lines))
         span /= ZOOM  # too fast for these bins, or nothing: look closer
         times, signs = times[times < span], signs[times < span]
-    return None
+    return found
 
 
 def _lattice(times: np.ndarray) -> float:
@@ -79,7 +102,7 @@ def _lines(power: np.ndarray, chance: float, highest: float) -> _Lines:
     strongest = power[peaks].max(initial=0)
     peaks = peaks[(peaks <= highest * PADDING) & (power[peaks] > FAINTEST_LINE * strongest)]
     if not len(peaks) or (highest == HIGHEST and power[peaks].max() < strongest / 10):  # only aliases are left
-        return _Lines(np.empty(0), np.empty(0), np.empty(0, bool))
+        return _Lines(np.empty(0), np.empty(0), np.empty(0, bool), np.empty(0))
     peaks = peaks[np.argsort(-power[peaks], kind="stable")[: 8 * MOST_HARMONICS]]
     around = np.sort(power[np.clip(peaks[:, None] + AROUND, 0, len(power) - 1)], axis=1)
     contrast = power[peaks] / (around[:, len(AROUND) // 4] / LOWER_QUARTILE)
@@ -88,11 +111,16 @@ def _lines(power: np.ndarray, chance: float, highest: float) -> _Lines:
     firm = (contrast > STANDS_OUT) & (power[peaks] > 6 * chance)
     lines = peaks[is_line]
     left, top, right = (np.log(power[lines + step]) for step in (-1, 0, 1))
-    return _Lines((lines + 0.5 * (left - right) / (left - 2 * top + right)) / PADDING, power[lines], firm[is_line])
+    return _Lines(
+        (lines + 0.5 * (left - right) / (left - 2 * top + right)) / PADDING,
+        power[lines],
+        firm[is_line],
+        contrast[is_line],
+    )
 
 
-def _coarsest_comb(lines: _Lines, explained: float) -> tuple[float, np.ndarray] | None:
-    """The strongest line is some harmonic: try each. Also returns the power at each harmonic."""
+def _coarsest_comb(lines: _Lines, explained: float, beats: bool) -> _Comb | None:
+    """The strongest line is some harmonic: try each."""
     if not lines.firm.any():
         return None
     frequencies, powers = lines.frequencies, lines.powers
@@ -110,6 +138,13 @@ def _coarsest_comb(lines: _Lines, explained: float) -> tuple[float, np.ndarray] 
                 spacing = float((powers * mine) @ (numbers * frequencies) / ((powers * mine) @ numbers**2))
         if len(set(numbers[mine & (numbers <= divisor)])) >= FILLED * divisor:
             teeth = np.bincount(np.minimum(numbers, 4 * MOST_HARMONICS).astype(int), powers * mine)
-            combs.append((float(weights @ mine), spacing, teeth))
-    best = max((held for held, _, _ in combs), default=0.0)
-    return next(((spacing, teeth) for held, spacing, teeth in combs if held >= explained * best > 0), None)
+            combs.append(_Comb(float(weights @ mine), int((mine & lines.firm).sum()), spacing, teeth))
+    most = max(combs, key=lambda comb: comb.held, default=None)
+    if most is None:
+        return None
+    for comb in combs:
+        # Weak lines count too where there are many of them, unless they may be the clock's beats.
+        many = not beats and most.firm_lines - comb.firm_lines >= MANY_LINES
+        if comb.held >= (EXPLAINED_IN_FULL if many else explained) * most.held:
+            return comb
+    return None

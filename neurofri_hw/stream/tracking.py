@@ -8,12 +8,11 @@ import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, pair_delays
 from neurofri_hw.stream.buffer import EventBuffer
-from neurofri_hw.stream.spectrum import EXPLAINED, find_period
+from neurofri_hw.stream.spectrum import EXPLAINED, EXPLAINED_IN_FULL, find_period
 
 SPANS_S = [2.0**n for n in range(-4, 6)]
 SURE_PERIODS = 7
 MOST_EVENTS = 6_000_000
-EXPLAINED_BEHIND_A_KERNEL = 0.96  # there every harmonic counts, however weak
 SEARCH_ERROR = 1e-3  # of the period: what the search may leave with no kernel
 REMEMBERED = 64  # windows
 MOST_SLIDE = 0.25  # of a period; a delay that moves further has jumped
@@ -24,7 +23,7 @@ class PeriodSearch:
     """Looks at ever longer stretches from one moment on. Their ends are fixed, so batches do not matter."""
 
     def __init__(self, buffer: EventBuffer, begin: int, ticks_per_second: int, filtered: bool) -> None:
-        self._explained = EXPLAINED_BEHIND_A_KERNEL if filtered else EXPLAINED
+        self._explained = EXPLAINED_IN_FULL if filtered else EXPLAINED  # behind a kernel every harmonic counts
         self._buffer, self._begin, self._rate = buffer, begin, ticks_per_second
         self._spans = [round(span * ticks_per_second) for span in SPANS_S]
         self._earlier: float | None = None

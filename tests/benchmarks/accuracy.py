@@ -5,6 +5,7 @@ import sys
 import numpy as np
 
 from neurofri_hw import fri
+from tests import lights
 from tests.benchmarks.common import Row
 from tests.draws import M, emulator_trial, level_noise_trial, noisy_levels, random_signal, rig_for
 from tests.needs import ROOT
@@ -59,3 +60,14 @@ def accuracy(folder):
     ):
         tally = emulator_trial(rig, draws)
         yield Row(name, trust(tally), f"a window's worst delay error has a median of {tally.median_worst:.1e} T")
+
+
+def no_kernel(folder):
+    draws = 10 if "--quick" in sys.argv else 100
+    for name, light in (("Repeating steps", lights.lamp), ("Keyed", lights.beacon), ("Learned", lights.flicker)):
+        for seen, model in (("emulated pixels", False), ("the rate model", True)):
+            score = lights.trial(light, draws, seed=11, model=model)
+            held = f"{score.ok / score.windows:.1%} ok; intervals hold {score.coverage:.1%}"
+            faults = f"{score.wild} of {score.ok} wild or with a false edge; {score.missed} edges missed"
+            bound = f"RMS error {score.bound_ratio:.2f} x the bound" if model else ""
+            yield Row(f"{name}, from {seen}", f"{held}; {faults}", bound)

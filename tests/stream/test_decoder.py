@@ -13,7 +13,7 @@ from neurofri_hw.rig.load import amended
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.stream import decoder
 from tests.draws import rig_for
-from tests.fri.test_no_kernel import NONE, STEPS
+from tests.fri.no_kernel.test_every_sensor import NONE, STEPS
 from tests.streams import DELAYS, STIMULUS, cut_at, decoded, read, spacing_error
 
 RIGS = {
@@ -23,6 +23,16 @@ RIGS = {
     "dvs": lambda: rig_for("dvs", stimulus=STIMULUS),
     "tracked": lambda: rig_for("dvs", signal={"period": "auto", "count": "auto"}, stimulus={"period": 0.05}),
     "lamp": lambda: rig_for("dvs", signal=STEPS, kernel=NONE),
+    "learned": lambda: rig_for(
+        "dvs", signal={"model": "learned", "count": None, "period": "auto"}, kernel=NONE, stimulus={"period": 0.004}
+    ),
+    "keyed": lambda: rig_for(
+        "dvs",
+        signal=STEPS | {"repeats": False, "count": "auto", "period": 0.005},
+        kernel=NONE,
+        stimulus={"bit_rate": 1000},
+        emulator={"frame": 4e-5},
+    ),
     "edges": lambda: rig_for("dvs", signal=STEPS | {"repeats": False, "count": "auto"}, kernel=NONE),
 }
 

@@ -1,23 +1,46 @@
-"""The driver of the comparator board."""
+"""The driver of the comparator board.
+
+Ref: docs/protocol.md, which the firmware in firmware_sim/firmware follows too.
+"""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from neurofri_hw.core.errors import DeviceError
 from neurofri_hw.core.events import EventBatch, Gap, SourceInfo
 from neurofri_hw.core.source import Source
 from neurofri_hw.devices.board import link as wire
 from neurofri_hw.devices.board.frames import FrameReader
-from neurofri_hw.devices.serial_port import Port, unplugged
+from neurofri_hw.devices.schemes import Setup
+from neurofri_hw.devices.serial_port import Port, SerialPort, unplugged
 
-TABLE_BYTES, SHORTEST_SLOT_US, LONGEST_SLOT_US = 1024, 50, 255
+LONGEST_SLOT_US, THRESHOLD_FIELDS = 255, 4  # what the CONFIGURE command has room for
+HELLO_FIELDS = struct.Struct("<4s6BH")
 TABLE_PIECE = 56
 BOOT_TRIES = 16  # opening the port resets an Arduino, and its bootloader then waits for up to two seconds
 LONGEST_SILENCE_S = 1.0
 SETTLING_US = 20_000  # for an RC filter after the stimulus starts
 SETTLING = "the stimulus had only just started; start the windows 20 ms later"
+
+
+class Abilities(NamedTuple):
+    """As a board announces them. The defaults are those of our firmware on an Uno."""
+
+    inputs: int = 4
+    outputs: int = 2
+    bits: int = 10
+    shortest_slot_us: int = 50
+    table_bytes: int = 1024
+
+    @property
+    def full_scale(self) -> int:
+        return 1 << self.bits
+
+
+UNO = Abilities()
 
 
 @dataclass(frozen=True)
@@ -37,11 +60,12 @@ class BoardSettings:
 class BoardSource(Source):
     """The board is configured on opening, and runs while it is iterated."""
 
-    def __init__(self, port: Port, name: str, settings: BoardSettings) -> None:
+    def __init__(self, port: Port, name: str, settings: BoardSettings | Callable[[Abilities], BoardSettings]) -> None:
         super().__init__()
-        self._link, self._name, self._settings = wire.Link(port), name, settings
+        self._link, self._name = wire.Link(port), name
         try:
-            firmware = self._identify()
+            firmware, abilities = self._identify()
+            self._settings = settings = settings(abilities) if callable(settings) else settings
             if not any(self._configure() for _ in range(3)):
                 raise DeviceError(f"{name}: the board refused its settings or stopped answering; check the cable")
         except BaseException as error:
@@ -51,11 +75,13 @@ class BoardSource(Source):
             raise
         inputs = len(settings.thresholds)
         facts = {"firmware": firmware, "thresholds": list(settings.thresholds), "scan_us": inputs * settings.slot_us}
+        facts["bits"] = abilities.bits
         self.info = SourceInfo(
             name, "board", "board", inputs, 1, live=True, has_triggers=bool(settings.outputs), settings=facts
         )
 
-    def _identify(self) -> int:
+    def _identify(self) -> tuple[int, Abilities]:
+        """The firmware's version, and what the board can do."""
         reply = self._link.ask(wire.IDENTIFY, tries=BOOT_TRIES)
         if reply is None or len(reply) < 6 or not reply.startswith(b"NFRI"):
             heard = "answers, but not as our firmware does" if self._link.heard_anything else "does not answer"
@@ -64,12 +90,17 @@ class BoardSource(Source):
             remedy = "upgrade neurofri-hw, or write this release's firmware with `neurofri flash PORT`"
             versions = f"protocol version {reply[4]}, not {wire.PROTOCOL_VERSION}"
             raise DeviceError(f"{self._name}: the firmware speaks {versions}; {remedy}")
-        return reply[5]
+        abilities = Abilities(*HELLO_FIELDS.unpack_from(reply)[3:]) if len(reply) >= HELLO_FIELDS.size else None
+        if abilities is None or not (abilities.inputs and 0 < abilities.bits < 16):  # levels are sent as int16
+            raise DeviceError(
+                f"{self._name}: the firmware announces impossible abilities; write it again with `neurofri flash PORT`"
+            )
+        return reply[5], abilities._replace(inputs=min(abilities.inputs, THRESHOLD_FIELDS))
 
     def _configure(self) -> bool:
         """The settings go first: a board that restarts midway then refuses to start, rather than play half a table."""
         s = self._settings
-        layout = len(s.thresholds), s.slot_us, *(*s.thresholds, 0, 0, 0)[:4], s.outputs, s.steps, s.hold
+        layout = len(s.thresholds), s.slot_us, *(*s.thresholds, 0, 0, 0)[:THRESHOLD_FIELDS], s.outputs, s.steps, s.hold
         commands = [(wire.STOP, b""), (wire.CONFIGURE, struct.pack("<BB4HBHH", *layout))]
         for offset in range(0, len(s.table), TABLE_PIECE):
             commands.append((wire.TABLE, struct.pack("<H", offset) + s.table[offset : offset + TABLE_PIECE]))
@@ -116,3 +147,14 @@ class BoardSource(Source):
         with suppress(OSError):
             self._link.send(wire.STOP)
         self._link.port.close()
+
+
+def open_device(uri: str, place: str, setup: Setup) -> BoardSource:
+    return BoardSource(SerialPort(place, wire.BAUD), uri, setup.board)
+
+
+def listed() -> tuple[list[tuple[str, str]], str]:
+    from serial.tools.list_ports import comports
+
+    rows = [(f"board:{port.device}", f"{port.description} (or edvs:{port.device})") for port in comports() if port.vid]
+    return rows, "none was found; plug in a board with a cable that carries data"

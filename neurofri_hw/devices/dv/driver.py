@@ -1,4 +1,7 @@
-"""iniVation USB cameras, through dv-processing."""
+"""iniVation USB cameras, through dv-processing.
+
+Ref: the docstrings of `dv_processing.io.camera`, version 2.1.
+"""
 
 import os
 import time
@@ -10,8 +13,9 @@ from typing import Any
 from neurofri_hw.core.errors import DeviceError
 from neurofri_hw.core.events import EventBatch, Gap, SourceInfo, join
 from neurofri_hw.core.source import Source
-from neurofri_hw.devices.dv.settings import CameraSettings, Setup
+from neurofri_hw.devices.dv.settings import CameraSettings, Configurer
 from neurofri_hw.devices.heartbeat import Heartbeat
+from neurofri_hw.devices.schemes import Setup
 
 USB_NODES = Path("/dev/bus/usb")
 IDLE_S = 0.001
@@ -102,7 +106,7 @@ class CameraSource(Source):
         try:
             with _translated("the camera refused a setting; check the rig's [camera] table"):
                 (width, height), name = self._camera.getEventResolution(), self._camera.getCameraName()
-                found = Setup(dv, self._camera, descriptor.cameraModel.name, settings).apply()
+                found = Configurer(dv, self._camera, descriptor.cameraModel.name, settings).apply()
                 # Regions are in the whole sensor's coordinates, even if the library counts from the crop's corner.
                 shrunk = tuple(self._camera.getEventResolution()) != (width, height)
         except BaseException:
@@ -162,3 +166,18 @@ class CameraSource(Source):
 
     def close(self) -> None:
         self._camera = None  # it has no close: the last reference releases it
+
+
+def open_device(uri: str, place: str, setup: Setup) -> CameraSource:
+    return CameraSource(place, setup.camera)
+
+
+def listed() -> tuple[list[tuple[str, str]], str]:
+    rows, why_none = [], NO_CAMERA
+    try:
+        rows = [(f"dv:{found.serialNumber}", found.cameraModel.name) for found in discover()]
+    except DeviceError as error:
+        why_none = str(error)
+    if forbidden_camera():
+        why_none = f"a camera is plugged in, but there is no permission to open it; {UDEV_REMEDY}"
+    return rows, why_none

@@ -1,5 +1,8 @@
 """DV's network stream. dv-processing's reader cannot be given a time limit, and drops packets: this one reads the
-socket itself, and only as fast as it is asked to."""
+socket itself, and only as fast as it is asked to.
+
+Ref: the packets are those of an AEDAT 4 file; see recordings/aedat/packets.py.
+"""
 
 import socket
 import struct
@@ -12,6 +15,7 @@ from neurofri_hw.core.errors import DeviceError
 from neurofri_hw.core.events import EventBatch, Gap, SourceInfo, join
 from neurofri_hw.core.source import Source
 from neurofri_hw.devices.heartbeat import Heartbeat
+from neurofri_hw.devices.schemes import Setup
 from neurofri_hw.recordings.aedat import packets as dv_packets
 from neurofri_hw.recordings.aedat.packets import MAX_HEADER, MAX_PACKET, PACKET_HEAD, Damaged
 
@@ -103,3 +107,7 @@ class NetworkSource(Source):
 
     def close(self) -> None:
         self._socket.close()
+
+
+def open_device(uri: str, place: str, setup: Setup) -> NetworkSource:
+    return NetworkSource(uri)

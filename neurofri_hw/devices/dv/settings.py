@@ -31,7 +31,7 @@ class CameraSettings:
     trigger: str | None = None  # "rising" or "falling"
 
 
-class Setup:
+class Configurer:
     def __init__(self, dv: Any, camera: Any, model: str, wanted: CameraSettings) -> None:
         self._dv, self._camera, self._model, self._wanted = dv, camera, model.removesuffix("_GEN2"), wanted
         self._found: dict[str, Any] = {}

@@ -1,4 +1,7 @@
-"""The driver of the eDVS4337 serial camera."""
+"""The driver of the eDVS4337 serial camera.
+
+Ref: iniVation, "User Guide - eDVS4337", section "UART Protocol" (a copy is in github.com/claint76/inivation-docs).
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,7 +11,8 @@ from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.source import Source
 from neurofri_hw.devices.edvs.records import RecordReader
 from neurofri_hw.devices.heartbeat import Heartbeat
-from neurofri_hw.devices.serial_port import Port, unplugged
+from neurofri_hw.devices.schemes import Setup
+from neurofri_hw.devices.serial_port import Port, SerialPort, unplugged
 
 BAUDS = (4_000_000, 12_000_000, 6_000_000, 8_000_000, 2_000_000)  # each image of its firmware has one of them
 BANNER = b"EDVS-4337"
@@ -69,3 +73,7 @@ class EdvsSource(Source):
         with suppress(OSError):
             self._port.write(b"E-\n")
         self._port.close()
+
+
+def open_device(uri: str, place: str, setup: Setup) -> EdvsSource:
+    return EdvsSource(SerialPort(place, BAUDS[0], handshake=True), uri)

@@ -1,4 +1,7 @@
-"""The eDVS's six-byte records. They have no checksum: only a marker bit and their times show a broken stream."""
+"""The eDVS's six-byte records. They have no checksum: only a marker bit and their times show a broken stream.
+
+Ref: iniVation, "User Guide - eDVS4337", section "Event recording formats", format !E4.
+"""
 
 import numpy as np
 

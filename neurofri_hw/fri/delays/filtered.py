@@ -1,16 +1,23 @@
 """The fit behind a kernel: events to a Fourier series, and that to judged delays."""
 
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 
 from neurofri_hw.fri.delays import least_squares
 from neurofri_hw.fri.delays.judge import CHECK_MODEL, Judge
 from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.no_kernel.pulses import verdict as pulses
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series import levels
 from neurofri_hw.fri.series.camera import increments
+from neurofri_hw.fri.signals import MeasuredPulse, Model, TrigPolynomial
 from neurofri_hw.fri.verdict import ENDED_EARLY
 
 WHOLE = 0.85  # of a period: a file ends at its last event, a little before the period does
+TEMPLATE_ERROR = 0.05  # of the RMS, by which real pulses may differ from a measured one
+POINTS_PER_HARMONIC = 64
 
 
 def margin(problem: Problem) -> float:
@@ -28,6 +35,33 @@ def prepare(problem: Problem) -> None:
 
 
 def fit(problem: Problem, observation: Observation, previous: np.ndarray | None) -> Estimate:
+    """The model as given is tried first. A measured pulse that it does not fit is then allowed its clutter."""
+    estimate = _as_given(problem, observation, previous)
+    if not problem.measured_pulse or estimate.status not in ("misfit", "ill_conditioned"):
+        return estimate
+    pulse = _compact_pulse(problem.model, problem.period, problem.gains.tobytes())
+    if pulse and problem.repeats and observation.span[1] - observation.span[0] > WHOLE * problem.period:
+        return pulses.fit(replace(problem, model=pulse), observation)
+    return _as_given(replace(problem, template_error=TEMPLATE_ERROR), observation, previous)
+
+
+@lru_cache(maxsize=8)
+def _compact_pulse(model: Model, period: float, gains: bytes) -> MeasuredPulse | None:
+    """The pulse as the sensor sees it, if the kernel leaves it far shorter than the period.
+
+    It can then be fitted in time as if there were no kernel, on whichever harmonics hold its energy.
+    """
+    coefficients = np.frombuffer(gains, complex)
+    times = period * np.linspace(-0.5, 0.5, POINTS_PER_HARMONIC * len(coefficients))
+    values = TrigPolynomial(coefficients, period)(times)
+    values -= np.median(values)
+    inside = np.abs(times) <= min(2 * model.reach, period / 4)
+    if (values[~inside] ** 2).sum() > TEMPLATE_ERROR**2 / 4 * (values**2).sum():
+        return None
+    return MeasuredPulse(times[inside], values[inside])
+
+
+def _as_given(problem: Problem, observation: Observation, previous: np.ndarray | None) -> Estimate:
     if problem.usable_harmonics < (problem.count or 1):
         harmonic = problem.usable_harmonics + 1
         if harmonic > (problem.harmonics or 0):
@@ -41,7 +75,17 @@ def fit(problem: Problem, observation: Observation, previous: np.ndarray | None)
         series = levels.fit_levels(problem, observation)
     whole = observation.span[1] - observation.span[0] > WHOLE * problem.period
     if series.equations and not series.complaint:
-        return Judge(problem, series, whole).estimate(None if previous is None else previous / problem.period)
+        start = None if previous is None else previous / problem.period
+        estimate = Judge(problem, series, whole).estimate(start)
+        if estimate.status == "misfit" and not problem.spline and series.knows_the_mean:
+            # A constant baseline is ordinary, but knowing that there is none helps so much that it is tried first.
+            floating = Judge(problem, series.without_the_mean(), whole).estimate(start)
+            return (
+                estimate
+                if floating.status in ("misfit", "ambiguous") and problem.count != problem.harmonics
+                else floating
+            )
+        return estimate
     if series.complaint and not whole:
         return Estimate("insufficient", ENDED_EARLY)
     if problem.count is None and _is_flat(problem, observation):

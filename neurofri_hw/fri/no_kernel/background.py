@@ -4,15 +4,15 @@ import numpy as np
 from scipy import special
 
 COARSEST_BINS = 8  # what changes more slowly than an eighth of the stretch is background
-FEWEST_PER_BIN = 4
+FEWEST_PER_BIN = 4  # events, and steps of the clock
 FALSE_ALARM = 1e-6  # at each scale
 CLUSTERING = 2.0  # a background's events may come in pairs, which doubles the variance of their counts
 
 
-def is_only_background(times: np.ndarray, on: np.ndarray, length: float) -> bool:
+def is_only_background(times: np.ndarray, on: np.ndarray, length: float, grain: float) -> bool:
     """`times` run from 0 to `length`. At no scale may ON less OFF change from bin to bin by more than chance gives."""
     bins, signs = COARSEST_BINS, 2.0 * on - 1
-    while bins == COARSEST_BINS or FEWEST_PER_BIN * bins <= len(times):
+    while bins == COARSEST_BINS or FEWEST_PER_BIN * bins <= min(len(times), length / grain):
         place = np.clip((times * (bins / length)).astype(int), 0, bins - 1)
         net = np.bincount(place, signs, bins)
         counts = np.bincount(place, minlength=bins)

@@ -14,7 +14,7 @@ FEWEST_GROUPS = 3.5  # effective ones
 FEWEST_REPEATS = 4
 FEWEST_INTERVALS = 12
 LONGEST_RUN = 12  # bits; longer intervals would need the bit's length to be known better first
-LATTICE_SCATTER = 1 / 7  # of a bit; intervals at random scatter by 0.29
+LATTICE_ERROR = 0.2  # of a bit, for 85 % of the intervals; at random that would be 0.43
 UNSEEN_JITTER = 1 / 8  # of the front, assumed to be shared by all pixels where no clock can show it
 JUMP = 5.0  # times the upper quartile of the intervals' errors
 STRAIGHT = 96  # edges, over which two clocks keep step
@@ -66,6 +66,11 @@ def scatter_about_period(times: np.ndarray, spacing: float, tolerance: float) ->
     return Measured(float(bends @ bends) / (6 * len(bends)), len(bends) / 2) if len(bends) >= FEWEST_REPEATS else None
 
 
+def is_regular(cycles: np.ndarray) -> bool:
+    """Whether nine in ten of these intervals are alike, to a fifth."""
+    return bool((np.abs(cycles / np.median(cycles) - 1) < 0.2).mean() > 0.9)
+
+
 def bit_length(intervals: np.ndarray) -> float | None:
     """The longest time of which these are all nearly whole multiples."""
     if len(intervals) < FEWEST_INTERVALS:
@@ -78,12 +83,13 @@ def bit_length(intervals: np.ndarray) -> float | None:
             near = intervals[intervals < (longest + 0.5) * bit]
             bits = np.maximum(np.rint(near / bit), 1)
             bit = float(near @ bits / (bits @ bits))
-        if len(near) >= FEWEST_INTERVALS and np.sqrt(np.mean((near / bit - bits) ** 2)) < LATTICE_SCATTER / parts**0.5:
-            return bit
+        errors = np.abs(near / bit - bits)
+        if len(near) >= FEWEST_INTERVALS and np.quantile(errors, 0.85) < LATTICE_ERROR:
+            return float(near[errors < 2 * LATTICE_ERROR].sum() / bits[errors < 2 * LATTICE_ERROR].sum())
     return None
 
 
-def scatter_about_bits(times: np.ndarray, bit: float | None) -> Measured | None:
+def scatter_about_bits(times: np.ndarray, bit: float | None, longest_run: float = LONGEST_RUN) -> Measured | None:
     """Of edges of one sign, about straight lines, so that the latency and the clocks' drift drop out.
 
     Differences of neighbours would not do: the latency follows the light's brightness, which changes slowly.
@@ -93,7 +99,7 @@ def scatter_about_bits(times: np.ndarray, bit: float | None) -> Measured | None:
     bits = np.rint(np.diff(times) / bit)
     errors = np.abs(np.diff(times) - bits * bit)
     jumps = errors > JUMP * np.quantile(errors, 0.75) if len(errors) else errors > 0  # where a new message starts
-    breaks = np.flatnonzero((bits > LONGEST_RUN) | jumps) + 1
+    breaks = np.flatnonzero((bits > longest_run) | jumps) + 1
     squares, dof = 0.0, 0
     for run, counts in zip(np.split(times, breaks), np.split(np.append(0, np.cumsum(bits)), breaks)):
         for part in np.array_split(np.arange(len(run)), 1 + len(run) // STRAIGHT):
@@ -105,6 +111,17 @@ def scatter_about_bits(times: np.ndarray, bit: float | None) -> Measured | None:
                 squares += float(((y - x * (x @ y) / (x @ x)) ** 2).sum())
                 dof += len(part) - 2
     return Measured(squares / dof, dof) if dof >= FEWEST_REPEATS else None
+
+
+def wander(times: np.ndarray, period: float, stated: float, rise: float) -> float:
+    """The variance of a repeating light's delays about a steady clock, where it is plainly more than is `stated`.
+
+    A little of it may be a latency that changes with the scene, which all pixels share. More is the light's own.
+    """
+    scatter = scatter_about_bits(times, period, np.inf)
+    if scatter is None or scatter.value < stated * max(2.0, special.chdtri(scatter.dof, 1e-3) / scatter.dof):
+        return 0.0
+    return min(scatter.widened - stated, (UNSEEN_JITTER * rise) ** 2)
 
 
 def locked_share(bit: float | None, grain: Grain) -> float:

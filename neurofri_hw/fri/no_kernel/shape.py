@@ -30,6 +30,7 @@ RIVAL = 7.0  # another delay within this much log-likelihood (odds of 1000 to 1)
 DIMMEST = 0.1  # of the mean rate: no bin is trusted to be emptier
 # The shape may leave this many times the usual misfit, or this share of its own power, whichever is more.
 UNUSUAL, MOST_LEFT = 6.0, 0.5
+WEAKEST_FUNDAMENTAL = 0.01  # of the strongest harmonic's power; with less, the true period is a fraction of this one
 STEPS = 3
 ADVICE = "raise window.periods or add pixels to channels.regions"
 
@@ -78,6 +79,8 @@ class LearnedLight:
             if 2 * firm.sum() > len(fits):  # aligning windows that are mostly noise would make a shape of it
                 phases = np.array([fit.phase for fit in fits])
                 self._shape = _averaged(spectra[firm], counts[firm], phases[firm], self._shape)
+        power = (np.abs(self._shape) ** 2).sum(axis=0)
+        self._has_landmark = bool(power[0] > WEAKEST_FUNDAMENTAL * power.max())
         fundamental = (self._shape[1, 0] - self._shape[0, 0]) / 1j  # the light is the integral of ON less OFF
         self._shape *= np.exp(-1j * np.angle(fundamental) * HARMONICS)
         fits = [self._fit(window) for window in counts]
@@ -168,13 +171,15 @@ class LearnedLight:
             groups = noise.disagreement(pulls, members, variances)
             scatter = noise.scatter_about_period(times, length, period / 3)
             self._budget = noise.budget(variances.mean() * period**2, groups, scatter, rise, self.grain.size, True)
+            stated = self._budget.factor * variances.mean() * period**2 + self._budget.changing + self._budget.fixed
+            self._budget = self._budget._replace(fixed=self._budget.fixed + noise.wander(times, period, stated, rise))
 
     def fit(self, window: Arrivals) -> Fitted:
         if not window.whole:
             return Fitted(Estimate("insufficient", ENDED_EARLY))
         inside, place = self._bins(window)
         if not self._shape.any():
-            if is_only_background(inside.times, inside.on, window.period * window.folds):
+            if is_only_background(inside.times, inside.on, window.period * window.folds, self.grain.size):
                 return Fitted(no_innovations(self._layout.signals, 1.0 if len(place) else None))
             return Fitted(Estimate("misfit", "the light varies but no shape repeats; check signal.period"))
         fit = self._fit(_counts(place))
@@ -185,7 +190,8 @@ class LearnedLight:
             "the events have another shape than before; check signal.period and channels.regions" * unexplained,
             f"the light is lost in the noise; {ADVICE}" * (not self._is_needed(fit, max(self._budget.factor, 1.0))),
             f"the events barely constrain the delay; {ADVICE}" * bool(changing > (WIDEST_ERROR * window.period) ** 2),
-            "the shape fits about as well at another delay; check that signal.period is the shortest" * fit.rival,
+            "the shape fits about as well at another delay; check that signal.period is the shortest"
+            * (fit.rival or not self._has_landmark),
         )
         if refusal := doubts.refusal():
             return Fitted(refusal, rates)

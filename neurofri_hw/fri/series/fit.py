@@ -24,6 +24,21 @@ class SeriesFit:
     delay_doubt: float = 0.0  # in periods, from a period that is slightly off
     changing_share: float = 1.0  # of the errors, as standard deviations: the rest is the same in every window
 
+    @classmethod
+    def of_nothing(cls, signals: int, complaint: str = "") -> "SeriesFit":
+        return cls(np.empty((0, 0, 0)), np.empty((0, 0)), np.zeros(signals, bool), 0, 0, np.nan, complaint)
+
+    @property
+    def knows_the_mean(self) -> bool:
+        return bool(self.factor[:, 0, 0].any())
+
+    def without_the_mean(self) -> "SeriesFit":
+        """The constant term comes first in a triangular factor, so dropping its equation marginalises it."""
+        factor, target = self.factor.copy(), self.target.copy()
+        factor[:, 0], target[:, 0] = 0, 0
+        equations = self.equations - int(np.count_nonzero(self.factor[:, 0, 0]))
+        return replace(self, factor=factor, target=target, equations=equations)
+
     def without(self, strays: np.ndarray) -> "SeriesFit":
         present, kept = self.present.copy(), ~strays
         present[present] = kept

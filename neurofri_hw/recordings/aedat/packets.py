@@ -1,4 +1,7 @@
-"""The header and packets that AEDAT 4 files and DV's network stream share. The layout is in docs/formats.md."""
+"""The header and packets that AEDAT 4 files and DV's network stream share. The layout is in docs/formats.md.
+
+Ref: the description of the container in docs.rs/eventcv-core (io/aedat4.rs). The tests compare us with dv-processing.
+"""
 
 import json
 import struct

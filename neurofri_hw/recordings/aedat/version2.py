@@ -1,4 +1,7 @@
-"""AEDAT 1.0 and 2.x: a text header, then big-endian records of an address and a 32-bit time."""
+"""AEDAT 1.0 and 2.x: a text header, then big-endian records of an address and a 32-bit time.
+
+Ref: iniVation, "AEDAT file formats", "AEDAT 1.0" and "AEDAT 2.0" (a copy is in github.com/claint76/inivation-docs).
+"""
 
 import re
 from collections.abc import Iterator

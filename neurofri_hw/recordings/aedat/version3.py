@@ -1,4 +1,7 @@
-"""AEDAT 3.1: a text header, then little-endian packets, each of one type and from one source."""
+"""AEDAT 3.1: a text header, then little-endian packets, each of one type and from one source.
+
+Ref: iniVation, "AEDAT file formats", "AEDAT 3.1" (a copy is in github.com/claint76/inivation-docs).
+"""
 
 import re
 import struct

@@ -1,4 +1,7 @@
-"""AEDAT 4 files, whole or damaged. Why this does not go through dv-processing is in docs/formats.md."""
+"""AEDAT 4 files, whole or damaged. Why this does not go through dv-processing is in docs/formats.md.
+
+Ref: see packets.py.
+"""
 
 import json
 import struct

@@ -28,8 +28,12 @@ LONGEST_DEAD_TIME = 1e-3  # longer than any pixel's dead time,
 LONG_PAUSE = 8.0  # this many times as long as the burst so far, with a front as dense to follow,
 VERY_LONG_PAUSE = 40.0  # or so long that nothing else matters.
 FALSE_BURST = 9.0  # minus the logarithm of the chance that the background makes a burst between two true ones
+FALSE_BURST_IN_TURN = 6.0  # the same where bursts go up and down in turn: there a missed one shows, and costs as much
+IN_TURN, FEWEST_IN_TURN = 0.8, 12  # the share of bursts, and how many
+AMPLE_CONTRAST = 30.0  # with as much, the search looks for bursts that are MOST_FADE as dense as the typical one
 BOOTSTRAP_EVIDENCE = 4.0  # a low bar for the first passes, whose background is still too high
 FAINTEST = 0.12  # of a typical burst's events; less is a pixel's overshoot or a local disturbance
+MOST_FADE = 0.25
 FAINTEST_OF_OTHER_SIGN = 0.04
 
 
@@ -120,6 +124,7 @@ def _find(
     first_events, own = np.empty(len(bursts), np.int64), np.empty(len(times) + 1)
     tally = np.zeros((signals, 2), np.int64)
     taken, latest, found = np.zeros(2, np.int64), np.full(2, -1), 0
+    brightness = MOST_FADE  # of the last burst, against the typical one: a light may fade
     for _ in range(len(bursts)):
         side = int(taken[0] == sizes[0] or (taken[1] < sizes[1] and runs[1, taken[1], 0] < runs[0, taken[0], 0]))
         first, end = runs[side, taken[side], 0], runs[side, taken[side], 1] + 1
@@ -131,10 +136,11 @@ def _find(
             start = bursts[mine].start
             _describe(times[first_events[mine] : end], on[first_events[mine] : end], side, own, bursts, mine)
             bursts[mine].start = start
-        elif bursts[found].events >= rates.fewest[side]:
+        elif bursts[found].events >= rates.fewest[side] * brightness:
             bursts[found].mixed = _is_mixed(on[first:end], channels[first:end], signal_of, side, tally)
             first_events[found] = first
             latest[side] = latest[side] if bursts[found].mixed else found
+            brightness = min(max(FAINTEST * bursts[found].events / max(rates.fewest[side], 1.0), MOST_FADE), 1.0)
             found += 1
     return bursts[:found]
 
@@ -163,7 +169,7 @@ def learn_rates(windows: Sequence[Arrivals], layout: Layout, grain: float) -> Ra
     background = np.minimum(background, _among_opposites(windows) / watched.sum())
     evidence, fewest = np.full(2, BOOTSTRAP_EVIDENCE), np.zeros(2)
     for final in (False, False, True, True):
-        rates = Rates(np.maximum(dense, LEAST_CONTRAST * background), background, evidence, fewest, grain)
+        rates = Rates(_burst_rates(dense, background), background, evidence, fewest, grain)
         found = [find_bursts(window, layout, rates) for window in windows]
         each = [
             [background_rate(window.by_polarity[side][0], side, bursts, length) for side in range(2)]
@@ -176,8 +182,17 @@ def learn_rates(windows: Sequence[Arrivals], layout: Layout, grain: float) -> Ra
         fewest = np.maximum(FAINTEST * typical, FAINTEST_OF_OTHER_SIGN * typical.max())
         if final:
             spacing = watched.sum() / np.array([1 + (size >= least).sum() for size, least in zip(sizes, fewest)])
-            evidence = np.log(1 + rates.burst * spacing) + FALSE_BURST
-    return Rates(np.maximum(dense, LEAST_CONTRAST * background), background, evidence, fewest, grain)
+            evidence = np.log(1 + rates.burst * spacing) + (FALSE_BURST_IN_TURN if _in_turn(found) else FALSE_BURST)
+    return Rates(_burst_rates(dense, background), background, evidence, fewest, grain)
+
+
+def _burst_rates(dense: np.ndarray, background: np.ndarray) -> np.ndarray:
+    return np.maximum(np.clip(AMPLE_CONTRAST * background, MOST_FADE * dense, dense), LEAST_CONTRAST * background)
+
+
+def _in_turn(found: list[np.ndarray]) -> bool:
+    turns = np.concatenate([np.diff(bursts["side"][~bursts["mixed"]]) != 0 for bursts in found])
+    return len(turns) >= FEWEST_IN_TURN and bool(turns.mean() >= IN_TURN)
 
 
 def _among_opposites(windows: Sequence[Arrivals]) -> np.ndarray:

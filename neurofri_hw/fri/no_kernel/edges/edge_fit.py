@@ -1,5 +1,6 @@
 """The likeliest delay of each edge, for events that come at the rate b + a h(t - delay) until the next edge."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,10 +30,12 @@ EDGE = np.dtype(
 )
 
 SCAN_EVENTS = 48  # the scan reads an even sample of this many
+MISFIT_EVENTS = 24
 SCAN_POINTS = 25
 STRAYS = 0.02  # the share of a burst's events that may fall anywhere
 RIVAL = 7.0  # a delay within this much log-likelihood (odds of 1000 to 1) is a rival
 MOST_STEPS = 12
+LARGEST_PRODUCT = 1e200
 
 
 class _Stretch(NamedTuple):
@@ -44,20 +47,15 @@ class _Stretch(NamedTuple):
 
 @compiled
 def _area_until(response: Response, time: float) -> float:
-    knots = response.knots
+    knots, density = response.knots, response.density
     time = min(max(time, knots[0]), knots[-1])
     low, high = 0, len(knots) - 1
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if knots[middle] <= time else (low, middle)
-    height = _height(response, low, time)
-    return float(response.cumulative[low] + (time - knots[low]) * (response.density[low] + height) / 2)
-
-
-@compiled
-def _height(response: Response, knot: int, time: float) -> float:
-    part = min(max((time - response.knots[knot]) / (response.knots[knot + 1] - response.knots[knot]), 0.0), 1.0)
-    return float(response.density[knot] + part * (response.density[knot + 1] - response.density[knot]))
+    past = time - knots[low]
+    slope = (density[high] - density[low]) / (knots[high] - knots[low])
+    return float(response.cumulative[low] + past * (density[low] + slope * past / 2))
 
 
 @compiled
@@ -68,21 +66,31 @@ def _size(response: Response, stretch: _Stretch, delay: float) -> float:
 
 @compiled
 def _log_likelihood(
-    times: np.ndarray, stride: int, response: Response, stretch: _Stretch, delay: float, logs: np.ndarray
+    times: np.ndarray, stride: int, response: Response, stretch: _Stretch, delay: float, rates: np.ndarray
 ) -> float:
-    """Of every `stride`th event, with `a` such that the rate adds up to their number. `logs` receives each term."""
-    size, knot, total = _size(response, stretch, delay), 0, 0.0
+    """Of every `stride`th event, with `a` such that the rate adds up to their number.
+
+    `rates` receives the rate at each, over the floor.
+    """
+    knots, density, height = response.knots, response.density, _size(response, stretch, delay) / stretch.floor
+    knot, passed, slope = -1, -np.inf, 0.0
+    total, product = 0.0, 1.0  # a logarithm costs as much as all the rest, so it is taken of many rates at once
     for i in range(stride // 2, len(times), stride):
-        while knot < len(response.knots) - 2 and response.knots[knot + 1] <= times[i] - delay:
+        time = min(max(times[i] - delay, knots[0]), knots[-1])
+        while time > passed:
             knot += 1
-        logs[i] = np.log(stretch.floor + size * _height(response, knot, times[i] - delay))
-        total += logs[i]
-    return total
+            passed = knots[knot + 1]
+            slope = (density[knot + 1] - density[knot]) / (passed - knots[knot])
+        rates[i] = 1 + height * (density[knot] + slope * (time - knots[knot]))
+        product *= rates[i]
+        if product > LARGEST_PRODUCT:
+            total, product = total + np.log(product), 1.0
+    return float(total + np.log(product))
 
 
 @compiled
 def _scan(
-    times: np.ndarray, response: Response, stretch: _Stretch, guess: float, reach: float, logs: np.ndarray
+    times: np.ndarray, response: Response, stretch: _Stretch, guess: float, reach: float, rates: np.ndarray
 ) -> tuple[float, float, float]:
     """The mean and variance of the delay's posterior within `reach` of the guess, and the farthest rival."""
     stride = 1 + (len(times) - 1) // SCAN_EVENTS
@@ -90,7 +98,9 @@ def _scan(
     top = -np.inf
     for point in range(SCAN_POINTS):
         offsets[point] = reach * (2 * point / (SCAN_POINTS - 1) - 1)
-        heights[point] = stride * _log_likelihood(times, stride, response, stretch, guess + offsets[point], logs)
+        heights[point] = stride * _log_likelihood(times, stride, response, stretch, guess + offsets[point], rates)
+        if offsets[point] and not stretch.begin < guess + offsets[point] < stretch.end:
+            heights[point] = -np.inf  # a front outside the stretch would have shown in the events there
         top = max(top, heights[point])
     total = mean = square = rival = 0.0
     for point in range(SCAN_POINTS):
@@ -107,17 +117,17 @@ def _scan(
 
 @compiled
 def _climb(
-    times: np.ndarray, response: Response, stretch: _Stretch, delay: float, logs: np.ndarray
+    times: np.ndarray, response: Response, stretch: _Stretch, delay: float, rates: np.ndarray
 ) -> tuple[float, float]:
     """Newton's method over all events; returns the maximum and the curvature there.
 
-    Rows 0 and 1 of `logs` are left with the terms one knot before it and one knot after.
+    Rows 0 and 1 of `rates` are left with the rates one knot before it and one knot after.
     """
     nudge, curvature = response.scale / KNOTS_PER_SCALE, 0.0
     for _ in range(MOST_STEPS):
-        here = _log_likelihood(times, 1, response, stretch, delay, logs[0])
-        before = _log_likelihood(times, 1, response, stretch, delay - nudge, logs[0])
-        after = _log_likelihood(times, 1, response, stretch, delay + nudge, logs[1])
+        here = _log_likelihood(times, 1, response, stretch, delay, rates[0])
+        before = _log_likelihood(times, 1, response, stretch, delay - nudge, rates[0])
+        after = _log_likelihood(times, 1, response, stretch, delay + nudge, rates[1])
         slope, curvature = (after - before) / (2 * nudge), (2 * here - before - after) / nudge**2
         step = slope / max(curvature, abs(slope) / (2 * nudge), 1e-300)  # never more than two knots
         delay += step
@@ -131,7 +141,7 @@ def _misfit(times: np.ndarray, response: Response, stretch: _Stretch, delay: flo
     """The Kolmogorov-Smirnov distance, on a sample of the events."""
     size, before = _size(response, stretch, delay), _area_until(response, stretch.begin - delay)
     whole, worst = stretch.events + stretch.floor * (stretch.end - stretch.begin), 0.0
-    for i in range(0, len(times), 1 + len(times) // SCAN_EVENTS):
+    for i in range(0, len(times), 1 + len(times) // MISFIT_EVENTS):
         moving = size * (_area_until(response, times[i] - delay) - before)
         worst = max(worst, abs((moving + stretch.floor * (times[i] - stretch.begin)) / whole - (i + 0.5) / len(times)))
     return worst
@@ -148,7 +158,7 @@ def fit_edges(
     edges: np.ndarray,
 ) -> None:
     """Fit the edges of one kind in place, each within `reach` of its guess. The events are of their polarity."""
-    logs, first = np.empty((2, len(all_times))), 0
+    rates, first = np.empty((2, len(all_times))), 0
     for edge in edges:
         if edge.kind != kind:
             continue
@@ -163,8 +173,8 @@ def fit_edges(
             continue
         edge.events = max(len(times) - edge.background * length, len(times) / 10)
         stretch = _Stretch(edge.begin, edge.end, edge.background + STRAYS * edge.events / length, edge.events)
-        edge.delay, edge.variance, edge.rival = _scan(times, response, stretch, edge.delay, reach, logs[0])
-        top, curvature = _climb(times, response, stretch, edge.delay, logs)
+        edge.delay, edge.variance, edge.rival = _scan(times, response, stretch, edge.delay, reach, rates[0])
+        top, curvature = _climb(times, response, stretch, edge.delay, rates)
         spacing = 2 * reach / (SCAN_POINTS - 1)
         # With few events the likelihood is skewed and the posterior says more. With many, the scan is too coarse.
         if curvature > 0 and (len(times) > SCAN_EVENTS or edge.variance < (spacing / 2) ** 2):
@@ -174,10 +184,16 @@ def fit_edges(
             edge.variance += spacing**2 / 12
         edge.size = _size(response, stretch, edge.delay)
         edge.misfit = _misfit(times, response, stretch, edge.delay)
-        mean_change = 0.0
+        changes, mean_change = rates[0], 0.0
         for i in range(len(times)):
-            mean_change += (logs[1, i] - logs[0, i]) / len(times)
+            changes[i] = np.log(rates[1, i] / rates[0, i])
+            mean_change += changes[i] / len(times)
         for i in range(len(times)):
-            score = (logs[1, i] - logs[0, i] - mean_change) * KNOTS_PER_SCALE / (2 * response.scale)
+            score = (changes[i] - mean_change) * KNOTS_PER_SCALE / (2 * response.scale)
             edge.pulls[group_of[channels[first + i]]] += score * edge.variance
             edge.members[group_of[channels[first + i]]] += 1
+
+
+def joined(edges: Iterable[np.ndarray]) -> np.ndarray:
+    """`np.concatenate`, which is slow to compare the fields of each array."""
+    return np.frombuffer(b"".join(part.tobytes() for part in edges), EDGE)

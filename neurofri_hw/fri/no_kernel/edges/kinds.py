@@ -11,10 +11,12 @@ from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.edges.bursts import background_rate
 from neurofri_hw.fri.no_kernel.edges.edge_fit import EDGE, fit_edges
 from neurofri_hw.fri.no_kernel.edges.response import Response, Sighting, first_scale, learn_response
+from neurofri_hw.fri.no_kernel.noise import is_regular
 
-ROUNDS = 4  # of aligning the edges and learning their response again
+ROUNDS = 2  # of aligning the edges and learning their response again
 FITTED_LEAD = 3.0  # in scales: how far ahead of a burst, and past it, its events are fitted
 LONGEST_LEAD = 1 / 6  # of a period, so that a broad burst is not fitted with the one before it
+ENOUGH_BURSTS = 400  # more would not improve a response
 MOST_SPLITS = 2  # so that each polarity has at most four kinds
 # An edge's distribution may be this far from its kind's, and further by what chance gives few events.
 MISFIT, MISFIT_BY_CHANCE = 0.3, 1.6
@@ -23,8 +25,9 @@ MISFIT, MISFIT_BY_CHANCE = 0.3, 1.6
 FRONT_LOADED = 0.33
 # or if each pixel's events take up no more than this much of the time from one such burst to the next,
 BRIEF = 0.2
-# beside what a pixel itself needs. A repeating light can be told from a hump by its period; a keyed one cannot.
-PIXEL_TIME = {True: 150e-6, False: 2e-3}
+PIXEL_TIME = 150e-6  # beside what a pixel itself needs;
+# or, where it keeps no rhythm that would make it a flicker, if it is over too soon to be motion.
+QUICK = 2e-3
 EARLY_MIDDLE_LATE = (0.05, 0.5, 0.95)  # the shares of its events that mark the length of a burst
 QUARTILES_TO_ENDS = 1.645 / 0.674  # as for a Gaussian
 LONGEST_DECAY = 0.6  # of a period
@@ -65,11 +68,11 @@ class Seen(NamedTuple):
 
 
 # A row of the table that compiled code gets for each kind.
-KIND = np.dtype([(name, "f8") for name in ("side", "events", "length", "offset", "lead", "rise", "ramp")])
+KIND = np.dtype([(name, "f8") for name in ("side", "events", "length", "offset", "lead", "rise", "ramp", "repeats")])
 
 
-def table_of(kinds: Sequence[Kind]) -> np.ndarray:
-    rows = [(k.side, k.events, k.length, k.offset, k.lead, k.response.rise, k.ramp) for k in kinds]
+def table_of(kinds: Sequence[Kind], repeats: bool) -> np.ndarray:
+    rows = [(k.side, k.events, k.length, k.offset, k.lead, k.response.rise, k.ramp, repeats) for k in kinds]
     return np.array(rows, KIND)
 
 
@@ -97,7 +100,10 @@ def _lay_out(
             for later in range(n + 1, len(bursts)):
                 other = edges[later].kind
                 if other >= 0 and not kinds[other].ramp and bursts[later].start > burst.middle:
-                    edge.end = min(edge.end, max(bursts[later].start - kinds[other].rise / 2, burst.late))
+                    cut = bursts[later].start - kinds[other].rise / 2
+                    # A repeating burst that outlasts the next edge does so every time, as part of its shape.
+                    if cut > burst.late or bursts[later].side == burst.side or not kind.repeats:
+                        edge.end = min(edge.end, max(cut, burst.late))
                     break
         last_end[burst.side] = burst.end
 
@@ -121,7 +127,8 @@ def misfits(edges: np.ndarray) -> np.ndarray:
 class _Lesson:
     """The edges of several windows side by side. Only those that lie well inside a window are learned from."""
 
-    def __init__(self, windows: Sequence[Seen], layout: Layout, finest: float) -> None:
+    def __init__(self, windows: Sequence[Seen], layout: Layout, finest: float, repeats: bool) -> None:
+        self.repeats = repeats
         self.windows, self.layout, self.finest = windows, layout, finest
         self.longest_lead = max(LONGEST_LEAD * windows[0].arrivals.period, 2 * finest)
         self.bursts = np.concatenate([window.bursts for window in windows])
@@ -154,7 +161,7 @@ class _Lesson:
         return Sighting(times[first:last] - delay, begin - delay, end - delay, window.backgrounds[side], size)
 
     def fitted(self, kinds: Sequence[Kind]) -> np.ndarray:
-        table = table_of(kinds)
+        table = table_of(kinds, self.repeats)
         each = [laid_out(window, table) for window in self.windows]
         for window, edges in zip(self.windows, each):
             fit_kinds(window.arrivals, self.layout, kinds, edges)
@@ -187,25 +194,35 @@ class _Lesson:
         lots = [members & smaller, members & ~smaller]
         return lots if high - low > np.log(1.3) and all(lot.any() for lot in lots) else [members]
 
-    def classified(self, kind: Kind, edges: np.ndarray, members: np.ndarray, repeats: bool) -> Kind:
+    def classified(self, kind: Kind, edges: np.ndarray, members: np.ndarray) -> Kind:
         if not members.any():
             return kind
-        period = spacing = self.windows[0].arrivals.period
         spreads = [np.array([kind.response.quantile(share) for share in EARLY_MIDDLE_LATE])]
-        if repeats:
+        if self.repeats:
             if self._rides_a_ramp(kind):
                 return replace(kind, ramp=True)
             spreads += self._spread_in_a_pixel(kind.side, edges, members)
-        else:
-            count = int((self.usable & (self.bursts["side"] == kind.side)).sum())
-            spacing = period * len(self.windows) / count if count >= FEWEST_TO_SPACE else 0.0
         early, middle, late = np.array(spreads).T
-        decays = (middle - early < FRONT_LOADED * (late - early)) & (
-            (late - early < LONGEST_DECAY * period) | (not repeats)
-        )
-        excess = float((late - early).min()) - PIXEL_TIME[repeats] - self.finest
-        ramp = not decays.any() and excess > BRIEF * spacing
-        return replace(kind, ramp=ramp, brief=bool(decays.any()) or excess <= BRIEF * spacing / 2)
+        spacing, regular = self._rhythm(kind.side)
+        decays = middle - early < FRONT_LOADED * (late - early)
+        decays &= (late - early < LONGEST_DECAY * spacing) | (not regular)
+        length = float((late - early).min()) - self.finest
+        sharp = decays.any() or (not regular and length < QUICK)
+        ramp = not sharp and length > BRIEF * spacing + PIXEL_TIME
+        return replace(kind, ramp=ramp, brief=bool(sharp) or length <= BRIEF * spacing / 2 + PIXEL_TIME)
+
+    def _rhythm(self, side: int) -> tuple[float, bool]:
+        """The usual time from one burst of this polarity to the next, 0 if unknown, and whether it is regular."""
+        period, mine = self.windows[0].arrivals.period, self.bursts["side"] == side
+        starts = self.bursts["start"]
+        owned = mine & (starts >= 0) & (starts < period)
+        if self.repeats:
+            return period / max(round(owned.sum() / len(self.windows)), 1), True
+        window_starts = np.array([window.arrivals.start for window in self.windows])
+        intervals = np.diff((window_starts[self.window_of] + starts)[owned])
+        if len(intervals) < FEWEST_TO_SPACE:
+            return 0.0, False
+        return float(np.median(intervals)), is_regular(intervals)
 
     def _rides_a_ramp(self, kind: Kind) -> bool:
         """Pixels that start a ramp together cross their first thresholds together, which makes a bump on it."""
@@ -239,7 +256,10 @@ def learn_kinds(windows: Sequence[Seen], layout: Layout, finest: float, repeats:
     """One kind for each polarity, split by size for as long as steps of different sizes have different shapes."""
     if not any(len(window.bursts) for window in windows):
         return []
-    lesson = _Lesson(windows, layout, finest)
+    if not repeats:
+        enough = np.cumsum([len(window.bursts) for window in windows]).searchsorted(ENOUGH_BURSTS)
+        windows = windows[: int(enough) + 1]
+    lesson = _Lesson(windows, layout, finest, repeats)
     lots = [lesson.usable & (lesson.bursts["side"] == side) for side in range(2)]
     for _ in range(MOST_SPLITS + 1):
         kinds, edges = lesson.refined([lesson.first_kind(lot) for lot in lots if lot.any()])
@@ -253,4 +273,4 @@ def learn_kinds(windows: Sequence[Seen], layout: Layout, finest: float, repeats:
         ]
         if len(lots) <= len(kinds):
             break
-    return [lesson.classified(kind, edges, lot, repeats) for kind, lot in zip(kinds, members)]
+    return [lesson.classified(kind, edges, lot) for kind, lot in zip(kinds, members)]

@@ -13,13 +13,14 @@ from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import is_only_background
 from neurofri_hw.fri.no_kernel.edges.amplitudes import Amplitudes
 from neurofri_hw.fri.no_kernel.edges.bursts import LEAST_CONTRAST, find_bursts, learn_rates
-from neurofri_hw.fri.no_kernel.edges.edge_fit import EDGE
+from neurofri_hw.fri.no_kernel.edges.edge_fit import joined
 from neurofri_hw.fri.no_kernel.edges.kinds import Kind, Seen, fit_kinds, laid_out, learn_kinds, misfits, table_of
 from neurofri_hw.fri.no_kernel.grain import grain_of, spread_out
 from neurofri_hw.fri.no_kernel.light import REMEMBERED_FITS, Fitted
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.verdict import ENDED_EARLY, Doubts
 
+ANCHORS = 12  # windows whose delays are kept in place when the responses are revised
 WELL_SEEN = 8  # edges of a kind
 NEAR_BORDER = 0.02  # of a period: an edge this near the window's border may fall on either side of it
 OVERLAP = 0.1  # of a period: a keyed light's edges are fitted this far into the margins
@@ -45,14 +46,15 @@ class EdgeLight:
         return not self._problem.repeats and min(seen) < WELL_SEEN
 
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
-        before = [self._edges(self._seen(self._prepared(window))[0]) for window in windows] if anchored else []
+        anchors = windows[-ANCHORS:] if anchored else ()
+        before = [self._edges(self._seen(self._prepared(window))[0]) for window in anchors]
         self.grain = grain_of(windows, self._problem.tick)
         prepared = [self._prepared(window) for window in windows]
         self._rates = learn_rates(prepared, self._layout, self.grain.size)
         seen = [self._seen(window)[0] for window in prepared]
         self._adopt(learn_kinds(seen, self._layout, self.grain.size, self._problem.repeats))
         if anchored:
-            self._anchor(before, [self._edges(one) for one in seen])
+            self._anchor(before, [self._edges(one) for one in seen[-ANCHORS:]])
         found = [self._owned(one.arrivals, self._edges(one)) for one in seen]
         self._amplitudes = Amplitudes(self._problem, self._layout, self._kinds, prepared, found)
         found = [self._amplitudes.merged(window, edges) for window, edges in zip(prepared, found)]
@@ -62,7 +64,9 @@ class EdgeLight:
         self._alternates = repeated <= sum(map(len, sides)) / 20
         inside = [window.between(0, window.period) for window in prepared]
         phases, on = np.concatenate([w.times for w in inside]), np.concatenate([w.on for w in inside])
-        self._modulated = self._problem.repeats and not is_only_background(phases, on, windows[0].period)
+        self._modulated = self._problem.repeats and not is_only_background(
+            phases, on, windows[0].period, self.grain.size
+        )
         self._history.clear()
         self._history.extend((window.start, edges) for window, edges in zip(windows, found))
         self._measure_noise(windows[-1])
@@ -71,12 +75,12 @@ class EdgeLight:
         """Beside a ramp, a burst has to be plainly an edge: the two humps of a smooth flicker are often unequal."""
         if any(kind.ramp for kind in kinds):
             kinds = [replace(kind, ramp=kind.ramp or not kind.brief) for kind in kinds]
-        self._kinds, self._table = kinds, table_of(kinds)
+        self._kinds, self._table = kinds, table_of(kinds, self._problem.repeats)
         self._is_edge = np.array([not kind.ramp for kind in kinds] + [False])  # the last is for kind -1
 
     def _anchor(self, before: list[np.ndarray], after: list[np.ndarray]) -> None:
         pairs = [(a, b) for a, b in zip(before, after) if np.array_equal(a["side"], b["side"])]
-        old, new = (np.concatenate([np.empty(0, EDGE), *(pair[n] for pair in pairs)]) for n in range(2))
+        old, new = (joined(pair[n] for pair in pairs) for n in range(2))
         kinds = list(self._kinds)
         for number, kind in enumerate(kinds):
             if len(moves := (new["delay"] - old["delay"])[new["kind"] == number]):
@@ -125,12 +129,11 @@ class EdgeLight:
         return edges[inside]
 
     def _measure_noise(self, latest: Arrivals) -> None:
-        recent: list[tuple[float, np.ndarray]] = []
-        for start, edges in reversed(self._history):
-            if sum(len(kept) for _, kept in recent[-REMEMBERED_FITS:]) < 2 * REMEMBERED_FITS:
-                recent.append((start, edges[np.isfinite(edges["variance"])]))
-        edges = np.concatenate([np.empty(0, EDGE), *(kept for _, kept in recent[::-1])])
-        times = edges["delay"] + np.repeat([s for s, _ in recent[::-1]], [len(kept) for _, kept in recent[::-1]])
+        starts, each = zip(*self._history)
+        edges = joined(each)
+        times = edges["delay"] + np.repeat(starts, [len(one) for one in each])
+        recent = np.flatnonzero(np.isfinite(edges["variance"]))[-2 * REMEMBERED_FITS :]
+        edges, times = edges[recent], times[recent]
         by_side = [np.sort(times[edges["side"] == side]) for side in range(2)]
         length = latest.period * latest.folds
         if self._problem.repeats:
@@ -148,6 +151,11 @@ class EdgeLight:
         self._factors, self._changing, self._fixed = np.array(budgets).reshape(-1, 3).T.copy()
         sides = self._table["side"][self._is_edge[:-1]].astype(int)
         several = self._usual_count > len(set(sides)) if self._problem.repeats else not self._alternates
+        if self._problem.repeats and not several:
+            for number, kind in enumerate(self._kinds):
+                mine = edges[edges["kind"] == number]
+                stated = self._noise_variances(mine).mean() + self._fixed[number] if len(mine) else np.inf
+                self._fixed[number] += noise.wander(by_side[kind.side], latest.period, stated, kind.response.rise)
         if several or len(sides) > len(set(sides)):
             self._fixed += (SIZE_DOUBT * self._table["rise"]) ** 2
         self._landmark_doubts = 1 + 1 / np.array([kind.seen for kind in self._kinds], float)
@@ -193,8 +201,12 @@ class EdgeLight:
             return f"a burst has another shape than the other edges; {HINT}"
         if not len(edges):
             inside = window.between(0, window.period)
-            explained = not self._problem.repeats and self._is_edge[laid_out_kinds(self._table, bursts)].any()
-            if self._modulated or not (explained or is_only_background(inside.times, inside.on, window.period)):
+            # A keyed light's burst may spill over from the window before.
+            sides = {kind.side for kind in self._kinds if not kind.ramp}
+            explained = not self._problem.repeats and not sides.isdisjoint(bursts["side"][~bursts["mixed"]].tolist())
+            if self._modulated or not (
+                explained or is_only_background(inside.times, inside.on, window.period, self.grain.size)
+            ):
                 return f"the light varies but has no edge here; {LEARNED}, or {HINT}"
         return ""
 
@@ -217,12 +229,12 @@ class EdgeLight:
     def _doubts(self, window: Arrivals, edges: np.ndarray) -> Doubts:
         """An edge's error has to be small beside the distance to its neighbours."""
         delays = edges["delay"]
-        room = np.diff(np.concatenate(([-np.inf], delays, [np.inf])))
-        room = np.minimum(np.minimum(room[1:], room[:-1]), window.period)
+        around = np.concatenate(([delays[0] - window.period], delays, [delays[-1] + window.period]))
+        room = (around[2:] - around[:-2]) / 2
         own = np.sqrt(edges["variance"] * self._factors[edges["kind"]])
         advice = "add pixels to channels.regions" + " or raise window.periods" * self._problem.repeats
         return Doubts(
-            loose=f"the events barely constrain an edge; {advice}" * bool(not (own < room / 2).all()),
+            loose=f"the events barely constrain an edge; {advice}" * bool(not (own < room / 3).all()),
             rival=f"an edge fits about as well elsewhere; {advice}" * bool((edges["rival"] > room).any()),
         )
 
@@ -235,6 +247,8 @@ class EdgeLight:
             delays = edges["delay"] % window.period
         elif self._alternates and not self.sketchy and (np.diff(edges["side"]) == 0).any():
             reason = "two edges of one sign follow each other, so one between them may have been too faint to find"
+        elif not self._is_edge[:-1].all():
+            reason = "the light also moves on ramps, which are not timed"
         changing = self._noise_variances(edges)
         whole = changing * self._landmark_doubts[edges["kind"]] + self._fixed[edges["kind"]]
         amplitudes, amplitude_std = self._amplitudes.of(window, edges)
@@ -242,11 +256,6 @@ class EdgeLight:
         in_edges = edges["events"][(delays >= 0) & (delays < window.period)].sum()
         background = max(0.0, 1 - in_edges / max(last - first, 1))
         return Estimate("ok", reason, delays, np.sqrt(whole), amplitudes, amplitude_std, background, np.sqrt(changing))
-
-
-def laid_out_kinds(table: np.ndarray, bursts: np.ndarray) -> np.ndarray:
-    """The kinds of the polarities that these bursts have."""
-    return np.flatnonzero(np.isin(table["side"], bursts["side"][~bursts["mixed"]]))
 
 
 def _rates(kinds: list[Kind], edges: np.ndarray, backgrounds: np.ndarray, times: np.ndarray) -> np.ndarray:

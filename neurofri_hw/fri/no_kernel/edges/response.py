@@ -9,7 +9,7 @@ KNOTS_PER_SCALE = 10  # at the front; behind it their distance grows with the ti
 SMOOTHING = 1.5  # in knots
 LEAD = 8.0  # in scales: how far the table reaches ahead of the front, and past the last event
 FRONT_EVENTS = 20  # of each edge: aligned on fewer, edges would show a sharper front than they have
-LEAST_COVERAGE = 0.02
+LEAST_COVERAGE, SURE_COVERAGE = 0.02, 0.3  # shares of the sightings that must reach a knot: to use it, and to trust it
 _TAPS = np.exp(-0.5 * (np.arange(-6, 7) / SMOOTHING) ** 2)
 
 
@@ -71,7 +71,8 @@ def learn_response(sightings: Sequence[Sighting], scale: float, finest: float) -
     cumulative = np.append(0, np.cumsum(np.diff(knots) * (density[1:] + density[:-1]) / 2))
     cumulative -= cumulative[seen][0]
     area = cumulative[seen][-1] or 1.0
-    low, half, high = (_first_reaches(knots, density, share * density.max()) for share in (0.25, 0.5, 0.75))
+    sure = density * (coverage >= SURE_COVERAGE * coverage.max())
+    low, half, high = (_first_reaches(knots, sure, share * sure.max()) for share in (0.25, 0.5, 0.75))
     rise = max(2 * (high - low), scale / KNOTS_PER_SCALE)
     return Response(knots - half, density / area, cumulative / area, scale, rise), half
 

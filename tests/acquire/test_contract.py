@@ -1,4 +1,4 @@
-"""What every source promises. `pytest tests/test_contract.py --hardware SOURCE` holds a real device to it."""
+"""What every source promises. `pytest tests/acquire/test_contract.py --hardware SOURCE` holds a real device to it."""
 
 from functools import partial
 

@@ -1,5 +1,5 @@
-"""Pulses and smooth splines seen with no kernel. Such a signal is continuous, so every increment samples it directly:
-the fit is in the time domain, one innovation at a time.
+"""Repeating ramps and smoother splines seen with no kernel. Such a signal is continuous, so every increment samples
+it directly: the fit is in the time domain, one knot at a time.
 """
 
 from dataclasses import replace
@@ -9,12 +9,15 @@ from scipy.optimize import least_squares
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.problem import Observation, Problem
-from neurofri_hw.fri.signals import Dirac, Spline, periodic_atom
+from neurofri_hw.fri.signals import periodic_atom
+from neurofri_hw.fri.verdict import NEEDLESS, Doubts
 
 MOST_INCREMENTS = 1500
 MOST_INNOVATIONS = 32
 GRID = 400
-MOST_NOISE = {"ideal": 0.02, "board": 0.35, "dvs": 0.35}  # in thresholds
+MOST_NOISE, MOST_EXACT_NOISE = 0.35, 0.02  # in thresholds
+BROKEN_SILENCE = 2.5  # thresholds from the last level; a pixel's own may be half as large again, and the fit has errors
+FEWEST_IN_A_PIECE = 3  # events
 SIGNIFICANT = 6.0  # standard deviations
 
 
@@ -34,18 +37,12 @@ class _Increments:
         owners = observation.channel_signals[observation.channels[later]]
         self.rows = [np.flatnonzero(owners == signal) for signal in range(observation.signals)]
         self.weights = np.ones(len(later))
-        low, high = (0, problem.period) if problem.repeats else observation.span
-        self.grid = np.linspace(low, high, GRID, endpoint=False)
+        self.grid = np.linspace(0, problem.period, GRID, endpoint=False)
         self.grid_atoms = self.atoms(self.grid)
 
     def atoms(self, delays: np.ndarray) -> np.ndarray:
-        model, offsets = self.problem.model, np.stack((self.starts, self.ends))[..., None] - delays
-        assert not isinstance(model, Dirac)
-        if self.problem.repeats:
-            values = periodic_atom(model, offsets, self.problem.period)
-        else:
-            assert not isinstance(model, Spline)
-            values = model(offsets)
+        offsets = np.stack((self.starts, self.ends))[..., None] - delays
+        values = periodic_atom(self.problem.model, offsets, self.problem.period)
         return np.asarray((values[1] - values[0]) / self.sizes[:, None])
 
     def design(self, delays: np.ndarray) -> np.ndarray:
@@ -97,17 +94,30 @@ class _Increments:
                 break
         return delays
 
+    def breaks_a_silence(self, delays: np.ndarray, amplitudes: np.ndarray) -> bool:
+        """Whether the fit strays from the last level in the middle of more than a few increments."""
+        moments = np.stack((self.starts, (self.starts + self.ends) / 2))[..., None] - delays
+        start, middle = periodic_atom(self.problem.model, moments, self.problem.period)
+        moved = np.concatenate(
+            [(middle - start)[rows] @ row / self.sizes[rows] for rows, row in zip(self.rows, amplitudes)]
+        )
+        return bool((np.abs(moved) > BROKEN_SILENCE).mean() > 0.02 * self.problem.sensor.camera)
+
     def reweigh(self, delays: np.ndarray) -> None:
         plain = self.residuals(delays) / self.weights
         self.weights = 1 / (1 + (plain / (6 * np.median(np.abs(plain)) + 1e-12)) ** 2)
 
 
 def margin(problem: Problem) -> float:
-    return 0.0 if problem.repeats else min(2 * problem.model.reach, 2 * problem.period)
+    return 0.0
+
+
+def _most_noise(problem: Problem) -> float:
+    return MOST_EXACT_NOISE if problem.sensor.exact else MOST_NOISE
 
 
 def fit(problem: Problem, observation: Observation, previous: np.ndarray | None = None) -> Estimate:
-    data, count = _Increments(problem, observation), problem.count if problem.repeats else None
+    data, count = _Increments(problem, observation), problem.count
     sparsest = min(map(len, data.rows))
     if count is None and len(data.signs) <= len(np.unique(observation.channels)):
         return no_innovations(observation.signals)
@@ -120,15 +130,11 @@ def fit(problem: Problem, observation: Observation, previous: np.ndarray | None 
     while len(delays) < most and (count or noise > 1e-6):
         grown = data.extended(delays)
         left = data.noise(grown)
-        if (
-            count is None
-            and left > 0.9 * noise
-            and (noise < (0.02 if problem.sensor.exact else 0.35) or left > 0.99 * noise)
-        ):
+        if count is None and left > 0.9 * noise and (noise < _most_noise(problem) or left > 0.99 * noise):
             break
         delays, noise = grown, left
     if not len(delays):
-        return Estimate("misfit", "no pulse explains the events; check signal.pulse")
+        return Estimate("misfit", "no knot explains the events; check signal.degree")
     delays = data.relocated(delays)
     while count is None and len(delays) > 1:  # an early greedy choice may have become needless
         fewer = min((np.delete(delays, k) for k in range(len(delays))), key=data.noise)
@@ -140,19 +146,19 @@ def fit(problem: Problem, observation: Observation, previous: np.ndarray | None 
         data.reweigh(delays)
         delays = data.polished(delays, 1e-4)
     delays = data.polished(delays, 1e-12)
-    return _verdict(data, np.sort(delays % problem.period if problem.repeats else delays))
+    return _verdict(data, np.sort(delays % problem.period))
 
 
 def _verdict(data: _Increments, delays: np.ndarray) -> Estimate:
     problem, count, signals = data.problem, len(delays), len(data.rows)
     noise = max(data.noise(delays), 1e-9)
     refusal = Estimate("misfit", residual=noise)
-    if noise > (0.02 if problem.sensor.exact else 0.35):
+    if noise > _most_noise(problem):
         return replace(refusal, reason=f"the increments stray {noise:.2g} thresholds from the fit; check [signal]")
     if noise > 1e-6 and data.noise(data.extended(delays)) < (0.85 - 5 / len(data.signs)) * noise:
         return replace(refusal, reason=f"the signal holds more than {count} innovations; raise signal.count")
     pieces = np.bincount(delays.searchsorted(np.unique(data.ends % problem.period)) % count, minlength=count)
-    if problem.spline and pieces.min() < 3:
+    if pieces.min() < FEWEST_IN_A_PIECE:
         reason = "a piece of the spline holds too few events to place its knots; lower the threshold"
         return replace(refusal, status="ill_conditioned", reason=reason)
     design, nudge = data.design(delays), 1e-7 * problem.period
@@ -169,9 +175,10 @@ def _verdict(data: _Increments, delays: np.ndarray) -> Estimate:
     shared = max(1, len(design) / (50 * count)) if problem.sensor.camera else 1
     std = noise * np.sqrt(shared) * np.linalg.norm(axes.T / np.maximum(singular, 1e-12), axis=1) / scale
     amplitude_std = std[count:].reshape(signals, width)[:, :count]
-    if singular[-1] < 1e-8 or np.linalg.norm(amplitudes / amplitude_std, axis=0).min() < SIGNIFICANT:
-        reason = "an innovation is lost in the noise or too near another; lower signal.count or the threshold"
-        return replace(refusal, status="ill_conditioned", reason=reason)
+    needless = singular[-1] < 1e-8 or np.linalg.norm(amplitudes / amplitude_std, axis=0).min() < SIGNIFICANT
+    broken = "the fit moves where the sensor was silent; check [signal]" * data.breaks_a_silence(delays, amplitudes)
+    if refused := Doubts(broken, NEEDLESS * bool(needless)).refusal(noise):
+        return refused
     if problem.sensor.camera:
         amplitude_std = np.hypot(amplitude_std, amplitudes * (noise**2 + 0.02))
     return Estimate("ok", "", delays, std[:count], amplitudes, amplitude_std, noise)

@@ -1,0 +1,71 @@
+"""The process that captures a live source. `capture` starts it and reads its messages."""
+
+import os
+import pickle
+import sys
+import threading
+from contextlib import suppress
+from typing import BinaryIO
+
+from neurofri_hw.acquire.backlog import BEHIND, Backlog
+from neurofri_hw.acquire.opening import open_here
+from neurofri_hw.acquire.session import Request
+from neurofri_hw.core.errors import NeurofriError
+
+
+def _serve(request: Request, messages: BinaryIO) -> None:
+    def send(content: object, warnings: list[str], progress: float | None = None) -> None:
+        pickle.dump((content, warnings, progress), messages, pickle.HIGHEST_PROTOCOL)
+        messages.flush()
+
+    try:
+        session = open_here(request)
+    except NeurofriError as error:
+        send(error, [])
+        return
+    backlog, failure = Backlog(), None
+
+    def warnings() -> list[str]:
+        whole = " (the recording is whole)" if request.record else ""
+        return session.warnings + [f"{backlog.dropped} events were skipped{whole}: {BEHIND}"] * bool(backlog.dropped)
+
+    def forward() -> None:
+        try:
+            send(session.info, warnings())
+            while (batch := backlog.take()) is not None:
+                send(batch, warnings(), session.progress)
+            send(failure, warnings(), session.progress)
+        except OSError:
+            session.stop()
+
+    def listen() -> None:
+        os.read(0, 1)
+        session.stop()
+
+    sender = threading.Thread(target=forward, daemon=True)
+    sender.start()
+    threading.Thread(target=listen, daemon=True).start()
+    try:
+        with session:
+            for batch in session:
+                backlog.put(batch)
+    except NeurofriError as error:
+        failure = error
+    backlog.end()
+    sender.join()
+
+
+def _main() -> None:
+    messages = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a library prints must not land among the messages
+    with suppress(ImportError, AttributeError, OSError):  # Linux only
+        import fcntl
+
+        fcntl.fcntl(messages, fcntl.F_SETPIPE_SZ, 1 << 20)
+    with suppress(BrokenPipeError, EOFError):
+        _serve(pickle.load(sys.stdin.buffer), messages)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    _main()

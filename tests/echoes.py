@@ -1,0 +1,86 @@
+"""Random traces of echoes in clutter, and what the decoder makes of their events."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neurofri_hw import fri
+from neurofri_hw.fri.problem import Observation, Problem
+from neurofri_hw.fri.recover import solve
+
+# Times are in microseconds: a 5 MHz transducer, sampled at 100 MHz.
+TIMES = np.arange(0, 12, 0.01)
+OFFSETS = np.arange(-0.6, 0.605, 0.01)
+
+
+def ringing(t, width=0.13, frequency=5.0):
+    return np.exp(-0.5 * (t / width) ** 2) * np.cos(2 * np.pi * frequency * t)
+
+
+def bump(t, width=0.1, frequency=None):
+    return np.exp(-0.5 * (t / width) ** 2)
+
+
+class Trace(NamedTuple):
+    values: np.ndarray
+    delays: np.ndarray
+    amplitudes: np.ndarray
+    pulse: fri.MeasuredPulse
+
+    def decoded(self, threshold, **problem):
+        events = fri.encode_samples(TIMES, self.values, threshold)
+        problem = {"count": None, "harmonics": None, "filtered": False, "repeats": False} | problem
+        return solve(Problem(self.pulse, 12.0, **problem), Observation.of([[events]], 12.0)), len(events.times)
+
+    def matched_filter(self):
+        """The peak of the correlation with all the samples, given the right cycle."""
+        fine = np.linspace(-0.05, 0.05, 501)
+        heights = [self.pulse(TIMES[:, None] - delay - fine) for delay in self.delays]
+        best = [
+            np.argmax(np.sign(a) * self.values @ (h - h.mean(axis=0)) / np.linalg.norm(h, axis=0))
+            for h, a in zip(heights, self.amplitudes)
+        ]
+        return self.delays + fine[best]
+
+
+def trace(random, shape=ringing, delays=None, amplitudes=None, grain=0.015, white=0.005):
+    """Each echo is up to 3 % wider or narrower than the template, among grain and on a wandering baseline."""
+    delays = np.array([2.0, 6.0, 10.0]) + random.uniform(-1, 1, 3) if delays is None else np.array(delays)
+    amplitudes = random.uniform(0.3, 1, len(delays)) if amplitudes is None else np.array(amplitudes)
+    scales = 1 + random.uniform(-0.03, 0.03, len(delays)) * (grain > 0)
+    values = shape((TIMES[:, None] - delays) / scales) @ amplitudes
+    scatter = np.convolve(random.normal(size=len(TIMES)), shape(OFFSETS), "same") / np.linalg.norm(shape(OFFSETS))
+    wander = 3 * grain * np.sin(TIMES / random.uniform(1.5, 4) + random.uniform(0, 7))
+    values = values + grain * scatter + wander + white * random.normal(size=len(TIMES))
+    return Trace(values, delays, amplitudes, fri.MeasuredPulse(OFFSETS, shape(OFFSETS)))
+
+
+class Score(NamedTuple):
+    windows: int
+    ok: int
+    wild: int  # ok with a phantom, or with a delay over 6 standard deviations off
+    missed: int
+    coverage: float
+    error: float  # RMS
+    matched_filter_error: float
+    events: float
+
+
+def trial(draws, threshold, seed=0, shape=ringing, **options):
+    ok = wild = missed = 0
+    errors, sigmas, peers, counts = [], [], [], []
+    for draw in range(draws):
+        made = trace(np.random.default_rng([seed, draw]), shape, **options)
+        found, events = made.decoded(threshold)
+        counts.append(events)
+        if found.status != "ok":
+            continue
+        nearest = np.abs(found.delays[:, None] - made.delays).argmin(axis=1)
+        off = found.delays - made.delays[nearest]
+        ok, missed = ok + 1, missed + len(made.delays) - len(set(nearest))
+        wild += len(set(nearest)) < len(nearest) or bool((np.abs(off) > 6 * found.delay_std).any())
+        errors += list(off)
+        sigmas += list(off / found.delay_std)
+        peers += list((made.matched_filter() - made.delays)[nearest]) if draw < 200 else []
+    rms = (float(np.sqrt(np.mean(np.square(one)))) for one in (errors[: len(peers)], peers))
+    return Score(draws, ok, wild, missed, float(np.mean(np.abs(sigmas) < 1.96)), *rms, float(np.mean(counts)))
