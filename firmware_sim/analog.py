@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from firmware_sim.board import Board
+from firmware_sim.compiling import compiled
 from firmware_sim.waveform import Periodic
 
 
@@ -18,7 +18,7 @@ class Analog:
     cutoff: float | None = None  # of the RC filter before each input
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _charge(drive: np.ndarray, kept: float, voltages: np.ndarray) -> None:
     """Replace each slot's drive by the capacitor's voltage at the start of that slot."""
     for row in range(len(drive)):

@@ -2,8 +2,9 @@
 
 import zlib
 
-import numba
 import numpy as np
+
+from firmware_sim.compiling import compiled
 
 DATA, TRIGGER = 0x90, 8
 MOST_EVENTS, LONGEST_FRAME_US, TOP_CODE = 48, 3000, 1023
@@ -20,7 +21,7 @@ STATE = np.dtype(
 )
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _put(out: np.ndarray, filled: int, crc: int, value: int, size: int) -> tuple[int, int]:
     for place in range(size):
         byte = value >> 8 * place & 255
@@ -34,7 +35,7 @@ def _put(out: np.ndarray, filled: int, crc: int, value: int, size: int) -> tuple
     return filled, crc
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _flush(states: np.ndarray, out: np.ndarray, filled: int) -> int:
     s = states[0]
     span = max(s.now - s.inputs * s.slot, 0)
@@ -55,7 +56,7 @@ def _flush(states: np.ndarray, out: np.ndarray, filled: int) -> int:
     return int(filled + 1)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _encode(states: np.ndarray, codes: np.ndarray, out: np.ndarray) -> tuple[int, int]:
     """Stops early when `out` might not hold another sample's frames; returns the samples used and the bytes made."""
     s, filled = states[0], int(np.int64(0))  # not a literal, which Numba would compile a second version for

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from firmware_sim.compiling import compiled, inlined
 from firmware_sim.waveform import Periodic
 
 STEP_US = 10_000
@@ -15,6 +15,7 @@ PIXEL = np.dtype(
     align=True,
 )
 NORMALS = 1 << 16
+LONGEST_QUEUE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class PixelModel:
     hot_rate: float = 100.0
     loss: float = 0.0  # the share of events that never leave the chip
     frame: float = 0.0  # the array is read out this often, and an event gets the time of its frame; 0: at once
+    bus_rate: float = 0.0  # events queue for a bus that carries this many a second; 0: no limit
 
 
 class Events(NamedTuple):
@@ -44,7 +46,7 @@ class Events(NamedTuple):
     on: np.ndarray
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _prepare(light: np.ndarray, steps_over_tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The light behind a first-order filter in its steady state, and where each monotonic run of that ends."""
     signals, count = light.shape
@@ -69,7 +71,7 @@ def _prepare(light: np.ndarray, steps_over_tau: np.ndarray) -> tuple[np.ndarray,
     return seen, run_ends
 
 
-@numba.njit(cache=True, nogil=True, inline="always")
+@inlined
 def _draw(state: np.ndarray) -> np.uint64:
     """xorshift64*"""
     x = state[0]
@@ -80,7 +82,7 @@ def _draw(state: np.ndarray) -> np.uint64:
     return np.uint64(x * np.uint64(0x2545F4914F6CDD1D))
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _simulate(
     pixels: np.ndarray,
     first: int,
@@ -141,7 +143,7 @@ def _simulate(
     return len(pixels), filled
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _in_time_order(stamps: np.ndarray, codes: np.ndarray, begin: int, width: int) -> tuple[np.ndarray, ...]:
     """A counting sort of one step's events. Those stamped after it come back apart, as the last two arrays."""
     places = np.zeros(STEP_US + 2, np.uint32)
@@ -191,6 +193,8 @@ class PixelArray:
         self._normals, self._state = random.standard_normal(NORMALS), random.integers(1, 1 << 63, 1, np.uint64)
         self._stamps, self._codes = np.empty(1 << 18, np.int64), np.empty(1 << 18, np.int32)
         self._late = np.empty(0, np.int64), np.empty(0, np.int32)
+        self._bus_us, self._bus_free_us = 1e6 / model.bus_rate if model.bus_rate else 0.0, 0.0
+        self._queued = Events(np.empty(0, np.int64), np.empty(0, np.int16), np.empty(0, np.int16), np.empty(0, bool))
         self.now_us = 0
 
     def advance(self) -> Events:
@@ -215,7 +219,18 @@ class PixelArray:
             np.concatenate(stamps), np.concatenate(codes), begin, self.width
         )
         self._late = late_t, late_codes
-        return Events(t, x, y, on)
+        return self._through_the_bus(Events(t, x, y, on)) if self._bus_us else Events(t, x, y, on)
+
+    def _through_the_bus(self, events: Events) -> Events:
+        """Each event is stamped when its turn comes. Those that find the queue full are lost."""
+        events = Events(*(column[: max(0, LONGEST_QUEUE - len(self._queued.t))] for column in events))
+        turns = self._bus_us * np.arange(len(events.t))
+        stamps = turns + np.maximum.accumulate(np.maximum(events.t - turns, self._bus_free_us))
+        self._bus_free_us = stamps[-1] + self._bus_us if len(stamps) else self._bus_free_us
+        columns = [np.append(*pair) for pair in zip(self._queued, events._replace(t=stamps.astype(np.int64)))]
+        due = int(columns[0].searchsorted(self.now_us))
+        self._queued = Events(*(column[due:] for column in columns))
+        return Events(*(column[:due] for column in columns))
 
     def _read_out(self, stamps: np.ndarray) -> np.ndarray:
         if not self._frame_us:

@@ -109,7 +109,7 @@ def level_noise_trial(noise, draws, seed=0):
     return tally, *np.sqrt(np.mean(squares, axis=(0, 2)))
 
 
-def emulator_trial(rig, draws, windows=2):
+def emulator_trial(rig, draws, windows=2, any_gain=False):
     """Through the emulator, its driver and the streaming decoder. A camera's common latency is taken out."""
     period = float(rig.stimulus.period or rig.signal.period) * rig.window.periods
     length = rig.source.duration or period * (windows + 1.3)
@@ -127,6 +127,8 @@ def emulator_trial(rig, draws, windows=2):
                 tally.errors.append(comparison.delay_errors / result.period_s)
                 tally.stds.append(np.array(result.delay_std_s)[order] / result.period_s)
                 found, stds = (np.array(rows, float)[:, order] for rows in (result.amplitudes, result.amplitude_std))
+                if any_gain:
+                    found, stds = found * comparison.gains[:, None], stds * comparison.gains[:, None]
                 tally.amplitude_scores.append(
                     np.nan_to_num(np.abs((found - comparison.true_amplitudes) / stds)).ravel()
                 )

@@ -32,6 +32,13 @@ class Trace(NamedTuple):
         problem = {"count": None, "harmonics": None, "filtered": False, "repeats": False} | problem
         return solve(Problem(self.pulse, 12.0, **problem), Observation.of([[events]], 12.0)), len(events.times)
 
+    def through_the_kernel(self, threshold, harmonics=100):
+        """The paper's way: the trace as one period, low-passed to these harmonics, and then encoded."""
+        spectrum = np.fft.rfft(self.values)[: harmonics + 1]
+        times, values = np.linspace(0, 12, 9601), np.fft.irfft(spectrum, 9600) * 8
+        events = fri.encode_samples(times, np.append(values, values[0]), threshold)
+        return fri.recover([[events]], self.pulse, 12.0, None, harmonics)
+
     def matched_filter(self):
         """The peak of the correlation with all the samples, given the right cycle."""
         fine = np.linspace(-0.05, 0.05, 501)
@@ -79,8 +86,24 @@ def trial(draws, threshold, seed=0, shape=ringing, **options):
         off = found.delays - made.delays[nearest]
         ok, missed = ok + 1, missed + len(made.delays) - len(set(nearest))
         wild += len(set(nearest)) < len(nearest) or bool((np.abs(off) > 6 * found.delay_std).any())
-        errors += list(off)
         sigmas += list(off / found.delay_std)
-        peers += list((made.matched_filter() - made.delays)[nearest]) if draw < 200 else []
-    rms = (float(np.sqrt(np.mean(np.square(one)))) for one in (errors[: len(peers)], peers))
+        if draw < 200 and len(set(nearest)) == len(nearest):
+            errors += list(off)
+            peers += list((made.matched_filter() - made.delays)[nearest])
+    rms = (float(np.sqrt(np.mean(np.square(one)))) for one in (errors, peers))
     return Score(draws, ok, wild, missed, float(np.mean(np.abs(sigmas) < 1.96)), *rms, float(np.mean(counts)))
+
+
+def resolution(decoded, separations, draws, **options):
+    """The least separation from which on 9 in 10 pairs of echoes are found as two, each nearer itself than the other."""
+    least = np.inf
+    for apart in sorted(separations, reverse=True):
+        told = 0
+        for draw in range(draws):
+            made = trace(np.random.default_rng(draw), delays=[6, 6 + apart], amplitudes=[1, 0.7], **options)
+            found = decoded(made)
+            told += len(found.delays) == 2 and bool((np.abs(found.delays - made.delays) < apart / 4).all())
+        if told < 0.9 * draws:
+            break
+        least = apart
+    return least

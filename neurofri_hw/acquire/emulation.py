@@ -12,6 +12,7 @@ import numpy as np
 from firmware_sim.analog import Analog, FrontEnd
 from firmware_sim.dvs import Events, PixelArray, PixelModel
 from firmware_sim.edvs import Edvs
+from firmware_sim.room import Room
 from firmware_sim.serial_device import FaultyLine, InProcessPort, LineFaults, SerialDevice, WiredBoard
 from firmware_sim.waveform import Periodic
 from neurofri_hw.acquire.ideal_source import IdealSource
@@ -74,7 +75,7 @@ def pixel_array(rig: Rig, stimulus: Stimulus, draw: int = 0) -> PixelArray:
     wanted, sensor, threshold = rig.emulator, rig.sensor, float(thresholds_of(rig).mean())
     changes = {
         key: getattr(wanted, key)
-        for key in ("noise", "mismatch", "latency", "jitter", "leak_rate", "shot_rate", "hot_share", "frame")
+        for key in ("noise", "mismatch", "latency", "jitter", "leak_rate", "shot_rate", "hot_share", "frame", "bus_rate")
     }
     changes |= {
         "cutoff": sensor.cutoff,
@@ -83,9 +84,11 @@ def pixel_array(rig: Rig, stimulus: Stimulus, draw: int = 0) -> PixelArray:
     }
     model = PixelModel(threshold * (1 + IMBALANCE), threshold * (1 - IMBALANCE))
     model = replace(model, **{key: value for key, value in changes.items() if value is not None})
-    light = Periodic(np.log(stimulus.intensity(stimulus.samples, sensor.light)), stimulus.cycle * (1 + wanted.drift))
+    lamp = Periodic(stimulus.intensity(stimulus.samples, sensor.light), stimulus.cycle * (1 + wanted.drift))
+    room = Room(wanted.room, wanted.spot, wanted.flicker, wanted.mains, wanted.lag or 0.0)
     seed = int(np.random.default_rng([wanted.seed, draw]).integers(1 << 62))
-    lit_by, rows, cycles = _lit_by(rig, stimulus.signals), [light.samples], [light.cycle] * stimulus.signals
+    light = room.seen(lamp, phase=seed / (1 << 62))
+    lit_by, rows, cycles = _lit_by(rig, stimulus.signals, room), [light.samples], [light.cycle] * len(light.samples)
     phases = (np.arange(light.samples.shape[1]) + 0.5) / light.samples.shape[1]
     for marker in wanted.markers:
         _area(rig, lit_by, marker.region)[:] = len(cycles)
@@ -102,14 +105,15 @@ def _area(rig: Rig, image: np.ndarray, region: tuple[int, ...]) -> np.ndarray:
     return image[y : y + h, x : x + w]
 
 
-def _lit_by(rig: Rig, signals: int) -> np.ndarray:
+def _lit_by(rig: Rig, signals: int, room: Room) -> np.ndarray:
     width, height = (None if rig.emulated_scheme.on_a_port else rig.emulator.size) or SIZES[rig.emulator.camera]
     middle = (max(0, (width - PATCH) // 2), max(0, (height - PATCH) // 2), min(PATCH, width), min(PATCH, height))
     everything = ((0, 0, width, height),) if signals > 1 else (middle,)
     regions, lit_by, first = rig.emulator.lit or rig.channels.regions or everything, np.full((height, width), -1), 0
     per_pixel = rig.channels.per_pixel or not rig.channels.regions
     for x, y, w, h in regions:
-        _area(rig, lit_by, (x, y, w, h))[:] = (first + np.arange(w * h).reshape(h, w) * per_pixel) % signals
+        signal = (first + np.arange(w * h).reshape(h, w) * per_pixel) % signals
+        _area(rig, lit_by, (x, y, w, h))[:] = signal * len(room.gains) + room.levels(h, w)
         first += w * h if per_pixel else 1
     return lit_by
 

@@ -1,6 +1,7 @@
 """How loops over events are compiled."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,5 +13,8 @@ def compiled(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
     # Unless it is inlined, a call reaches whichever copy of the callee was loaded first, and copies round differently.
     fastmath = {"reassoc", "contract", "nsz", "arcp"}
-    jit = numba.njit(cache=True, nogil=True, forceinline=True, error_model="numpy", fastmath=fastmath)
-    return cast(Function, jit(function))
+    jit = partial(numba.njit, nogil=True, forceinline=True, error_model="numpy", fastmath=fastmath)
+    try:
+        return cast(Function, jit(cache=True)(function))
+    except RuntimeError:  # a read-only install with no writable home compiles anew in every run
+        return cast(Function, jit()(function))

@@ -14,6 +14,7 @@ from neurofri_hw.fri.signals import MeasuredPulse, Model, Spline
 Method = Literal["auto", "paper"]
 
 TRACKING_TOLERANCE = 0.01  # a period that is followed, not given, is never exact
+MOST_CLOCK_ERROR = 0.008  # between a light and a camera; a ceramic resonator alone may be 0.5 % off
 MOST_STRETCH = 0.004  # a smaller error in the period is within the distortion that a filtered fit allows for
 
 
@@ -91,6 +92,8 @@ class Observation:
     initial: np.ndarray  # each channel's level before its first event, or NaN
     span: tuple[float, float]  # the stretch of time that was watched
     measured: np.ndarray | None = None  # the level at each event, where it is not the t-transform
+    names: np.ndarray | None = None  # each channel's number, where it keeps that from window to window; ascending
+    follows: bool = False  # on a fixed grid, it comes right after the window whose delays the fit starts from
 
     @classmethod
     def of(cls, signals: Sequence[Sequence[Events]], period: float) -> Self:

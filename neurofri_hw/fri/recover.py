@@ -39,10 +39,11 @@ def recover(
 
 
 def solve(
-    problem: Problem, observation: Observation, method: Method = "auto", previous: np.ndarray | None = None
+    problem: Problem, observation: Observation, method: Method = "auto", previous: np.ndarray | None = None, memory: object = None
 ) -> Estimate:
-    """`previous` holds an earlier window's delays, to start from."""
-    estimate: Estimate = solver_for(problem).module.fit(problem, observation, previous)
+    """`previous` holds an earlier window's delays, to start from. `memory` is that of a solver that remembers."""
+    remembered = () if memory is None else (memory,)
+    estimate: Estimate = solver_for(problem).module.fit(problem, observation, previous, *remembered)
     return _by_the_paper(problem, observation, estimate) if method == "paper" and len(estimate.delays) else estimate
 
 

@@ -16,11 +16,13 @@ class Solver(NamedTuple):
 
     If it `learns` from the stream, it also supplies `light(problem, layout)`, a `no_kernel.light.Light`. Otherwise
     it supplies `fit(problem, observation, previous)`, an `Estimate`, and may supply `prepare(problem)`, which compiles.
+    If it `remembers`, `fit` takes a fourth argument too: the module's `Memory()`, one for each stream.
     """
 
     suits: Callable[[Problem], bool]
     path: str
     learns: bool = False
+    remembers: bool = False
 
     @property
     def module(self) -> ModuleType:
@@ -28,6 +30,7 @@ class Solver(NamedTuple):
 
 
 SOLVERS = (  # the first that suits is taken
+    Solver(lambda problem: problem.filtered and problem.sensor.camera, "lit_bench.choice", remembers=True),
     Solver(lambda problem: problem.filtered, "delays.filtered"),
     Solver(lambda problem: problem.learned, "no_kernel.shape", learns=True),
     Solver(lambda problem: problem.steps and problem.sensor.camera, "no_kernel.edges.light", learns=True),

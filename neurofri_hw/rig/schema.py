@@ -184,6 +184,12 @@ class EmulatorSection(Section):
     shot_rate: Amount = None
     hot_share: Share = None
     frame: Duration = None
+    bus_rate: Amount = None
+    room: Annotated[float, checked(number(0, 1000))] = 0.0
+    spot: Annotated[float, checked(number(1, 1000))] = 1.0
+    flicker: Annotated[float, checked(number(0, 0.99))] = 0.0
+    mains: Annotated[int, checked(whole(40, 70))] = 50
+    lag: Duration = None
     markers: Annotated[tuple[Marker, ...], checked(each(_marker, 0, 64))] = ()
 
 

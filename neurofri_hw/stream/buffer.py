@@ -143,7 +143,8 @@ class EventBuffer:
             initial = np.concatenate([piece.before for piece in pieces if piece.before is not None])[firsts]
         span = (begin - origin) * self._tick, (end - origin) * self._tick
         signal_bounds = active.searchsorted(channels.signal_bounds)
-        return Observation(times, signs, bounds, signal_bounds, channels.thresholds[active], initial, span), active
+        thresholds = channels.thresholds[active]
+        return Observation(times, signs, bounds, signal_bounds, thresholds, initial, span, names=active), active
 
     def in_order(self, begin: int, end: int, origin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The same events as they came: their times from `origin`, whether each is ON, and its channel."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, pair_delays
-from neurofri_hw.fri.problem import MOST_STRETCH
+from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, MOST_STRETCH
 from neurofri_hw.stream.windows import Decoded
 
 MOST_SLIDE = 0.015  # of a period, from one window to the next
@@ -66,8 +66,9 @@ def _refused(window: Decoded) -> Decoded:
 class SlideCheck:
     """A window cut where the signal is quiet fits a wrong period too. Its delays then all slide from the last one's."""
 
-    def __init__(self, periods: int) -> None:
+    def __init__(self, periods: int, camera: bool) -> None:
         self._periods, self._last = periods, Estimate("gap")
+        self._allowed = MOST_CLOCK_ERROR if camera else MOST_STRETCH
 
     def checked(self, estimate: Estimate, period: float, adjoining: bool) -> Estimate:
         last, self._last = self._last, estimate
@@ -76,7 +77,7 @@ class SlideCheck:
         order, slides = pair_delays(estimate.delays, last.delays, period)
         common, doubts = float(np.median(slides)), np.hypot(last.delay_std, estimate.delay_std[order])
         alike = (np.abs(slides - common) < 4 * doubts + abs(common) / 4).all()
-        if alike and abs(common) > max(MOST_STRETCH * period * self._periods, 3 * float(np.median(doubts))):
+        if alike and abs(common) > max(self._allowed * period * self._periods, 3 * float(np.median(doubts))):
             sliding = f"the delays slide as if the period were {period + common / self._periods:.5g} s"
             return Estimate("misfit", f'{sliding}; give that as signal.period, or "auto"', residual=estimate.residual)
         return estimate

@@ -46,19 +46,21 @@ class Decoder:
         self._tracker: PeriodTracker | SteadyTracker | None = None
         solver = solver_for(self._problem)
         self._fit, self.learner = solver.module, None
+        self._memory = self._fit.Memory() if solver.remembers else None
         if solver.learns:
             layout = Layout.of(self.channels.signal_bounds, self.channels.thresholds)
             self.learner = Learner(self._fit.light(self._problem, layout))
         self._repeats = RepeatCheck() if self._problem.repeats and not self._problem.filtered else None
         self._borders = BorderKeeper()
         fixed = plan.period is not None and plan.start != "trigger" and not self._problem.sensor.exact
-        self._slides = SlideCheck(plan.periods) if fixed and self._problem.filtered else None
+        self._slides = SlideCheck(plan.periods, self._problem.sensor.camera) if fixed and self._problem.filtered else None
         self._gaps: list[Gap] = []
         self._number = self._empty = 0
         self._reached: int | None = None
         self._first_loss: int | None = None
         self._forgotten = -LATEST_TICK
         self._previous: np.ndarray | None = None
+        self._previous_number: int | None = None
         self._last_end: Fraction | None = None  # of the last window that was fitted
         self._watched_from = 0
         self._epoch: int | None = None  # the first window's start
@@ -214,7 +216,8 @@ class Decoder:
             estimate = self._own(estimate, float(length), adjoining)
         if fitted and self._slides:
             estimate = self._slides.checked(estimate, problem.period, adjoining)
-        self._previous = estimate.delays if estimate.status == "ok" else self._previous
+        if estimate.status == "ok":
+            self._previous, self._previous_number = estimate.delays, window.number
         if window.number == self._silent_from:
             note = f"{MAX_EMPTY_WINDOWS} windows in a row are empty, so the rest of this silence is skipped"
             estimate = replace(estimate, reason=f"{estimate.reason}; {note}".lstrip("; "))
@@ -260,7 +263,9 @@ class Decoder:
         counted = self.channels.initial is not None
         levels_hold = not counted or self._first_loss is None or self._first_loss >= last
         observation, channels = self._buffer.cut(begin, stop, origin, levels_hold)
-        estimate = solve(problem, observation, self._plan.method, self._previous)
+        if self._slides and self._memory and self._previous_number == self._number - 1:
+            observation = replace(observation, follows=True)
+        estimate = solve(problem, observation, self._plan.method, self._previous, self._memory)
         return replace(window, estimate=estimate, observation=observation, channels=channels)
 
     def _crowded(self, origin: int, length: Fraction) -> bool:

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from neurofri_hw import fri
-from tests import lights
+from tests import benches, echoes, lights
 from tests.benchmarks.common import Row
 from tests.draws import M, emulator_trial, level_noise_trial, noisy_levels, random_signal, rig_for
 from tests.needs import ROOT
@@ -71,3 +71,27 @@ def no_kernel(folder):
             faults = f"{score.wild} of {score.ok} wild or with a false edge; {score.missed} edges missed"
             bound = f"RMS error {score.bound_ratio:.2f} x the bound" if model else ""
             yield Row(f"{name}, from {seen}", f"{held}; {faults}", bound)
+
+
+def pulses(folder):
+    draws = 20 if "--quick" in sys.argv else 1000
+    others = [(echoes.ringing, threshold, 5) for threshold in (0.01, 0.08, 0.15)]
+    for shape, threshold, share in [(echoes.ringing, 0.03, 1), (echoes.bump, 0.03, 1), *others]:
+        score = echoes.trial(draws // share, threshold, seed=5, shape=shape)
+        held = f"{score.ok / score.windows:.1%} ok; intervals hold {score.coverage:.1%}"
+        faults = f"{score.wild} of {score.ok} wild or with a phantom; {score.missed} pulses missed"
+        peer = f"RMS error {score.error / score.matched_filter_error:.2f} x a matched filter's on all 1,200 samples"
+        yield Row(f"{shape.__name__.title()} pulses in clutter, {score.events:.0f} events", f"{held}; {faults}", peer)
+    separations = 0.1 * np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8])
+    for name, decoded in (
+        ("no kernel", lambda made: made.decoded(0.01)[0]),
+        ("the kernel", lambda made: made.through_the_kernel(0.01, 50)),
+    ):
+        least = echoes.resolution(decoded, separations, 20, shape=echoes.bump, grain=0.003, white=0.002) / 0.1
+        yield Row(f"Two Gaussian echoes, {name}", f"told apart from {least:.1f} standard deviations of the pulse")
+
+
+def lit_bench(folder):
+    for name in benches.BENCHES:
+        tally = benches.trial(name, 10 if "--quick" in sys.argv else 100)
+        yield Row(name, trust(tally), f"a window's worst delay error has a median of {tally.median_worst * 1e5:.0f} us")

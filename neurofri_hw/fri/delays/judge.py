@@ -91,10 +91,10 @@ class Judge:
                 break
         return verdict
 
-    def best_delays(self) -> np.ndarray:
+    def best_delays(self, previous: np.ndarray | None = None) -> np.ndarray:
         """The best that can be said, whether or not it deserves to be called `ok`."""
         assert self.problem.count is not None
-        return self._settled(self._search(self.problem.count, None))[1].delays
+        return self._settled(self._search(self.problem.count, previous))[1].delays
 
     def _limit(self, count: int, chance: float) -> float:
         return chi_squared_limit(self.landscape.dof(count), self.series.noise_dof, chance)

@@ -7,13 +7,15 @@ so it moves a delay most. The rest is white. Both come from the residual's momen
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from neurofri_hw.fri.no_kernel.noise import Measured
 from neurofri_hw.fri.no_kernel.pulses.group import Group, Neighbourhood
 from neurofri_hw.fri.no_kernel.pulses.template import Template
 
 GRAIN_SPACING = 2.0  # in steps of the template
-FEWEST_DOF = 2.0
+FEWEST_DOF = 3.0
+WILD_SIGMAS, WILD_SHARE = 6.0, 2e-4  # an error this large may be this common
 
 
 class Moments(NamedTuple):
@@ -37,6 +39,11 @@ class Moments(NamedTuple):
         return np.asarray(alone * (both >= both.max()))
 
     @property
+    def all_grain(self) -> float:
+        """The variance of the grain, if there were no white noise."""
+        return float(self.observed[1] / max(self.expected[1, 0], 1e-300))
+
+    @property
     def _scales(self) -> np.ndarray:
         return np.asarray(np.abs(self.expected).sum(axis=1) + 1e-300)
 
@@ -53,12 +60,20 @@ class Sensitivity(NamedTuple):
 
         A group has few residuals of its own, so it is never taken to be quieter than all groups together.
         """
-        shared = pooled.strengths
-        strengths = np.maximum(shared, (shared + self.moments.strengths) / 2)
+        widened = np.ones(2)
         if widen:
-            dofs = (pooled.grain_dof, pooled.white_dof)
-            strengths = np.array([Measured(s, max(dof, FEWEST_DOF)).widened for s, dof in zip(strengths, dofs)])
-        return np.sqrt(strengths @ self.delays), np.sqrt(np.tensordot(strengths, self.amplitudes, 1))
+            widened = np.array([_widening(max(dof, FEWEST_DOF)) for dof in (pooled.grain_dof, pooled.white_dof)])
+        # Few residuals cannot tell grain from white noise, so the errors are also worked out as if all were grain.
+        both = np.maximum(pooled.strengths, (pooled.strengths + self.moments.strengths) / 2) * widened
+        grain = pooled.all_grain * widened[0]
+        delays = np.maximum(both @ self.delays, grain * self.delays[0])
+        amplitudes = np.maximum(np.tensordot(both, self.amplitudes, 1), grain * self.amplitudes[0])
+        return np.sqrt(delays), np.sqrt(amplitudes)
+
+
+def _widening(dof: float) -> float:
+    """Of a variance measured with few degrees of freedom, so that neither 95 % intervals nor wild errors fail."""
+    return max(Measured(1.0, dof).widened, float(special.stdtrit(dof, 1 - WILD_SHARE / 2) / WILD_SIGMAS) ** 2)
 
 
 def sensitivity(template: Template, around: Neighbourhood, group: Group) -> Sensitivity:
@@ -84,7 +99,9 @@ def sensitivity(template: Template, around: Neighbourhood, group: Group) -> Sens
         ):
             pulls[part] += by_delay @ by_delay.T
             direct[part, signal] = (by_amplitude**2).sum(axis=1)
-        fitted = np.hstack((solution.design, solution.slopes * template.step))[solution.firm]
+        # A pulse that is only wider than the template is not moved by that, so its width is no part of the noise.
+        widths = template.widening(rows.times[:, None] - group.delays) * solution.roots[:, None]
+        fitted = np.hstack((solution.design, solution.slopes * template.step, widths))[solution.firm]
         basis, strengths, _ = np.linalg.svd(fitted, full_matrices=False)
         basis = basis[:, strengths > 1e-6 * strengths[0]]
         grain, residual = grain[solution.firm], solution.residual[solution.firm]

@@ -109,6 +109,20 @@ def fit_group(template: Template, around: Neighbourhood, start: np.ndarray, poli
     return group
 
 
+def cost_with_free_widths(template: Template, around: Neighbourhood, group: Group, most: float) -> float:
+    """The cost if each pulse could be wider or narrower than the template, by up to the share `most`."""
+    cost = 0.0
+    for rows, solution, amplitudes in zip(around.rows, group.solutions, group.amplitudes):
+        widths = template.widening(rows.times[:, None] - group.delays) * solution.roots[:, None] * amplitudes
+        known = np.hstack((solution.design, solution.slopes * template.step))[solution.firm]
+        wanted = np.column_stack((solution.residual, widths))[solution.firm]
+        loose = wanted - known @ np.linalg.lstsq(known, wanted, rcond=1e-10)[0]
+        residual, widths = loose[:, 0], loose[:, 1:]
+        stretch = np.clip(np.linalg.lstsq(widths, residual, rcond=1e-10)[0], -most, most)
+        cost += float(((residual - widths @ stretch) ** 2).sum())
+    return min(cost, group.cost)
+
+
 def _solve(
     template: Template, rows: _Rows, delays: np.ndarray, fitted: np.ndarray, pull: float
 ) -> tuple[Solution, np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from neurofri_hw.fri.no_kernel.pulses.group import Group, Neighbourhood, fit_group
+from neurofri_hw.fri.no_kernel.pulses.group import Group, Neighbourhood, cost_with_free_widths, fit_group
 from neurofri_hw.fri.no_kernel.pulses.template import Template
 from neurofri_hw.fri.problem import Problem
 
@@ -20,6 +20,7 @@ MOST_IN_A_GROUP = 32
 # in its group, and more by the second share where it lies on top of one.
 TEMPLATE_ERROR, TEMPLATE_ERROR_ON_TOP = 0.04, 0.16
 GAIN = 2.0  # and has to lower the group's cost by this factor, where it lies on top of one
+WIDTH_ERROR = 0.25  # what a pulse this much wider or narrower would explain is no evidence of a second one
 EXACT = 1e-6  # of the pulses' RMS: no wrong model leaves so little
 MAD_TO_SIGMA = 1.4826
 
@@ -49,8 +50,8 @@ class Search:
             # Where pulses fill the stretch, the noise is not known until the strongest are taken out.
             least = max(floor / 2, min(PROPOSED * self.noise, strongest / 2))
             nearby = ndimage.maximum_filter1d(heights, 2 * round(self._template.length / step / 2) + 1)
-            peaks = np.flatnonzero((heights >= nearby) & (heights > least))
-            peaks = [peak for peak in peaks[np.argsort(-heights[peaks])].tolist() if peak not in tried]
+            tops = np.flatnonzero((heights >= nearby) & (heights > least))
+            peaks = [peak for peak in tops[np.argsort(-heights[tops])].tolist() if peak not in tried]
             tried.update(near for peak in peaks for near in range(peak - 2, peak + 3))
             if not sum(self._try_adding(places[peak], floor) for peak in peaks):
                 break
@@ -118,9 +119,8 @@ class Search:
         if around.events < 2 * len(known) + 4:
             return False
         more = self._best(around, np.append(known, place))
-        if accepted := self._is_better(
-            more.group, fit_group(self._template, around, known) if len(known) else None, floor
-        ):
+        fewer = fit_group(self._template, around, known) if len(known) else None
+        if accepted := self._is_better(more, fewer, floor):
             self._replace(which, [self._pruned(more, floor)])
         return accepted
 
@@ -134,11 +134,13 @@ class Search:
             starts = [np.append(np.delete(delays, k), delays[k] + apart) for k in range(len(delays))]
             start = min((fit_group(self._template, one.around, s, exact) for s in starts), key=lambda g: g.cost).delays
             more = self._best(one.around, start)
-            if not self._is_better(more.group, one.group, floor):
+            if not self._is_better(more, one.group, floor):
                 return
             place = next(n for n, other in enumerate(self.found) if other is one)
             one = self._pruned(more, floor)
             self._replace(slice(place, place + 1), [one])
+            if len(one.group.delays) <= len(delays):  # one was only traded for another
+                return
 
     def _best(self, around: Neighbourhood, start: np.ndarray) -> Found:
         """A ringing pulse has a minimum at every half cycle: each pulse is tried in the others while that helps."""
@@ -163,11 +165,10 @@ class Search:
         strongest = np.take_along_axis(group.amplitudes, np.abs(group.amplitudes).argmax(axis=0)[None], axis=0)
         return bool((self._problem.sign * strongest >= 0).all())
 
-    def _is_better(self, more: Group, fewer: Group | None, floor: float) -> bool:
+    def _is_better(self, candidate: Found, fewer: Group | None, floor: float) -> bool:
         """Whether a fit with one more pulse explains more than a faint wave or a template's error would."""
-        inside = (more.delays + self._template.last > self._times[0]) & (
-            more.delays + self._template.first < self._times[-1]
-        )
+        more, template = candidate.group, self._template
+        inside = (more.delays + template.last > self._times[0]) & (more.delays + template.first < self._times[-1])
         if not (self._has_the_sign(more) and inside.all()):
             return False
         if more.left < EXACT:
@@ -178,7 +179,8 @@ class Search:
         on_top = float(self._template.overlap(np.delete(more.delays, new) - more.delays[new]).max())
         touched = self._template.overlap(fewer.delays - more.delays[new]) > 0
         allowed = (TEMPLATE_ERROR + TEMPLATE_ERROR_ON_TOP * on_top) ** 2 * fewer.energies[touched].max(initial=0)
-        gained = fewer.cost - more.cost > allowed and fewer.cost > more.cost * (1 + (GAIN - 1) * on_top)
+        before = cost_with_free_widths(template, candidate.around, fewer, WIDTH_ERROR)
+        gained = before - more.cost > allowed and before > more.cost * (1 + (GAIN - 1) * on_top)
         return bool(gained and np.abs(more.amplitudes[:, new]).max() > floor)
 
     def _pruned(self, one: Found, floor: float) -> Found:
@@ -188,7 +190,7 @@ class Search:
             fewer = fit_group(
                 self._template, one.around, np.delete(one.group.delays, weakest), self._problem.sensor.exact
             )
-            if self._is_better(one.group, fewer, floor):
+            if self._is_better(one, fewer, floor):
                 break
             one = self._best(one.around, fewer.delays)
         return one

@@ -8,17 +8,16 @@ import numpy as np
 from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.no_kernel.pulses.clutter import Moments, Sensitivity, sensitivity
 from neurofri_hw.fri.no_kernel.pulses.readings import stretches
-from neurofri_hw.fri.no_kernel.pulses.search import BASELINE_REACH, Found, Search
+from neurofri_hw.fri.no_kernel.pulses.search import BASELINE_REACH, TEMPLATE_ERROR, Found, Search
 from neurofri_hw.fri.no_kernel.pulses.template import Pulse, Template, template_of
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.verdict import NEEDLESS, Doubts
 
-NEEDED = 6.0  # standard deviations of its amplitude
+NEEDED = 7.5  # standard deviations of its amplitude
 MOST_LEFT = 0.35  # of its RMS: a wave that differs more from the template is not that pulse
 CLUTTER = 0.4  # of the strongest pulse: another wave that is fainter than this is clutter, and a stronger one a misfit
 RIVAL = 14.0  # another minimum within this much chi-squared (odds of 1000 to 1) makes the answer ambiguous
 WIDEST_ERROR = 1.5  # in steps of the template, a tenth of a cycle
-WATCHED = 0.8  # of a pulse's length must lie in what was watched
 ROUNDING = 2e-15  # of a time, relative to the window
 CAMERA_GAIN_DOUBT, CAMERA_DELAY_DOUBT = 0.05, 0.03  # from unequal thresholds and lags; the second is in steps
 
@@ -105,10 +104,12 @@ def _without_clutter(
             sizes = np.abs(group.amplitudes).max(axis=0)
             weakest = int(np.argmin(sizes))
             if group.left <= MOST_LEFT:
-                stds = np.fmax(one.sensitivity.errors(pooled or one.sensitivity.moments, False)[1], one.search.noise)
+                stds = np.fmax(one.sensitivity.errors(pooled or one.sensitivity.moments)[1], one.search.noise)
                 firmness = np.nanmax(np.abs(group.amplitudes) / np.maximum(stds, 1e-300), axis=0)
                 weakest = int(np.argmin(firmness))
-                if firmness[weakest] > NEEDED:
+                # Clutter does not match the template so closely, however noisy the rest of the trace is.
+                matches = group.left < TEMPLATE_ERROR and len(sizes) == 1 and sizes[0] > NEEDED * one.search.noise
+                if firmness[weakest] > NEEDED or matches:
                     continue
             inside = -template.last < group.delays[weakest] < problem.period - template.first
             if len(sizes) == 1 and sizes[0] > NEEDED * one.search.noise and inside:
@@ -120,8 +121,8 @@ def _without_clutter(
 
 
 def _is_watched(template: Template, observation: Observation, problem: Problem, delay: float) -> bool:
-    begin, end = max(delay + template.first, observation.span[0]), min(delay + template.last, observation.span[1])
-    return problem.repeats or end - begin >= WATCHED * template.length
+    (early, late), (begin, end) = template.core, observation.span
+    return problem.repeats or (begin <= delay + early and delay + late <= end)
 
 
 def _pulses(problem: Problem, template: Template, one: _Judged, pooled: Moments | None) -> list[_Pulse]:
@@ -163,7 +164,7 @@ def _unexplained(problem: Problem, searches: list[Search], foreign: bool, found:
     if any(search.crowded for search in searches):
         return "too many pulses overlap; check signal.pulse"
     if foreign:
-        return "a strong wave is not the pulse; check signal.pulse, or set signal.least_amplitude above it"
+        return "a strong wave is not clearly the pulse; check signal.pulse, the threshold and signal.least_amplitude"
     if problem.repeats and problem.count is not None and found > problem.count:
         return f"the signal holds {found} pulses, not {problem.count}; raise signal.count or signal.least_amplitude"
     return ""

@@ -19,6 +19,7 @@ BORROWED_DOF, BORROWED_QUANTILE = 40, 0.7
 # Where the pixels are quiet at the window's ends, the period is loosely held and its test is biased.
 FIRM_PERIOD, FIRM_SIGMAS, LOOSE_SIGMAS = 1e-3, 5, 12
 THRESHOLD_SPREAD, CALIBRATED_SPREAD = 0.1, 0.02  # among pixels, which the mean threshold averages over
+SHRINKING = 1.0  # noise in the times shrinks the series, by up to this times its square in thresholds
 GAIN_FLOOR = 0.003  # what does not average out
 
 
@@ -101,7 +102,7 @@ def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
         noise_dof=float(reports["dof"].sum()),
         noise=float(np.sqrt((reports["noise"] ** 2).mean())),
         complaint=wrong_period or complaint,
-        gain_std=np.hypot(spread / np.sqrt(2 * reports["pixels"][:, None]), GAIN_FLOOR),
+        gain_std=np.hypot(spread / np.sqrt(2 * reports["pixels"]), GAIN_FLOOR + SHRINKING * reports["noise"] ** 2)[:, None],
         delay_doubt=delay_doubt,
         changing_share=float(np.sqrt(np.mean(changing / (changing + shared)))),
     )

@@ -35,7 +35,7 @@ CURVATURE_DOUBT, NO_DOUBT = 0.3, 1e-9
 
 
 @compiled
-def _mark_lonely(pixels: Pixels, chosen: np.ndarray, lonely: np.ndarray) -> None:
+def mark_lonely(pixels: Pixels, chosen: np.ndarray, lonely: np.ndarray) -> None:
     """Mark the stretches of the period in which almost no pixel fires.
 
     An event there is noise, yet no other contradicts it: the series would bend to fit it, unseen by robust weights.
@@ -69,7 +69,7 @@ def _thin_out(chosen: np.ndarray, bounds: np.ndarray, unknowns: int) -> None:
 
 
 @compiled
-def _marks(pixels: Pixels, chosen: np.ndarray, span: tuple[float, float]) -> np.ndarray:
+def marks_of(pixels: Pixels, chosen: np.ndarray, span: tuple[float, float]) -> np.ndarray:
     """The phases of the window's start, the first chosen pixel's events and the window's end."""
     witness = np.argmax(chosen) if len(chosen) else 0
     first = pixels.bounds[witness]
@@ -98,25 +98,28 @@ def _fit_pilots(
         for pixel in range(len(pilot)):
             usable[first + pixel] = pilot[pixel]
         _thin_out(pilot, pixels.bounds, fits.unknowns.shape[1])
-        _mark_lonely(pixels, pilot, lonely[signal])
-        fit_signal(gather(pixels, pilot, lonely[signal]), _marks(pixels, pilot, span), priors, fits, signal)
+        mark_lonely(pixels, pilot, lonely[signal])
+        fit_signal(gather(pixels, pilot, lonely[signal]), marks_of(pixels, pilot, span), priors, fits, signal)
+
+
+def dead_time_prior(problem: Problem) -> tuple[float, float]:
+    """Its mean and its deviation, in periods."""
+    assert problem.harmonics is not None
+    longest, mean = LONGEST_TIMING / problem.harmonics, (problem.refractory or 0) / problem.period
+    share, seconds = CALIBRATED_DEAD_TIME_DOUBT if problem.calibrated else DEAD_TIME_DOUBT
+    return mean, longest if problem.refractory is None else min(longest, share * mean + seconds / problem.period)
 
 
 def priors_of(problem: Problem, observation: Observation) -> Priors:
     """Times are in periods."""
     assert problem.harmonics is not None
-    longest = LONGEST_TIMING / problem.harmonics
     mismatch = CALIBRATED_MISMATCH if problem.calibrated else MISMATCH
     means, deviations = np.zeros(SERIES), np.empty(SERIES)
-    means[DEAD_TIME], means[CURVATURE] = (problem.refractory or 0) / problem.period, 1.0
+    means[DEAD_TIME], deviations[DEAD_TIME] = dead_time_prior(problem)
     deviations[IMBALANCE] = 2 * mismatch * observation.thresholds[:64].mean()  # a sample is quicker, and enough
-    deviations[DEAD_TIME] = longest
-    if problem.refractory is not None:
-        share, seconds = CALIBRATED_DEAD_TIME_DOUBT if problem.calibrated else DEAD_TIME_DOUBT
-        deviations[DEAD_TIME] = min(longest, share * means[DEAD_TIME] + seconds / problem.period)
-    deviations[CURVATURE] = CURVATURE_DOUBT if problem.linear_light else NO_DOUBT
+    means[CURVATURE], deviations[CURVATURE] = 1.0, CURVATURE_DOUBT if problem.linear_light else NO_DOUBT
     time_constant = 1 / (2 * np.pi * (problem.cutoff or TYPICAL_CUTOFF) * problem.period)
-    deviations[DIM_LAG] = min(2 * time_constant, longest)
+    deviations[DIM_LAG] = min(2 * time_constant, LONGEST_TIMING / problem.harmonics)
     return Priors(means, deviations, mismatch, problem.linear_light)
 
 

@@ -1,0 +1,191 @@
+"""A camera's fit behind a kernel: the plain one of a dark room, or the bench's where the events call for that."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neurofri_hw.fri.delays import filtered
+from neurofri_hw.fri.delays.judge import Judge
+from neurofri_hw.fri.estimate import Estimate, pair_delays
+from neurofri_hw.fri.lit_bench import findings
+from neurofri_hw.fri.lit_bench import model as m
+from neurofri_hw.fri.lit_bench.fit import BenchFit
+from neurofri_hw.fri.lit_bench.windows import unit_of
+from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, Observation, Problem
+from neurofri_hw.fri.series.camera.increments import FEWEST_INLIERS, MOST_NOISE, SHRINKING, THRESHOLD_SPREAD
+from neurofri_hw.fri.series.fit import SeriesFit
+
+MOST_SIGNALS, FEWEST_PIXELS, MOST_PERIODS = 16, 4, 32  # beyond these, only the plain fit is used
+LONGEST_WAIT = 256  # windows between two trials of the bench; the wait doubles after each that shows nothing
+NOISIER = 1.15  # than at the last trial: the room may have changed
+SHARED_ERROR = 2.5e-4  # in thresholds: no number of increments brings a coefficient of the series nearer than this
+STRUCTURED = 2.0  # see BenchFit.structure
+GAIN_FLOOR, SCALE_HELD = 0.01, 1e-3
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Memory:
+    """What one stream's windows pass on."""
+
+    fits: list[BenchFit] | None = None  # one for each signal, while the bench is called for
+    wait: int = 0
+    patience: int = 1
+    noise: float = 0.0  # of the plain fit, when it was last found good enough
+    trusted: int = 0  # for so many more windows
+    widening: float = 1.0  # of its error bars, where the trial showed errors that the pixels share
+
+
+margin = filtered.margin
+
+
+def prepare(problem: Problem) -> None:
+    filtered.prepare(problem)
+    light = m.Light(0.0, 1.0, np.ones(2), np.ones(2), np.ones((2, 1)), np.ones((2, 1)))
+    rises = m.Rises(np.zeros(0), np.zeros((2, 0)), np.zeros((0, 4)))
+    m.respond(light, np.ones(0), 1.0, 1.0, np.zeros((2, 0)), np.zeros(1, np.int64), rises)
+
+
+def fit(problem: Problem, seen: Observation, previous: np.ndarray | None, memory: Memory | None = None) -> Estimate:
+    memory = memory or Memory()
+    whole = filtered.WHOLE < (seen.span[1] - seen.span[0]) / problem.period < MOST_PERIODS + 1
+    found = _on_the_bench(problem, seen, previous, memory.fits, whole) if memory.fits and len(seen.times) else None
+    if found and (found.status == "ok" or not whole):
+        return found
+    memory.fits = None
+    plain = filtered.fit(problem, seen, previous)
+    memory.wait, memory.trusted = memory.wait - 1, memory.trusted - 1
+    slides = _slides(problem, seen, previous, plain)
+    if plain.status == "ok" and not slides:
+        due = len(plain.delays) > 0 and (memory.trusted <= 0 or (plain.residual or 0) > NOISIER * memory.noise)
+    else:
+        due = memory.wait <= 0 and problem.usable_harmonics >= (problem.count or 1)
+    found = None
+    if due and whole and seen.signals <= MOST_SIGNALS and np.diff(seen.signal_bounds).min() >= FEWEST_PIXELS:
+        found = _trial(problem, seen, plain, memory, slides)
+    found = found or (_widened(plain, memory.widening) if memory.widening > 1 and len(plain.delays) else plain)
+    if found.status == "misfit" and (cause := findings.saturation(problem, seen)):
+        return replace(found, reason=cause)
+    return found
+
+
+def _widened(found: Estimate, factor: float) -> Estimate:
+    wider = {"delay_std": factor * found.delay_std, "amplitude_std": factor * found.amplitude_std}
+    return replace(found, **wider, delay_noise=found.noise)  # type: ignore[arg-type]
+
+
+def _slides(problem: Problem, seen: Observation, before: np.ndarray | None, found: Estimate) -> bool:
+    """Whether the delays have all moved alike since the last window, as they do on a clock that is off."""
+    if not seen.follows or before is None or not 1 < len(before) == len(found.delays):
+        return False
+    slides, doubt = pair_delays(found.delays, before, problem.period)[1], float(np.median(found.delay_std))
+    least = max(doubt, findings.SLIGHT_STRETCH * (seen.span[1] - seen.span[0]))
+    return bool((slides > least).all() or (slides < -least).all())
+
+
+def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory, slides: bool) -> Estimate | None:
+    """The bench's verdict, if the events call for it."""
+    fits = [BenchFit(problem, seen, signal) for signal in range(seen.signals)]
+    usable = all(one.pixels >= FEWEST_PIXELS for one in fits)
+    found = _on_the_bench(problem, seen, plain.delays if len(plain.delays) else None, fits, True) if usable else None
+    structure = max(one.structure for one in fits) if found else 1.0
+    memory.widening = np.sqrt(structure) if structure > STRUCTURED else 1.0
+    rescued = found is not None and found.status == "ok" and (slides or plain.status != "ok")
+    if found and not rescued and not any(findings.is_called_for(problem, one) for one in fits):
+        found = None
+    if found and found.status == "ok":
+        _log.debug("the bench is called for: %s", fits[0].unknowns[: m.FLICKER].round(5))
+        memory.fits, memory.patience, memory.trusted = fits, 1, 0
+    elif found is None and plain.status == "ok" and not slides:
+        memory.noise, memory.trusted = plain.residual or 0.0, LONGEST_WAIT
+    else:
+        memory.wait, memory.patience = memory.patience // 4, min(2 * memory.patience, 4 * LONGEST_WAIT)
+    return found
+
+
+@np.errstate(all="ignore")  # a fit that diverges is caught by its result
+def _on_the_bench(
+    problem: Problem, seen: Observation, previous: np.ndarray | None, fits: list[BenchFit], whole: bool
+) -> Estimate | None:
+    """None if no bench explains the events."""
+    unlagged = replace(problem, cutoff=None)  # the bench's own lag stands for it
+    start = None if previous is None else previous / problem.period
+    if not all(one.take(problem, seen) for one in fits):
+        return None
+    try:
+        for one in fits:
+            one.settle()
+        if not all(map(_is_sound, fits)):
+            return None
+        judge = Judge(unlagged, _series(seen, fits), whole)
+        rough = judge.best_delays(start) if problem.count else judge.estimate(start).delays / problem.period
+        # The bench and the series can stand in for each other, so both are fitted again as innovations.
+        for one in fits if len(rough) else ():
+            if not one.windows:
+                one.drop_absent_terms()
+            one.settle(unlagged.gains, rough)
+            if one.windows and seen.follows and one.sees_a_slide():
+                one.settle(unlagged.gains, one.delays)
+        if not all(map(_is_sound, fits)):
+            return None
+        found = Judge(unlagged, _series(seen, fits), whole).estimate(rough if len(rough) else start)
+    except np.linalg.LinAlgError:
+        return None
+    stretch = float(np.mean([one.unknowns[m.STRETCH] for one in fits]))
+    if abs(stretch) > MOST_CLOCK_ERROR:
+        return None
+    if found.status != "ok":
+        cause = next(filter(None, (findings.cause(problem, one) for one in fits)), "")
+        return replace(found, reason=f"{cause} ({found.reason.partition(';')[0]})") if cause else found
+    for one in fits:
+        one.remember()
+    return _on_the_sensors_clock(problem, found, fits, stretch)
+
+
+def _is_sound(fit: BenchFit) -> bool:
+    """Frames add much noise on the steep slopes, so the limit is on the gentle ones."""
+    return fit.noise < MOST_NOISE and fit.residual < 2 * MOST_NOISE and fit.inliers > FEWEST_INLIERS
+
+
+def _series(seen: Observation, fits: list[BenchFit]) -> SeriesFit:
+    """Each free series, with the bench marginalised. Its doubtful scale moves no delay, so that is set apart."""
+    factors, targets, gain_stds = [], [], []
+    for one in fits:
+        near, unit = one.unknowns[one.series], unit_of(seen) * np.exp(one.unknowns[m.SENSITIVITY])
+        along = near / (near @ near)
+        across = np.eye(len(near)) - np.outer(near, along)
+        threshold = float(np.abs(one.model.window.data.steps).mean()) / (1 - np.clip(one.unknowns[m.ROOM], 0, 0.8))
+        covariance = across @ one.free.covariance[one.series, one.series] @ across.T * max(one.structure, 1.0)
+        covariance += SCALE_HELD**2 * np.outer(near, near) + (SHARED_ERROR * threshold) ** 2 * np.eye(len(near))
+        factor = np.linalg.cholesky(np.linalg.inv(covariance)).T
+        factors.append(np.pad(factor / unit, ((1, 0), (1, 0))))
+        targets.append(np.append(0, factor @ (near + across @ (one.free.means[one.series] - near))))
+        gain = np.zeros(one.series.stop)
+        gain[one.series], gain[m.SENSITIVITY] = along, 1.0
+        floor = THRESHOLD_SPREAD**2 / one.pixels + GAIN_FLOOR**2 + (SHRINKING * one.residual**2) ** 2
+        gain_stds.append(np.sqrt(gain @ one.best.covariance @ gain * max(one.structure, 1.0) + floor))
+    return SeriesFit(
+        np.array(factors),
+        np.array(targets),
+        np.ones(len(fits), bool),
+        equations=len(fits) * len(near),
+        noise_dof=sum(one.dof for one in fits),
+        noise=float(np.mean([one.residual for one in fits])),
+        gain_std=np.array(gain_stds)[:, None],
+    )
+
+
+def _on_the_sensors_clock(problem: Problem, found: Estimate, fits: list[BenchFit], stretch: float) -> Estimate:
+    """The fit's delays are in the light's own time, which agrees with the sensor's at the middle of the window."""
+    middle = fits[0].model.middle * problem.period
+    delays = (middle + (found.delays - middle) / (1 + stretch)) % problem.period
+    order = np.argsort(delays)
+    return replace(
+        found,
+        delays=delays[order],
+        delay_std=found.delay_std[order],
+        delay_noise=found.noise[order],
+        amplitudes=found.amplitudes[:, order],
+        amplitude_std=found.amplitude_std[:, order],
+    )
