@@ -7,11 +7,14 @@ import numpy as np
 from firmware_sim.dvs import PixelArray
 
 BANNER = b"\nEDVS-4337 (emulated)\n"
+QUEUED_FROM_US = 600_000
 TIME_BYTES = {0: 0, 2: 2, 3: 3, 4: 4}  # by record format; the variable-length one is not emulated
 
 
 class Edvs:
-    def __init__(self, pixels: PixelArray, first_stamp_us: int = 0) -> None:
+    def __init__(self, pixels: PixelArray, first_stamp_us: int = 0, queue: int = 0) -> None:
+        """Newer firmware has a `queue` of so many events, which fills before it is told to send."""
+        self._queue = queue
         self._pixels, self._first_stamp_us = pixels, first_stamp_us
         self._elapsed_us, self._line = 0.0, b""
         self.reboot()
@@ -31,6 +34,7 @@ class Edvs:
             self.reboot()
         elif line in ("E+", "E-"):
             self._streaming = line == "E+"
+            self._sent += self._queued() if self._streaming else b""
         elif line == "?E":
             self._sent += f"-E{self._format}\n".encode()
         elif line == "!ET0":
@@ -41,6 +45,10 @@ class Edvs:
             self._format = int(line[2])
         else:
             self._sent += b"Error: unknown command\n"
+
+    def _queued(self) -> bytes:
+        stamps = (QUEUED_FROM_US + np.arange(self._queue)).astype(">u4")
+        return b"".join(b"\x80\x00" + stamp.tobytes() for stamp in stamps.reshape(-1, 1))
 
     def advance(self, seconds: float) -> bytes:
         sent, self._sent = self._sent, b""

@@ -9,6 +9,7 @@
 #define SEND_QUEUE 128
 #define RECEIVE_QUEUE 128
 #define SYNC _BV(PB0)
+enum { ADC_500_KHZ = 5, ADC_250_KHZ, ADC_125_KHZ }; /* the prescaler's bits */
 
 static volatile uint16_t samples[SAMPLE_QUEUE];
 static volatile uint8_t to_send[SEND_QUEUE], received[RECEIVE_QUEUE];
@@ -83,8 +84,10 @@ void port_start(const struct settings *settings, const uint8_t *table) {
     held = 1;
     input = sample_in = sample_out = lost = 0;
     converting = losing = false;
-    /* A conversion takes 13 ADC clocks. The slower clock, 250 kHz, is the more accurate: use it where it fits. */
-    ADCSRA = _BV(ADEN) | (settings->slot_us >= 70 ? 6 : 5);
+    /* A conversion takes 13 ADC clocks, and up to one more to start. Take the slowest clock that fits in a slot:
+     * the datasheet gives the full 10 bits only up to 200 kHz. */
+    uint8_t slot_us = settings->slot_us;
+    ADCSRA = _BV(ADEN) | (slot_us >= 120 ? ADC_125_KHZ : slot_us >= 70 ? ADC_250_KHZ : ADC_500_KHZ);
     if (outputs) TCCR2A = _BV(COM2A1) | _BV(COM2B1) | _BV(WGM21) | _BV(WGM20);
     TCNT1 = 0;
     OCR1A = 16 * settings->slot_us - 1;
@@ -107,7 +110,7 @@ int main(void) {
     TCCR2A = _BV(WGM21) | _BV(WGM20);
     TCCR2B = _BV(CS20); /* 62.5 kHz */
     ADMUX = _BV(REFS0);
-    ADCSRA = _BV(ADEN) | _BV(ADSC) | 6; /* the first conversion is twice as long: get it over with */
+    ADCSRA = _BV(ADEN) | _BV(ADSC) | ADC_250_KHZ; /* the first conversion is twice as long: get it over with */
     UCSR0A = _BV(U2X0);
     UBRR0 = 1;
     UCSR0B = _BV(RXEN0) | _BV(TXEN0) | _BV(RXCIE0);

@@ -14,7 +14,8 @@ BEHIND = "decoding fell behind; use smaller channels.regions, or record now and 
 
 
 class Backlog:
-    def __init__(self, most: int = MOST_EVENTS) -> None:
+    def __init__(self, most: int = MOST_EVENTS, reason: str = BEHIND) -> None:
+        self.reason = reason
         self._most, self._weight, self._ended = most, 0, False
         self._batches: deque[EventBatch] = deque()
         self._changed = threading.Condition()
@@ -60,7 +61,7 @@ class Backlog:
             ends = [int(time) for batch in run if len(batch) for time in batch.t[[0, -1]]]
             ends += [time for batch in run for gap in batch.gaps for time in gap[:2]]
             triggers = tuple(time for batch in run for time in batch.triggers)[-MOST_MARKS:]
-            gaps = (Gap(min(ends), max(ends), BEHIND),) if ends else ()
+            gaps = (Gap(min(ends), max(ends), self.reason),) if ends else ()
             until = max((batch.reached for batch in run if batch.reached is not None), default=None)
             stubs.append(EventBatch.of(triggers=triggers, gaps=gaps, until=until, restart=run[0].restart))
         self._batches.extend(stubs[-MOST_MARKS:])

@@ -67,6 +67,7 @@ class CapturedSession(Session):
             re.split("Stacktrace|\n\n(?:Current t|T)hread", said)[0].strip().rpartition("\n")[2][:200]
             or f"status {status}"
         )
+        cause = "the device or its library hangs" if "Timeout (0:" in said else cause
         advice = "a recording keeps what came before, and --verbose shows the whole cause"
         error = DeviceError(f"{self._name}: capture ended abruptly ({cause}); {advice}")
         error.add_note(said)

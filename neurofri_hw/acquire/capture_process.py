@@ -1,16 +1,37 @@
 """The process that captures a live source. `capture` starts it and reads its messages."""
 
+import faulthandler
 import os
 import pickle
 import sys
 import threading
+import time
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import BinaryIO
 
 from neurofri_hw.acquire.backlog import BEHIND, Backlog
 from neurofri_hw.acquire.opening import open_here
-from neurofri_hw.acquire.session import Request
+from neurofri_hw.acquire.session import Request, Session
 from neurofri_hw.core.errors import NeurofriError
+from neurofri_hw.core.events import EventBatch
+
+LONGEST_OPENING_S = 60
+LONGEST_HANG_S = 12  # every driver yields far more often, even in silence
+
+
+def _watched(session: Session) -> Iterator[EventBatch]:
+    """A library that hangs may hold the GIL, so the watchdog is faulthandler's, which needs none."""
+    armed = time.monotonic()
+    faulthandler.dump_traceback_later(LONGEST_HANG_S, exit=True)
+    try:
+        for batch in session:
+            if time.monotonic() > armed + 1:
+                armed = time.monotonic()
+                faulthandler.dump_traceback_later(LONGEST_HANG_S, exit=True)
+            yield batch
+    finally:
+        faulthandler.cancel_dump_traceback_later()
 
 
 def _serve(request: Request, messages: BinaryIO) -> None:
@@ -18,6 +39,7 @@ def _serve(request: Request, messages: BinaryIO) -> None:
         pickle.dump((content, warnings, progress), messages, pickle.HIGHEST_PROTOCOL)
         messages.flush()
 
+    faulthandler.dump_traceback_later(LONGEST_OPENING_S, exit=True)
     try:
         session = open_here(request)
     except NeurofriError as error:
@@ -47,7 +69,7 @@ def _serve(request: Request, messages: BinaryIO) -> None:
     threading.Thread(target=listen, daemon=True).start()
     try:
         with session:
-            for batch in session:
+            for batch in _watched(session):
                 backlog.put(batch)
     except NeurofriError as error:
         failure = error

@@ -75,7 +75,17 @@ def pixel_array(rig: Rig, stimulus: Stimulus, draw: int = 0) -> PixelArray:
     wanted, sensor, threshold = rig.emulator, rig.sensor, float(thresholds_of(rig).mean())
     changes = {
         key: getattr(wanted, key)
-        for key in ("noise", "mismatch", "latency", "jitter", "leak_rate", "shot_rate", "hot_share", "frame", "bus_rate")
+        for key in (
+            "noise",
+            "mismatch",
+            "latency",
+            "jitter",
+            "leak_rate",
+            "shot_rate",
+            "hot_share",
+            "frame",
+            "bus_rate",
+        )
     }
     changes |= {
         "cutoff": sensor.cutoff,

@@ -34,7 +34,7 @@ def open_source(
     columns: str | None = None,
     time_unit: str | None = None,
 ) -> EventSource:
-    """Open a file, `dv:`, `dv:SERIAL`, `dv+tcp://HOST:PORT`, `board:PORT`, `edvs:PORT` or `emu:`.
+    """Open a file, `dv:[SERIAL]`, `prophesee:[SERIAL]`, `dv+tcp://HOST:PORT`, `board:PORT`, `edvs:PORT` or `emu:`.
 
     Args:
         source: The path or the name of the source.

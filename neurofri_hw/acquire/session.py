@@ -6,9 +6,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
+from neurofri_hw.acquire.background_recorder import BackgroundRecorder
 from neurofri_hw.core.events import EventBatch, EventSource, SourceInfo
 from neurofri_hw.fri.problem import Method
 from neurofri_hw.recordings.file_source import ReadOptions
+from neurofri_hw.recordings.recorder import Recorder
 from neurofri_hw.rig.schema import Rig
 
 SILENT_GRACE_S = 2.0
@@ -62,9 +64,9 @@ class Session:
 class LocalSession(Session):
     def __init__(self, source: EventSource, request: Request) -> None:
         self._source, self._duration, self.info = source, request.duration, source.info
-        self._stopped, self._elapsed, self._recorder = False, 0, None
+        self._stopped, self._elapsed = False, 0
+        self._recorder: Recorder | BackgroundRecorder | None = None
         if request.record:
-            from neurofri_hw.recordings.recorder import Recorder
             from neurofri_hw.rig.load import rig_text
 
             stored = source.info
@@ -72,14 +74,21 @@ class LocalSession(Session):
                 how = {"method": request.method or "auto"} | ({"draw": request.draw} if request.draw else {})
                 stored = replace(stored, rig_text=rig_text(request.rig), settings=stored.settings | how)
             try:
-                self._recorder = Recorder(request.record, stored, request.force)
+                recorder = Recorder(request.record, stored, request.force)
             except BaseException:
                 source.close()
                 raise
+            self._recorder = BackgroundRecorder(recorder) if source.info.live else recorder
 
     @property
     def warnings(self) -> list[str]:
-        return self._source.warnings
+        behind = self._recorder.backlog if isinstance(self._recorder, BackgroundRecorder) else None
+        lost = (
+            [f"{behind.dropped} events are missing from the recording: {behind.reason}"]
+            if behind and behind.dropped
+            else []
+        )
+        return self._source.warnings + lost
 
     @property
     def progress(self) -> float | None:
@@ -94,7 +103,7 @@ class LocalSession(Session):
             yield batch
             if self._stopped:
                 break
-        if self._recorder:
+        if isinstance(self._recorder, Recorder):  # one in the background may take long, and ends with the session
             self._recorder.close()
 
     def _limited(self, duration: float) -> Iterator[EventBatch]:

@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.core.events import EventBatch, SourceInfo
+from neurofri_hw.fri.lit_bench.model import MAINS_HZ, waves
 from neurofri_hw.rig.calibration import CALIBRATION_VERSION
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import plan_of
@@ -17,6 +18,8 @@ from neurofri_hw.stream.channels import Channels
 FEWEST_INCREMENTS = 8  # of each polarity, for a pixel to be measured
 FIT_PIXELS, FIT_INCREMENTS = 64, 30_000
 MOST_MISFIT = 0.2  # of a threshold
+ROOMS = np.append(0, np.geomspace(0.01, 20, 60))  # the room light over the lamp, as tried for each pixel
+ROOM_SHOWS = 0.8  # it is taken into account if that leaves no more than this share of the misfit
 HOT_RATE = 5.0  # events a second that nothing explains
 
 
@@ -32,6 +35,10 @@ class _Increments:
         self.pixels, self.on = events.y[later].astype(int) * info.width + events.x[later], events.on[later]
         cycles = _in_cycles(events, info, stimulus.cycle)
         self.ends, self.cycle = np.stack((cycles[earlier], cycles[later])), stimulus.cycle
+        self.room, self.flicker = np.zeros(len(later)), np.zeros(2 * len(MAINS_HZ))  # over the lamp, for each increment
+        self._mains = np.stack(
+            [waves(events.t[side] / info.ticks_per_second, np.array(MAINS_HZ)) for side in (earlier, later)]
+        )
         light = np.fft.rfft(np.log(stimulus.intensity(stimulus.samples, rig.sensor.light)))
         light /= 1 + 1j * np.arange(light.shape[1]) / (stimulus.cycle * (rig.sensor.cutoff or np.inf))
         self.light = np.fft.irfft(light, stimulus.samples.shape[1])
@@ -43,6 +50,9 @@ class _Increments:
         whole, rows = np.floor(place).astype(int), self.signals[which]
         before, after = self.light[rows, whole % count], self.light[rows, (whole + 1) % count]
         values = before + (place - whole) * (after - before)
+        if self.room.any():
+            room = self.room[which] * (1 + self._mains[:, which] @ self.flicker)
+            values = np.log(np.maximum(np.exp(values) + room, 1e-3))
         return np.asarray((values[1] - values[0]) * (2.0 * self.on[which] - 1))
 
 
@@ -107,6 +117,8 @@ def _timing(rig: Rig, data: _Increments, which: np.ndarray, groups: np.ndarray) 
     mine = np.unique(groups[which], return_inverse=True)[1]
 
     def scatter(times_us: np.ndarray) -> np.ndarray:
+        """The latency and the dead time may be followed by the flicker, in per cent."""
+        data.flicker = times_us[2:] / 100 if len(times_us) > 2 else np.zeros_like(data.flicker)
         sizes = data.sizes(times_us[0] * 1e-6, times_us[1] * 1e-6, which)
         return np.asarray((sizes - (np.bincount(mine, sizes) / np.bincount(mine))[mine]) / max(sizes.mean(), 1e-9))
 
@@ -116,8 +128,28 @@ def _timing(rig: Rig, data: _Increments, which: np.ndarray, groups: np.ndarray) 
     agreement = [(sizes := data.sizes(latency, 0.0, sparse)).mean() / (sizes.std() + 1e-12) for latency in grid]
     start = 1e6 * np.array([grid[np.argmax(agreement)], (rig.sensor.refractory or 0) + 1e-5])
     fit = least_squares(scatter, start, loss="cauchy", f_scale=0.1, bounds=([-np.inf, 0], np.inf), x_scale=10)
-    if 1.48 * np.median(np.abs(fit.fun)) > MOST_MISFIT:
+    lit = np.append(fit.x, np.zeros_like(data.flicker))
+    for _ in range(4):
+        _find_the_room(data, lit[0] * 1e-6, lit[1] * 1e-6, groups)
+        in_the_room = least_squares(scatter, lit, loss="cauchy", f_scale=0.1, x_scale=10)
+        lit = in_the_room.x
+    if np.median(np.abs(in_the_room.fun)) < ROOM_SHOWS * np.median(np.abs(fit.fun)):
+        fit = in_the_room
+    else:
+        data.room[:] = 0
+    if 1.48 * np.median(np.abs(scatter(fit.x))) > MOST_MISFIT:
         raise RigError(
             f"{rig.origin.name}: the events do not follow the stimulus; check the light, [stimulus] and sensor.light"
         )
-    return float(fit.x[0]) * 1e-6, float(fit.x[1]) * 1e-6
+    return float(fit.x[0]) * 1e-6, max(float(fit.x[1]), 0.0) * 1e-6
+
+
+def _find_the_room(data: _Increments, latency: float, dead_time: float, groups: np.ndarray) -> None:
+    """For each pixel, the room light under which its increments are most alike."""
+    misfits, counts = [], np.maximum(np.bincount(groups), 1)
+    for room in ROOMS:
+        data.room[:] = room
+        sizes = data.sizes(latency, dead_time, slice(None))
+        off = sizes / np.maximum(np.bincount(groups, sizes) / counts, 1e-9)[groups] - 1
+        misfits.append(np.bincount(groups // 2, np.log1p((off / MOST_MISFIT) ** 2)))
+    data.room[:] = ROOMS[np.argmin(misfits, axis=0)][groups // 2]

@@ -161,6 +161,9 @@ def _judge(rig: Rig, draws: list[Draw]) -> list[str]:
     if wrong := [c for c in comparisons if len(c.true_delays) != len(c.result.delays_s)]:
         counts = f"{len(wrong[0].result.delays_s)} innovations, not {len(wrong[0].true_delays)}"
         failures.append(f"window {wrong[0].result.window} is ok with {counts}")
+    if dark := next((r for r in results if r.ok and any(None in row for row in r.amplitudes)), None):
+        signal = next(n for n, row in enumerate(dark.amplitudes) if None in row)
+        failures.append(f"signal {signal} has no amplitudes in window {dark.window}; check its light or its wire")
     paired = [comparison for comparison in comparisons if len(comparison.order)]
     worst = max((float(np.abs(c.delay_errors).max()) for c in paired), default=0.0)
     sigmas = max((worst_sigmas(rig, draw.comparisons) for draw in draws), default=0.0)

@@ -79,5 +79,5 @@ def flash(port: Annotated[str, typer.Argument(metavar="PORT", help="Such as /dev
 
     port = port.removeprefix("board:")
     with progress("flashing"):
-        write(port, IMAGE)
+        write(port, IMAGE, lambda step: complain("note", step))
     complain("note", f"the firmware is written and verified; try `neurofri info board:{port}`")

@@ -29,6 +29,7 @@ def info(
     from neurofri_hw.acquire.session import Request
     from neurofri_hw.recordings.file_source import ReadOptions
     from neurofri_hw.recordings.summary import summarise
+    from neurofri_hw.recordings.timing import timing_in_words
 
     read, length = (
         ReadOptions(stream, sensor, columns, time_unit),
@@ -45,6 +46,7 @@ def info(
             "warnings": len(session.warnings),
             "settings": json.dumps(facts["settings"]) if facts["settings"] else None,
         }
+        shown |= timing_in_words(shown.pop("timing"))
         print(aligned([(key, "-" if value is None else printable(str(value))) for key, value in shown.items()]))
     for warning in session.warnings:
         complain("warning", warning)

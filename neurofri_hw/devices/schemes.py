@@ -40,6 +40,7 @@ class Scheme(NamedTuple):
 
 SCHEMES = {
     "dv": Scheme("dv:", "dv:, dv:SERIAL", "dv.driver", "Cameras"),
+    "prophesee": Scheme("prophesee:", "prophesee:, prophesee:SERIAL", "prophesee", "Prophesee cameras"),
     "network": Scheme("dv+tcp://", "dv+tcp://HOST:PORT", "dv.network"),
     "board": Scheme("board:", "board:PORT", "board.driver", "USB serial ports", on_a_port=True, camera=False),
     "edvs": Scheme("edvs:", "edvs:PORT", "edvs.driver", on_a_port=True, events_per_second=60e3),

@@ -14,6 +14,8 @@ try:
 except ImportError:  # Windows
     TerminalError = OSError  # type: ignore[misc, assignment]
 
+RESET_PULSE_S = 0.1
+
 
 class Port(Protocol):
     """What a driver needs. A port that has gone raises OSError."""
@@ -51,6 +53,13 @@ class SerialPort:
             self._port.baudrate = baud
         except TerminalError as error:
             raise OSError(*error.args) from None
+
+    def reset_board(self) -> None:
+        """An Arduino resets when DTR is asserted."""
+        with suppress(OSError, TerminalError):  # a pseudo-terminal has no such line
+            self._port.dtr = self._port.rts = False
+            time.sleep(RESET_PULSE_S)
+            self._port.dtr = self._port.rts = True
 
     def clock(self) -> float:
         return time.monotonic()

@@ -39,7 +39,11 @@ def recover(
 
 
 def solve(
-    problem: Problem, observation: Observation, method: Method = "auto", previous: np.ndarray | None = None, memory: object = None
+    problem: Problem,
+    observation: Observation,
+    method: Method = "auto",
+    previous: np.ndarray | None = None,
+    memory: object = None,
 ) -> Estimate:
     """`previous` holds an earlier window's delays, to start from. `memory` is that of a solver that remembers."""
     remembered = () if memory is None else (memory,)

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from neurofri_hw.core.events import MICROSECONDS, EventBatch, SourceInfo
+from neurofri_hw.recordings.timing import Timing
 
 
 def summarise(batches: Iterable[EventBatch], info: SourceInfo) -> dict[str, Any]:
     events = on = x = y = triggers = gaps = width = height = 0
     first = last = None
+    timing = Timing(info) if info.height > 1 else None
     for batch in batches:
+        if timing:
+            timing.see(batch)
         triggers, gaps = triggers + len(batch.triggers), gaps + len(batch.gaps) + batch.restart
         if len(batch):
             events, on = events + len(batch), on + int(np.count_nonzero(batch.on))
@@ -36,6 +40,7 @@ def summarise(batches: Iterable[EventBatch], info: SourceInfo) -> dict[str, Any]
         "triggers": triggers,
         "gaps": gaps,
         "settings": info.settings,
+        "timing": timing.facts() if timing else None,
     }
 
 

@@ -50,10 +50,10 @@ Seed = Annotated[int, checked(whole(0, 2**63 - 1))]
 
 
 def _biases(value: Any) -> dict[str, int | tuple[int, int]]:
-    if not isinstance(value, dict) or not set(value) <= set(BIASES):
-        raise ValueError(f"give a table with any of {', '.join(BIASES)}")
-    biases = {key: one_or_each(whole(0, 2**24 - 1), 2, 2)(bias) for key, bias in value.items()}
-    if any(isinstance(bias, tuple) and (bias[0] > 7 or bias[1] > 255) for bias in biases.values()):
+    if not isinstance(value, dict) or not set(value) <= {*BIASES, "high_pass"}:
+        raise ValueError(f"give a table with any of {', '.join(BIASES)}, high_pass")
+    biases = {key: one_or_each(whole(-255, 2**24 - 1), 2, 2)(bias) for key, bias in value.items()}
+    if any(isinstance(bias, tuple) and not (0 <= bias[0] <= 7 and 0 <= bias[1] <= 255) for bias in biases.values()):
         raise ValueError("a DAVIS bias is [coarse, fine], from [0, 0] to [7, 255]")
     return biases
 

@@ -53,7 +53,9 @@ class Decoder:
         self._repeats = RepeatCheck() if self._problem.repeats and not self._problem.filtered else None
         self._borders = BorderKeeper()
         fixed = plan.period is not None and plan.start != "trigger" and not self._problem.sensor.exact
-        self._slides = SlideCheck(plan.periods, self._problem.sensor.camera) if fixed and self._problem.filtered else None
+        self._slides = (
+            SlideCheck(plan.periods, self._problem.sensor.camera) if fixed and self._problem.filtered else None
+        )
         self._gaps: list[Gap] = []
         self._number = self._empty = 0
         self._reached: int | None = None

@@ -1,3 +1,5 @@
+import sys
+
 import dv_processing as dv
 import pytest
 
@@ -9,8 +11,6 @@ from neurofri_hw.devices.heartbeat import Heartbeat
 from tests.devices.fake_camera import MODELS, FakeCamera, plug_in
 from tests.draws import rig_for
 from tests.streams import rows
-
-TRACE = "camera.hpp(12): open()\n{}\nStacktrace:\n 0# 0x7F in lib.so\n 1# main"
 
 
 def opened(uri="dv:", **camera):
@@ -102,24 +102,16 @@ def test_no_camera(cli):
     assert "no camera was found" in cli("devices").out
 
 
-@pytest.mark.parametrize(
-    ("reason", "words"),
-    [
-        ("LIBUSB_ERROR_ACCESS", "udev"),
-        ("LIBUSB_ERROR_BUSY", "busy"),
-        ("firmware version too old", "update it"),
-        ("?", "busy.*udev"),
-    ],
-)
-def test_a_camera_that_does_not_open(monkeypatch, reason, words):
-    def refuse(descriptor):
-        raise RuntimeError(TRACE.format(reason))
+@pytest.mark.parametrize(("platform", "words"), [("linux", "udev"), ("win32", "WinUSB"), ("darwin", "accessory")])
+def test_the_advice_fits_the_operating_system(platform, words):
+    said = driver.why_it_does_not_open("failed to open USB device", platform)
+    assert words in said and "no known cause" in said and ("udev" in said) == (platform == "linux")
 
-    plug_in(monkeypatch, FakeCamera("DAVIS"))
-    monkeypatch.setattr(dv.io.camera, "open", refuse)
-    with pytest.raises(DeviceError, match=words) as error:
+
+def test_without_the_library(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dv_processing", None)
+    with pytest.raises(DeviceError, match=r"not installed.*dv\+tcp"):
         opened()
-    assert "\n" not in str(error.value) and "lib.so" not in str(error.value)
 
 
 def test_a_camera_hidden_by_permissions_is_noticed(tmp_path, monkeypatch):

@@ -23,3 +23,12 @@ def test_another_chip_is_left_alone(cli, bootloader):
 def test_without_avrdude(cli, bootloader, monkeypatch):
     monkeypatch.setenv("PATH", "")
     cli("flash", os.ttyname(bootloader.far)).refused("avrdude is not installed")
+
+
+def test_a_port_with_no_board_never_reaches_avrdude(cli, bootloader):
+    program("avrdude")
+    bootloader.stopped = True
+    bootloader.join()
+    ran = cli("flash", os.ttyname(bootloader.far))
+    ran.refused("no bootloader answers")
+    assert "115200 baud" in ran.err and "57600 baud" in ran.err and "writing" not in ran.err

@@ -4,6 +4,7 @@ Ref: the docstrings of `dv_processing.io.camera`, version 2.1.
 """
 
 import os
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,27 +12,42 @@ from pathlib import Path
 from typing import Any
 
 from neurofri_hw.core.errors import DeviceError
-from neurofri_hw.core.events import EventBatch, Gap, SourceInfo, join
+from neurofri_hw.core.events import EventBatch, SourceInfo, join
 from neurofri_hw.core.source import Source
 from neurofri_hw.devices.dv.settings import CameraSettings, Configurer
 from neurofri_hw.devices.heartbeat import Heartbeat
+from neurofri_hw.devices.losses import Losses
 from neurofri_hw.devices.schemes import Setup
 
 USB_NODES = Path("/dev/bus/usb")
 IDLE_S = 0.001
-MOST_AT_ONCE = 64
+# The library queues about 256 packets, half a second's worth, and then drops them without a word.
+FULL_QUEUE, LONGEST_PAUSE_S = 240, 0.45
+OVERFLOWED = "the camera's queue overflowed while this computer was busy"
 UDEV_REMEDY = (
     "add a udev rule and plug it in again: "
     """echo 'SUBSYSTEM=="usb", ATTR{idVendor}=="152a", ATTR{idProduct}=="84[0-1]?", MODE="0666"' """
     "| sudo tee /etc/udev/rules.d/65-inivation.rules && sudo udevadm control --reload-rules"
 )
 NO_CAMERA = "no camera was found; plug one in (a USB 3 port is best), or try the emulator with `neurofri demo`"
+NO_LIBRARY = (
+    "USB cameras need dv-processing, which is not installed, and has no wheel for some computers; try "
+    "`pip install dv-processing`, or record with iniVation's DV and open the file or its stream, dv+tcp://HOST:PORT"
+)
+# The library has one message for all of these.
+WHAT_TO_CHECK = {
+    "linux": f"if there is no permission, {UDEV_REMEDY}",
+    "win32": "Windows may lack its WinUSB driver, which Zadig installs",
+    "darwin": "macOS may not have allowed the accessory, under Privacy & Security",
+}
 
 
 def library() -> Any:
     try:
         import dv_processing
     except ImportError as error:
+        if error.name == "dv_processing" and isinstance(error, ModuleNotFoundError):
+            raise DeviceError(NO_LIBRARY) from None
         raise DeviceError(f"dv-processing does not load ({error}); on Debian or Ubuntu, install libatomic1") from None
     return dv_processing
 
@@ -86,14 +102,16 @@ def _open(descriptor: Any) -> Any:
         return library().io.camera.open(descriptor)
     except (RuntimeError, IndexError) as error:
         reason = _reason(error)
-    said = reason.lower()
-    if "access" in said or "permission" in said or forbidden_camera():
-        raise DeviceError(f"no permission to open the camera; {UDEV_REMEDY}")
-    if "firmware" in said or "logic" in said:
-        raise DeviceError(f"the camera's firmware does not suit dv-processing ({reason}); update it with DV")
-    if "busy" in said or "claim" in said:
-        raise DeviceError("the camera is busy; close the program that has it open, such as DV or jAER")
-    raise DeviceError(f"the camera does not open ({reason}); it may be busy in another program, or else {UDEV_REMEDY}")
+    raise DeviceError(why_it_does_not_open(reason, sys.platform))
+
+
+def why_it_does_not_open(reason: str, platform: str) -> str:
+    if platform == "linux" and forbidden_camera():
+        return f"no permission to open the camera; {UDEV_REMEDY}"
+    if "version" in reason.lower():
+        return f"the camera's firmware does not suit dv-processing ({reason}); update it with DV"
+    also = WHAT_TO_CHECK.get(platform, "check that this user may open USB devices")
+    return f"the camera does not open, for no known cause; close any program that has it open, such as DV; {also}"
 
 
 class CameraSource(Source):
@@ -131,38 +149,37 @@ class CameraSource(Source):
 
     def _drained(self, method: str) -> list[Any]:
         packets: list[Any] = []
-        while len(packets) < MOST_AT_ONCE and (packet := getattr(self._camera, method)()) is not None:
+        while len(packets) < 2 * FULL_QUEUE and (packet := getattr(self._camera, method)()) is not None:
             packets.append(packet)
         return packets
 
     def _read(self) -> Iterator[EventBatch]:
-        heartbeat = Heartbeat(time.monotonic, self.warn)
-        latest: int | None = None
+        heartbeat, losses = Heartbeat(time.monotonic, self.warn), Losses(self.warn)
         with _translated("the camera was unplugged or failed; check the cable and run again"):
-            for _ in range(100):  # what is queued came under the old settings, or while nothing drained it
-                if len(self._drained("getNextEventBatch")) < MOST_AT_ONCE:
-                    break
+            self._drained("getNextEventBatch")  # what is queued came under the old settings
+            self._marks()
+            polled = time.monotonic()
             while True:
-                running = self._camera.isRunning("events")
-                has_triggers = self._camera.isTriggerStreamAvailable()
-                marks = (
-                    [mark for packet in self._drained("getNextTriggerBatch") for mark in packet] if has_triggers else []
-                )
+                running, marks = self._camera.isRunning("events"), self._marks()
                 arrays = [store.numpy() for store in self._drained("getNextEventBatch")]
+                pause, polled = time.monotonic() - polled, time.monotonic()
                 x, y = self._corner
                 batches = [EventBatch.of(a["timestamp"], a["x"] + x, a["y"] + y, a["polarity"]) for a in arrays]
-                gaps: tuple[Gap, ...] = ()
-                if latest is not None and any(mark.type == self._reset for mark in marks):
-                    self.warn("the camera's clock was reset", 1)
-                    gaps = (Gap(latest, latest, "the camera's clock was reset"),)
                 triggers = tuple(mark.timestamp for mark in marks if mark.type in self._wanted)
-                batch = join([EventBatch.of(triggers=triggers, gaps=gaps), *batches])
-                latest = int(batch.t[-1]) if len(batch) else latest
-                yield heartbeat.mark(batch)
+                batch = join([EventBatch.of(triggers=triggers), *batches])
+                if any(mark.type == self._reset for mark in marks):
+                    losses.begin("the camera's clock was reset")
+                if len(arrays) >= FULL_QUEUE or pause > LONGEST_PAUSE_S:
+                    losses.begin(OVERFLOWED)
+                yield heartbeat.mark(losses.mark(batch))
                 if not arrays and not running:
                     raise DeviceError("the camera was unplugged; check the cable and run again")
                 if not arrays:
                     time.sleep(IDLE_S)
+
+    def _marks(self) -> list[Any]:
+        packets = self._drained("getNextTriggerBatch") if self._camera.isTriggerStreamAvailable() else []
+        return [mark for packet in packets for mark in packet]
 
     def close(self) -> None:
         self._camera = None  # it has no close: the last reference releases it

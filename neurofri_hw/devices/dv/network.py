@@ -21,6 +21,7 @@ from neurofri_hw.recordings.aedat.packets import MAX_HEADER, MAX_PACKET, PACKET_
 
 CONNECT_S = 5.0
 POLL_S = 0.02
+LONGEST_STALL_S = 8.0  # for one packet to come whole
 _REMEDY = "check that DV's TCP output or `neurofri emulate` is serving events there"
 
 
@@ -88,9 +89,12 @@ class NetworkSource(Source):
     def _read(self) -> Iterator[EventBatch]:
         heartbeat, connected, lost = Heartbeat(time.monotonic, self.warn), True, False
         latest: int | None = None
+        whole_at = time.monotonic()
         while connected:
-            connected, batches = self._receive(), []
+            whole_at = whole_at if self._bytes else time.monotonic()
+            connected, batches, waited = self._receive(), [], time.monotonic() - whole_at
             for body in self._packets():
+                whole_at, waited = time.monotonic(), 0.0
                 try:
                     batch = dv_packets.parse_events(dv_packets.decompress(body, self._header.compression))
                 except Damaged:
@@ -101,6 +105,8 @@ class NetworkSource(Source):
                     batch = replace(batch, gaps=(Gap(latest, int(batch.t[0]), "a packet was damaged"),))
                 latest, lost = (int(batch.t[-1]), False) if len(batch) else (latest, lost)
                 batches.append(batch)
+            if connected and waited > LONGEST_STALL_S:
+                raise DeviceError(f"{self._name}: the server stalled inside a packet; restart it and run again")
             # Half a packet is not silence.
             yield heartbeat.mark(join(batches)) if batches or not self._bytes else EventBatch.of()
         self.warn("the server went away in the middle of a packet" if self._bytes else "the server ended the stream")

@@ -57,7 +57,12 @@ class Configurer:
             for part in ("Accelerometer", "Gyroscope", "Temperature"):
                 self._property(f"imu_{part.lower()}", f"ImuRunning{part}", False, "is")
         self._trigger()
-        self._property("crop", "CropArea", wanted.crop)
+        try:
+            self._property("crop", "CropArea", wanted.crop)
+        except RuntimeError:  # older logic cannot crop
+            if wanted.crop:
+                raise self._lacks("crop", "remove it, and use channels.regions") from None
+            self._found["crop"] = None
         camera.setTimeInterval(BATCH_INTERVAL)
         return self._found
 
@@ -78,9 +83,11 @@ class Configurer:
 
     def _biases(self, column: int, names: Any, method: str, form: type, advice: str) -> None:
         write, read = getattr(self._camera, f"set{method}"), getattr(self._camera, f"get{method}")
+        for key in self._wanted.biases.keys() - BIASES.keys():
+            raise self._lacks(f"biases.{key}", "remove it")
         for key, theirs in BIASES.items():
             bias, value = getattr(names, theirs[column]), self._wanted.biases.get(key)
-            if value is not None and not isinstance(value, form):
+            if value is not None and (not isinstance(value, form) or (isinstance(value, int) and value < 0)):
                 raise DeviceError(f"camera.biases.{key}: a {self._model} takes {advice}")
             self._put(f"bias_{key}", partial(_spread, write, bias), partial(read, bias), value)
 

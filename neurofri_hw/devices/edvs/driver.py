@@ -9,7 +9,7 @@ from contextlib import suppress
 from neurofri_hw.core.errors import DeviceError
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.source import Source
-from neurofri_hw.devices.edvs.records import RecordReader
+from neurofri_hw.devices.edvs.records import SPOILT, RecordReader
 from neurofri_hw.devices.heartbeat import Heartbeat
 from neurofri_hw.devices.schemes import Setup
 from neurofri_hw.devices.serial_port import Port, SerialPort, unplugged
@@ -17,6 +17,8 @@ from neurofri_hw.devices.serial_port import Port, SerialPort, unplugged
 BAUDS = (4_000_000, 12_000_000, 6_000_000, 8_000_000, 2_000_000)  # each image of its firmware has one of them
 BANNER = b"EDVS-4337"
 BOOT_S = 0.6
+QUEUED_S = 0.15  # newer firmware queues events before it is told to send; they have left within this time
+LONGEST_SILENCE_S = 8.0  # even a dark sensor fires far more often
 
 
 class EdvsSource(Source):
@@ -51,21 +53,31 @@ class EdvsSource(Source):
             heard = heard[-64:] + self._port.read()
         return wanted in heard
 
+    def _start(self) -> tuple[RecordReader, list[EventBatch]]:
+        """Queued events have the old clock's times. Nothing is lost if the stream is taken to begin after them."""
+        self._port.write(b"!ET0\nE+\n")
+        reader, batches, deadline = RecordReader(), list[EventBatch](), self._port.clock() + QUEUED_S
+        while self._port.clock() < deadline:
+            batches += reader.push(self._port.read())
+            if reader.breaks:
+                reader, batches = RecordReader(), []
+        return reader, batches
+
     def _read(self) -> Iterator[EventBatch]:
-        reader, heartbeat, tail = RecordReader(), Heartbeat(self._port.clock, self.warn), b""
+        heartbeat, tail = Heartbeat(self._port.clock, self.warn), b""
         try:
-            self._port.write(b"!ET0\nE+\n")
+            (reader, batches), heard = self._start(), self._port.clock()
             while True:
-                data, breaks = self._port.read(), reader.breaks
-                batches = reader.push(data)
-                if reader.breaks > breaks:
-                    self.warn(
-                        "bytes were lost or spoilt on the serial line; their windows are gaps", reader.breaks - breaks
-                    )
                 yield from map(heartbeat.mark, batches or [EventBatch.of()])
-                if BANNER in tail + data:
+                if BANNER in tail:
                     raise DeviceError(f"{self._name}: the camera restarted; check its power and run again")
-                tail = (tail + data)[-len(BANNER) :]
+                data, breaks = self._port.read(), reader.breaks
+                batches, tail = reader.push(data), tail[-len(BANNER) :] + data
+                if reader.breaks > breaks:
+                    self.warn(f"{SPOILT}; their windows are gaps", reader.breaks - breaks)
+                heard = self._port.clock() if data else heard
+                if self._port.clock() - heard > LONGEST_SILENCE_S:
+                    raise unplugged(self._name)
         except OSError:
             raise unplugged(self._name) from None
 

@@ -43,7 +43,7 @@ margin = filtered.margin
 def prepare(problem: Problem) -> None:
     filtered.prepare(problem)
     light = m.Light(0.0, 1.0, np.ones(2), np.ones(2), np.ones((2, 1)), np.ones((2, 1)))
-    rises = m.Rises(np.zeros(0), np.zeros((2, 0)), np.zeros((0, 4)))
+    rises = m.Rises.blank(0, m.BY_LIGHT + 1)
     m.respond(light, np.ones(0), 1.0, 1.0, np.zeros((2, 0)), np.zeros(1, np.int64), rises)
 
 
@@ -89,6 +89,7 @@ def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory,
     fits = [BenchFit(problem, seen, signal) for signal in range(seen.signals)]
     usable = all(one.pixels >= FEWEST_PIXELS for one in fits)
     found = _on_the_bench(problem, seen, plain.delays if len(plain.delays) else None, fits, True) if usable else None
+    explained = found is not None or not usable
     structure = max(one.structure for one in fits) if found else 1.0
     memory.widening = np.sqrt(structure) if structure > STRUCTURED else 1.0
     rescued = found is not None and found.status == "ok" and (slides or plain.status != "ok")
@@ -98,7 +99,9 @@ def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory,
         _log.debug("the bench is called for: %s", fits[0].unknowns[: m.FLICKER].round(5))
         memory.fits, memory.patience, memory.trusted = fits, 1, 0
     elif found is None and plain.status == "ok" and not slides:
-        memory.noise, memory.trusted = plain.residual or 0.0, LONGEST_WAIT
+        # A bench that did not settle has shown nothing either way, so it is soon tried again.
+        memory.noise, memory.trusted = plain.residual or 0.0, LONGEST_WAIT if explained else memory.patience
+        memory.patience = min(2 * memory.patience, LONGEST_WAIT)
     else:
         memory.wait, memory.patience = memory.patience // 4, min(2 * memory.patience, 4 * LONGEST_WAIT)
     return found

@@ -17,7 +17,7 @@ CROWDED_DEAD_TIMES, CROWDED_SHARE = 2.5, 0.3  # of the intervals, which are then
 
 
 def _exceeds(fit: BenchFit, which: int, size: float) -> bool:
-    mean, deviation = abs(fit.best.means[which]), np.sqrt(fit.best.covariance[which, which])
+    mean, deviation = abs(fit.best.means[which]), np.sqrt(fit.best.covariance[which, which] * max(fit.structure, 1))
     return bool(mean > max(size, SHOWS * deviation))
 
 
@@ -51,4 +51,6 @@ def saturation(problem: Problem, seen: Observation) -> str:
     if not problem.refractory or not len(intervals):
         return ""
     crowded = (intervals < CROWDED_DEAD_TIMES * problem.refractory).mean() > CROWDED_SHARE
-    return "the pixels are saturated, firing as fast as they can; lower the swing or raise the threshold" * bool(crowded)
+    return "the pixels are saturated, firing as fast as they can; lower the swing or raise the threshold" * bool(
+        crowded
+    )

@@ -10,10 +10,11 @@ from neurofri_hw.fri.lit_bench.priors import LEAST_SPOT, Priors, flicker_of
 from neurofri_hw.fri.lit_bench.windows import chosen_pixels, window_of
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series.camera.pixel_fit import STEADY_NOISE
-from neurofri_hw.fri.series.camera.pixel_model import OUTLIER
+from neurofri_hw.fri.series.camera.pixel_model import FIRMNESS, OUTLIER
 
-FIRST_STEPS, MOST_FREE_ITERATIONS, MOST_ITERATIONS = 3, 12, 20
+FIRST_STEPS, MOST_FREE_ITERATIONS, MOST_ITERATIONS = 3, 16, 30
 SETTLED = 2.0  # chi-squared of a step
+NEAR = 30.0  # and below this one, the errors are the events' own and no longer the fit's
 LONGEST_MOVE = 0.1  # of a delay, in periods of the top harmonic
 SAME_SIGNAL = 0.2  # the share of a series that may change besides its slide
 FIRST_NOISE, FINEST_NOISE = 0.5, 2e-3  # in thresholds
@@ -87,11 +88,13 @@ class BenchFit:
         self.inliers = float(kept.mean())
         return np.asarray(kept / variances / self.noise**2 / ROBUST_COST)
 
-    def _equations(self, first: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def _equations(self, first: bool, near: bool) -> tuple[np.ndarray, np.ndarray]:
         """The information and the gradient of the posterior, at the present unknowns."""
         at, unknowns = self.model.linearised(self.unknowns), self.unknowns
         self._last = at.errors, self._weights(at, first)
         information, gradient = self.model.normal(at, self._last[1])
+        if near:
+            gradient -= self.model.bias(at, FIRMNESS * self._last[1] * self.noise**2, self._jitter)
         if not np.isfinite(gradient).all():
             raise np.linalg.LinAlgError("the fit has diverged")
         information += self._learned
@@ -124,12 +127,12 @@ class BenchFit:
 
     def settle(self, gains: np.ndarray | None = None, delays: np.ndarray | None = None) -> None:
         """Fit a free series; or, from these delays, one that is made of innovations with these gains."""
-        innovations, series = None, self.series
+        innovations, series, near = None, self.series, False
         if gains is not None and delays is not None:
             innovations = _Innovations(gains, delays, self.unknowns[series], self._series_information)
         for iteration in range(MOST_ITERATIONS if innovations else MOST_FREE_ITERATIONS):
             noise = self.noise
-            information, gradient = self._equations(first=not iteration and innovations is None)
+            information, gradient = self._equations(not iteration and innovations is None, near)
             self._free = information.copy(), gradient.copy(), self.unknowns.copy()
             self._constraint = np.zeros(1)
             if innovations:
@@ -144,20 +147,27 @@ class BenchFit:
                 innovations.approach(self.unknowns[series])
             if not self.windows and iteration % 3 == 2:
                 self._measure_the_spot(information)
-            if step @ self._free[0] @ step < SETTLED and self.noise > STEADY_NOISE * noise:
+            progress = step @ self._free[0] @ step if self.noise > STEADY_NOISE * noise else np.inf
+            if progress < (SETTLED if near else NEAR) and (near or not innovations):
                 break
+            near |= innovations is not None and progress < NEAR
         self.delays = innovations.delays if innovations else None
+        # What only a wrong count of innovations leaves over must not pass for noise.
+        self.structure: float = min(self._structure(), self.structure) if innovations else self._structure()
         self.free = self._posterior(*self._free)
         self._series_information = np.linalg.inv(self.free.covariance[self.series, self.series])
-        self.best = Posterior(self.unknowns[: self.series.stop], self._posterior(information, gradient, self.unknowns)[1])
+        self.best = Posterior(
+            self.unknowns[: self.series.stop], self._posterior(information, gradient, self.unknowns)[1]
+        )
         self._information = information
 
-    @property
-    def structure(self) -> float:
+    def _structure(self) -> float:
         """How many times more the pixels' errors agree at each moment than independent ones would, as a variance."""
         errors, weights = self._last
         harmonics = (self.series.stop - m.SERIES) // 2
-        moments = np.unique((self.model.window.data.ends * MOMENTS_PER_HARMONIC * harmonics).astype(int), return_inverse=True)[1]
+        moments = np.unique(
+            (self.model.window.data.ends * MOMENTS_PER_HARMONIC * harmonics).astype(int), return_inverse=True
+        )[1]
         sums, masses = np.bincount(moments, weights * errors), np.bincount(moments, weights)
         return float((sums**2 / masses).sum() / max(len(sums) - 2 * harmonics, len(sums) / 2))
 
@@ -177,7 +187,7 @@ class BenchFit:
     def drop_absent_terms(self) -> None:
         if self.unknowns[m.LAG] < LAG_SHOWS * np.sqrt(self.best.covariance[m.LAG, m.LAG]):
             self.priors.assume_good_light()
-        scores = {hertz: self.best.score(flicker_of(hertz)) for hertz in self.priors.mains}
+        scores = {hertz: self.best.score(flicker_of(hertz)) / max(self.structure, 1) for hertz in self.priors.mains}
         self.priors.mains = {hertz for hertz, score in scores.items() if FLICKER_SHOWS < score >= max(scores.values())}
 
     def sees_a_slide(self) -> bool:
@@ -190,7 +200,9 @@ class BenchFit:
             return False
         stretch = slide / (end - begin)
         variance = 2 * measure @ self.best.covariance[self.series, self.series] @ measure / (end - begin) ** 2
-        if (stretch - self.unknowns[m.STRETCH]) ** 2 > OUTLIER**2 * (self.best.covariance[m.STRETCH, m.STRETCH] + variance):
+        if (stretch - self.unknowns[m.STRETCH]) ** 2 > OUTLIER**2 * (
+            self.best.covariance[m.STRETCH, m.STRETCH] + variance
+        ):
             return False  # the signal itself has moved
         self._learned[m.STRETCH, m.STRETCH] += 1 / variance
         self._learned_pull[m.STRETCH] += stretch / variance

@@ -23,6 +23,7 @@ OFF, ON, LAMP_GAIN, PER_PIXEL = range(4)  # all logarithms; the first two are of
 NODES_PER_HARMONIC, NODES_PER_FLICKER, MOST_NODES = 64, 40, 8192  # in a period
 RUN_IN = 1.0  # periods of the top harmonic, in which the lag forgets its start
 LARGEST_LOG = 6.0
+FLAT = 0.1  # of the usual slope: on a gentler one, an event is no longer moved in proportion to its noise
 
 
 class Window(NamedTuple):
@@ -39,6 +40,8 @@ class Linearised(NamedTuple):
     by_threshold: np.ndarray
     by_lamp_gain: np.ndarray
     steepness: np.ndarray
+    rises: Rises
+    scales: np.ndarray  # from the response to signed thresholds
 
 
 class Model:
@@ -84,7 +87,7 @@ class Model:
         count = len(data.ends)
         # The lag at the mean intensity delays everything alike. Beyond the rig's cutoff, that counts as latency.
         times = np.stack((data.starts + unknowns[DEAD_TIME], data.ends)) + unknowns[LAG] - self._known_lag
-        rises = Rises(np.zeros(count), np.zeros((2, count)), np.zeros((count, BY_LIGHT + self.shared - ROOM)))
+        rises = Rises.blank(count, BY_LIGHT + self.shared - ROOM)
         gains, bounds = np.exp(own[:, LAMP_GAIN]), data.groups[::2].copy()
         respond(self._light(unknowns), gains, unknowns[LAG], unknowns[DARKENING], times, bounds, rises)
         signs = np.sign(data.steps)
@@ -94,12 +97,14 @@ class Model:
         shared = np.empty((count, self.shared))
         shared[:, ROOM:] = rises.derivatives[:, BY_LIGHT:]
         shared[:, DEAD_TIME] = -rises.slopes[0]
-        shared[:, LAG] = rises.derivatives[:, BY_LAG] + rises.slopes[1] - rises.slopes[0]
+        shared[:, LAG] = rises.derivatives[:, BY_LAG]
         shared[:, DARKENING] = rises.derivatives[:, BY_DARKENING]
         shared[:, SENSITIVITY], shared[:, IMBALANCE] = rises.sizes, rises.sizes * signs[self.groups]
         shared *= scales[:, None]
         steepness = (rises.slopes**2).sum(axis=0) * scales**2
-        return Linearised(thresholds - 1, shared, thresholds, rises.derivatives[:, BY_LAMP_GAIN] * scales, steepness)
+        return Linearised(
+            thresholds - 1, shared, thresholds, rises.derivatives[:, BY_LAMP_GAIN] * scales, steepness, rises, scales
+        )
 
     def normal(self, at: Linearised, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The information and the gradient. A pixel's own unknowns reach only its own increments."""
@@ -112,7 +117,10 @@ class Model:
         gradient = np.zeros(len(whole))
         sums = (columns.T * weights) @ columns
         whole[:size, :size], gradient[:size] = sums[:-1, :-1], sums[:-1, -1]
-        for places, derivative, owners in ((thresholds, at.by_threshold, self.groups), (gains[::2], at.by_lamp_gain, pixels)):
+        for places, derivative, owners in (
+            (thresholds, at.by_threshold, self.groups),
+            (gains[::2], at.by_lamp_gain, pixels),
+        ):
             firsts = np.flatnonzero(np.diff(owners, prepend=-1))
             present = places[owners[firsts]]
             sums = np.add.reduceat(columns * (weights * derivative)[:, None], firsts)
@@ -121,6 +129,24 @@ class Model:
         mixed = np.bincount(self.groups, weights * at.by_threshold * at.by_lamp_gain, groups)
         whole[thresholds, gains] = whole[gains, thresholds] = mixed
         return whole, gradient
+
+    def bias(self, at: Linearised, weights: np.ndarray, jitter: float) -> np.ndarray:
+        """The gradient's mean at the right answer. `weights` are those of the errors, times their steady variance.
+
+        Noise moves an event's time, and so also the derivatives that are taken at that time.
+        """
+        slopes = at.rises.slopes * at.scales
+        pulls = jitter * slopes
+        pulls[1] += slopes[1] / (slopes[1] ** 2 + FLAT**2 * np.median(slopes[1] ** 2))
+        pulls *= weights
+        through_light = np.einsum("si,sij->ij", pulls * at.scales, at.rises.slope_derivatives)
+        sums, groups = through_light.sum(axis=0), len(self.window.data.steps)
+        by_group = np.bincount(self.groups, (pulls * slopes).sum(axis=0), groups)
+        shared = np.zeros(self.shared)
+        shared[ROOM:], shared[LAG], shared[DARKENING] = sums[BY_LIGHT:], sums[BY_LAG], sums[BY_DARKENING]
+        shared[SENSITIVITY], shared[IMBALANCE] = by_group.sum(), by_group @ np.sign(self.window.data.steps)
+        by_gain = np.bincount(self.groups // 2, through_light[:, BY_LAMP_GAIN], groups // 2)
+        return np.append(shared, np.column_stack((by_group.reshape(-1, 2), by_gain)))
 
 
 def waves(times: np.ndarray, frequencies: np.ndarray) -> np.ndarray:

@@ -25,7 +25,9 @@ class Priors:
         assert problem.harmonics is not None
         self._harmonics, self._shared = problem.harmonics, m.SERIES + 2 * problem.harmonics
         self.spot = SPOT
-        self.mains = set(m.MAINS_HZ) if m.NODES_PER_FLICKER * problem.period * m.MAINS_HZ[0] < 2 * m.MOST_NODES else set()
+        self.mains = (
+            set(m.MAINS_HZ) if m.NODES_PER_FLICKER * problem.period * m.MAINS_HZ[0] < 2 * m.MOST_NODES else set()
+        )
         size = self._shared + m.PER_PIXEL * pixels
         self.means, self._doubts = np.zeros(size), np.full(size, SERIES_DOUBT)
         self.least, self.most = np.full(size, -np.inf), np.full(size, np.inf)

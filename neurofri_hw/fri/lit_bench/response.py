@@ -28,6 +28,11 @@ class Rises(NamedTuple):
     sizes: np.ndarray
     slopes: np.ndarray  # at its start, and at its end
     derivatives: np.ndarray
+    slope_derivatives: np.ndarray
+
+    @classmethod
+    def blank(cls, count: int, columns: int) -> "Rises":
+        return cls(np.zeros(count), np.zeros((2, count)), np.zeros((count, columns)), np.empty((2, count, columns)))
 
 
 @compiled
@@ -69,11 +74,13 @@ def respond(
     light: Light, gains: np.ndarray, lag: float, darkening: float, times: np.ndarray, bounds: np.ndarray, rises: Rises
 ) -> None:
     """`times` has a row of starts and a row of ends. Pixel p owns the increments [bounds[p], bounds[p + 1])."""
-    sizes, slopes, derivatives = rises
+    sizes, slopes, derivatives, slope_derivatives = rises
     nodes, columns = len(light.room), derivatives.shape[1]
     values, changes = np.empty(nodes), np.empty((nodes, columns))
     for pixel in range(len(gains)):
         _follow(light, gains[pixel], lag, darkening, values, changes)
+        for node in range(1, nodes - 1):  # the times move with the lag
+            changes[node, BY_LAG] += (values[node + 1] - values[node - 1]) / (2 * light.step)
         for i in range(bounds[pixel], bounds[pixel + 1]):
             for side in range(2):
                 place = min(max((times[side, i] - light.start) / light.step, 0.0), nodes - 1.001)
@@ -82,4 +89,6 @@ def respond(
                 slopes[side, i] = (values[node + 1] - values[node]) / light.step
                 sizes[i] += sign * (values[node] + part * (values[node + 1] - values[node]))
                 for j in range(columns):
-                    derivatives[i, j] += sign * (changes[node, j] + part * (changes[node + 1, j] - changes[node, j]))
+                    change = changes[node + 1, j] - changes[node, j]
+                    derivatives[i, j] += sign * (changes[node, j] + part * change)
+                    slope_derivatives[side, i, j] = change / light.step

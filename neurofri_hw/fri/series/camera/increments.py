@@ -102,7 +102,9 @@ def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
         noise_dof=float(reports["dof"].sum()),
         noise=float(np.sqrt((reports["noise"] ** 2).mean())),
         complaint=wrong_period or complaint,
-        gain_std=np.hypot(spread / np.sqrt(2 * reports["pixels"]), GAIN_FLOOR + SHRINKING * reports["noise"] ** 2)[:, None],
+        gain_std=np.hypot(spread / np.sqrt(2 * reports["pixels"]), GAIN_FLOOR + SHRINKING * reports["noise"] ** 2)[
+            :, None
+        ],
         delay_doubt=delay_doubt,
         changing_share=float(np.sqrt(np.mean(changing / (changing + shared)))),
     )

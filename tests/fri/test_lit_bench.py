@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from neurofri_hw.fri.lit_bench import model as m
+from neurofri_hw.stream import decoder
+from tests import benches
+from tests.draws import emulator_trial
+
+
+@pytest.mark.parametrize(
+    "name", ["A spot in room light", "Flicker at 120 Hz, and a spot", "A dim scene", "A clock 0.2 % off"]
+)
+def test_delays_and_error_bars_hold_on_a_bench(name):
+    tally = benches.trial(name, 5)
+    assert tally.ok_share >= 0.9 and not tally.wild and tally.median_worst < 3e-4
+    assert 0.3 < np.sqrt(np.mean(np.concatenate(tally.scores) ** 2)) < 1.3
+
+
+@pytest.mark.parametrize(("name", "used"), [("Dark room", False), ("Steady room light", True)])
+def test_the_bench_is_fitted_only_where_it_is_called_for(monkeypatch, name, used):
+    memories, solve = [], decoder.solve
+    monkeypatch.setattr(decoder, "solve", lambda *given: (solve(*given), memories.append(given[-1].fits))[0])
+    benches.trial(name, 1)
+    assert bool(memories[2]) == used
+
+
+@pytest.mark.parametrize("changes", [{"count": 6}, {"period": "93 ms"}], ids=str)
+def test_a_bench_does_not_explain_away_a_wrong_rig(changes):
+    tally = emulator_trial(benches.bench("Flicker at 120 Hz, and a spot", stimulus=changes), 3)
+    assert len(tally.refusals) == tally.windows > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "more", "cause"),
+    [
+        ("Flicker at 100 Hz", {}, "flickers at 100 Hz"),
+        ("Steady room light", {"emulator": {"room": 3}, "stimulus": {"swing": 5, "count": 6}}, "room light makes"),
+        ("A dim scene", {"emulator": {"lag": "1.6 ms"}, "stimulus": {"count": 7, "swing": 1.5}}, "too dim"),
+        ("Dark room", {"sensor": {"refractory": "1 ms"}, "stimulus": {"swing": 8, "count": 6}}, "saturated"),
+    ],
+)
+def test_a_refusal_names_what_is_wrong_with_the_bench(name, more, cause):
+    tally = emulator_trial(benches.bench(name, **{"stimulus": {"count": 6}} | more), 4, windows=1)
+    assert any(cause in reason for reason in tally.refusals), tally.refusals
+
+
+@pytest.mark.parametrize("light", ["log", "linear"])
+def test_the_derivatives_are_those_of_the_errors(monkeypatch, light):
+    seen, linearised = [], m.Model.linearised
+    monkeypatch.setattr(m.Model, "linearised", lambda self, at: (seen.append((self, at)), linearised(self, at))[1])
+    benches.trial("A dim scene", 1, 1, sensor={"light": light}, emulator={"room": 0.3})
+    model, at = seen[-1]
+    for which in range(model.shared):
+        nudge = 1e-6 * (np.arange(len(at)) == which)
+        change = (linearised(model, at + nudge).errors - linearised(model, at - nudge).errors) / 2e-6
+        assert np.linalg.norm(linearised(model, at).shared[:, which] - change) < 0.1 * np.linalg.norm(change)
