@@ -1,18 +1,18 @@
 """Numba, with its cache on disk wherever that can be written."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = Callable[..., Any]
 
 
 def jit(function: Function, **options: Any) -> Function:
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **options)(function))
+        return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:  # a read-only install with no writable home compiles anew in every run
-        return cast(Function, numba.njit(nogil=True, **options)(function))
+        return numba.njit(nogil=True, **options)(function)
 
 
 def compiled(function: Function) -> Function:

@@ -9,8 +9,11 @@ if TYPE_CHECKING:
     from neurofri_hw.acquire.opening import open_source
     from neurofri_hw.bench.runner import check_rig
     from neurofri_hw.core.results import Result
-    from neurofri_hw.decoding import decode
-    from neurofri_hw.rig.load import load_rig
+    from neurofri_hw.decoding import decode, scan
+    from neurofri_hw.report.plots import plot
+    from neurofri_hw.report.summary import Summary, summarise
+    from neurofri_hw.report.tables import to_arrays, to_table
+    from neurofri_hw.rig.load import load_rig, make_rig, save_rig
 
 __all__ = [
     "DeviceError",
@@ -18,10 +21,18 @@ __all__ = [
     "RecordingError",
     "Result",
     "RigError",
+    "Summary",
     "check_rig",
     "decode",
     "load_rig",
+    "make_rig",
     "open_source",
+    "plot",
+    "save_rig",
+    "scan",
+    "summarise",
+    "to_arrays",
+    "to_table",
 ]
 
 # Imported on first use, so that `neurofri --help` does not wait for NumPy.
@@ -31,6 +42,14 @@ _HOMES = {
     "decode": "decoding",
     "load_rig": "rig.load",
     "open_source": "acquire.opening",
+    "Summary": "report.summary",
+    "make_rig": "rig.load",
+    "save_rig": "rig.load",
+    "scan": "decoding",
+    "summarise": "report.summary",
+    "to_arrays": "report.tables",
+    "to_table": "report.tables",
+    "plot": "report.plots",
 }
 
 

@@ -1,37 +1,101 @@
 """The main job: a source and a rig in, a result for each window out."""
 
 import logging
+import os
+import warnings
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from itertools import chain
+from math import inf
 from pathlib import Path
+from typing import Any
 
+from neurofri_hw.acquire.opening import open_source
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.core.events import EventBatch, EventSource, SourceInfo
-from neurofri_hw.core.results import Result
+from neurofri_hw.core.results import PeriodicSource, Result
+from neurofri_hw.core.threads import one_blas_thread
 from neurofri_hw.fri.problem import Method
-from neurofri_hw.rig.load import parse_rig
+from neurofri_hw.rig.load import as_rig, parse_rig
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import decoder_for
+from neurofri_hw.scanning import sample
 from neurofri_hw.stream.several import SeveralLights
 from neurofri_hw.stream.windows import Decoded, windows_of
 
 _log = logging.getLogger(__name__)
 
 
-def decode(source: EventSource, rig: Rig | None = None, *, method: Method | None = None) -> Iterator[Result]:
+def decode(
+    source: Any,
+    rig: Rig | str | os.PathLike[str] | None = None,
+    *,
+    method: Method | None = None,
+    every_light: bool = False,
+    **options: Any,
+) -> Iterator[Result]:
     """A result for each window, as soon as it closes. With no rig, the recording's own, or what a scan chooses.
 
     Args:
-        source: From `open_source`.
-        rig: From `load_rig`.
+        source: What `open_source` takes, or what it returns.
+        rig: A rig, or its path.
         method: "auto", or "paper" for the paper's Algorithm 1. By default, that which a recording was made with.
+        every_light: With no rig, follow every light that a scan finds, as `--all` does.
+        options: For `open_source`, such as `duration`.
 
     Raises:
         NeurofriError: If the rig does not suit the source, or the source fails. The windows before that come first.
     """
     if method not in (None, "auto", "paper"):
         raise RigError(f'method {method!r} is not known; give "auto" or "paper"')
-    return (window.result for window in decoded_windows(iter(source), source.info, rig, method))
+    rig = None if rig is None else as_rig(rig)
+    if rig and every_light:
+        raise RigError("every_light makes a rig for each light that it finds; leave out the rig")
+    with ExitStack() as opening:
+        opened = opening.enter_context(_opened(source, rig, options))
+        with one_blas_thread():
+            windows = decoded_windows(iter(opened), opened.info, rig, method, every_light)
+        return _results(windows, opening.pop_all())
+
+
+def _results(windows: Iterator[Decoded], opening: ExitStack) -> Iterator[Result]:
+    with opening:
+        while True:
+            with one_blas_thread():
+                window = next(windows, None)
+            if window is None:
+                return
+            yield window.result
+
+
+@contextmanager
+def _opened(source: Any, rig: Rig | None, options: dict[str, Any]) -> Iterator[EventSource]:
+    """A source that we open is ours to close, and its warnings are ours to pass on."""
+    if isinstance(getattr(source, "info", None), SourceInfo):
+        if options:
+            raise RigError(f"the source is already open; give {', '.join(options)} to open_source")
+        yield source
+        return
+    with closing(open_source(source, rig, **options)) as opened:
+        yield opened
+        for warning in opened.warnings:
+            warnings.warn(f"{opened.info.name}: {warning}", stacklevel=4)
+
+
+def scan(source: Any, *, duration: float = sample.SCAN_S, **options: Any) -> list[PeriodicSource]:
+    """The lights that blink, flicker or are keyed, strongest first.
+
+    Args:
+        source: What `open_source` takes, or what it returns.
+        duration: How many seconds to look at. They must hold four periods or more.
+        options: For `open_source`.
+    """
+    from neurofri_hw.scanning import lights
+
+    if not 0 < duration < inf:
+        raise RigError("the duration must be above 0")
+    with _opened(source, None, options) as opened, one_blas_thread():
+        return [one.source for one in lights.scan(sample.first_moments(opened, opened.info, duration), opened.info)]
 
 
 def stored_rig(info: SourceInfo) -> Rig | None:
@@ -56,9 +120,12 @@ def decoded_windows(
 ) -> Iterator[Decoded]:
     """The rig is the one given, or else the recording's own, or else what a scan chooses, which `tell` is told."""
     method = method or ("auto" if rig or every_light else stored_method(info))
-    if rig := rig or (None if every_light else stored_rig(info)):
+    rig = rig or (None if every_light else stored_rig(info))
+    if rig is None or (rig.signal.period == "auto" and rig.window.start == "first-event"):
+        batches = sample.without_a_stale_start(batches, info)
+    if rig:
         return windows_of(batches, decoder_for(rig, info, method))
-    from neurofri_hw.scanning import lights, sample, suggest
+    from neurofri_hw.scanning import lights, suggest
 
     taken = sample.gather(batches, info, sample.SCAN_S)
     events, batches = sample.sample_of(taken, info, sample.SCAN_S), chain(taken, batches)

@@ -95,7 +95,7 @@ def trial(draws, threshold, seed=0, shape=ringing, **options):
 
 
 def resolution(decoded, separations, draws, **options):
-    """The least separation from which on 9 in 10 pairs of echoes are found as two, each nearer itself than the other."""
+    """The least separation from which on 9 in 10 pairs of echoes are found as two, in their right places."""
     least = np.inf
     for apart in sorted(separations, reverse=True):
         told = 0

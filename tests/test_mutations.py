@@ -38,12 +38,12 @@ def mutated(data, changes):
 
 
 @contextmanager
-def bounded():
+def bounded(megabytes=40):
     tracemalloc.start()
     try:
         with suppress(NeurofriError):
             yield
-        assert tracemalloc.get_traced_memory()[1] < 40 << 20
+        assert tracemalloc.get_traced_memory()[1] < megabytes << 20
     finally:
         tracemalloc.stop()
 

@@ -20,7 +20,7 @@ class Camera(NamedTuple):
     width: int
     height: int
     product: int
-    firmware: int
+    firmware: int  # the high byte tells a DVXplorer's USB controller
     patch: int
     chip: int
     filters: int  # whether its logic can crop and filter
@@ -29,7 +29,7 @@ class Camera(NamedTuple):
 CAMERAS = {
     "DAVIS346": Camera(346, 260, 0x841A, 6, 1, 5, 1),
     "DAVIS240": Camera(240, 180, 0x841B, 4, 1, 2, 0),
-    "DVXplorer": Camera(640, 480, 0x8419, 9, 4, 20, 0),
+    "DVXplorer": Camera(640, 480, 0x8419, 0x309, 4, 20, 0),
 }
 
 

@@ -5,7 +5,7 @@ import re
 from dataclasses import fields, replace
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from neurofri_hw.acquire.session import LocalSession, Request, Session
 from neurofri_hw.core.errors import DeviceError, RecordingError, RigError
@@ -14,6 +14,7 @@ from neurofri_hw.core.source import Source
 from neurofri_hw.devices.schemes import USAGE, scheme_of
 from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.recordings.formats import open_recording
+from neurofri_hw.rig.load import as_rig
 from neurofri_hw.rig.schema import Rig
 
 if TYPE_CHECKING:
@@ -23,8 +24,8 @@ DEFAULT_WINDOWS = 10
 
 
 def open_source(
-    source: str | os.PathLike[str],
-    rig: Rig | None = None,
+    source: Any,
+    rig: Rig | str | os.PathLike[str] | None = None,
     *,
     duration: float | None = None,
     record: str | os.PathLike[str] | None = None,
@@ -37,7 +38,8 @@ def open_source(
     """Open a file, `dv:[SERIAL]`, `prophesee:[SERIAL]`, `dv+tcp://HOST:PORT`, `board:PORT`, `edvs:PORT` or `emu:`.
 
     Args:
-        source: The path or the name of the source.
+        source: A path or such a name. Or events in memory: a structured array, a dict or table of columns, a tuple
+            (t, x, y, p), or an iterable of any of these.
         rig: A device takes its settings from it, and `emu:` its whole set-up.
         duration: Stop after so many seconds on the source's clock.
         record: Also write the events to this `.aedat4` or `.csv` file.
@@ -53,9 +55,21 @@ def open_source(
     Raises:
         NeurofriError: If it cannot be opened. The message names the cause and the remedy.
     """
-    uri = source if isinstance(source, str) else os.path.abspath(source)
     options, target = ReadOptions(stream, sensor, columns, time_unit), None if record is None else Path(record)
-    return open_session(Request(uri, rig, options, duration, target, force))
+    rig = None if rig is None else as_rig(rig)
+    if isinstance(source, str | os.PathLike):
+        uri = source if isinstance(source, str) else os.path.abspath(source)
+        return open_session(Request(uri, rig, options, duration, target, force))
+    from neurofri_hw.recordings.arrays.memory import MemoryEvents
+
+    request = Request("", rig, options, duration, target, force)
+    _check_duration(request)
+    return LocalSession(MemoryEvents(source, options), request)
+
+
+def _check_duration(request: Request) -> None:
+    if request.duration is not None and not request.duration > 0:
+        raise RigError("the duration must be above 0")
 
 
 def is_live(uri: str) -> bool:
@@ -67,8 +81,7 @@ def is_file(uri: str) -> bool:
 
 
 def open_session(request: Request, decoding: bool = True) -> Session:
-    if request.duration is not None and not request.duration > 0:
-        raise RigError("the duration must be above 0")
+    _check_duration(request)
     if request.record:
         from neurofri_hw.recordings.recorder import check_target
 

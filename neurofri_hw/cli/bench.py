@@ -162,6 +162,7 @@ def calibrate(
     if not loaded.sensor.kind.camera:
         raise RigError(f'{rig}: sensor.type: only a camera, "dvs", is calibrated; other sensors\' thresholds are exact')
     check_free(output, force)
+    o.check_report(output, rig, source, force=True)
     signal = stimulus_of(loaded)
     length = o.seconds(duration) or max(3.0, 20 * signal.cycle)
     session = open_session(Request(source_of(loaded, source), loaded, duration=length, play=True), decoding=False)

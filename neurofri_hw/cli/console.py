@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -14,6 +15,8 @@ from neurofri_hw.report.text import printable
 if TYPE_CHECKING:
     from neurofri_hw.acquire.session import Session
     from neurofri_hw.core.events import EventBatch
+
+REWRITE_S = 0.25
 
 
 def complain(kind: str, message: str) -> None:
@@ -55,23 +58,37 @@ def on_interrupt(stop: Callable[[], None]) -> Iterator[None]:
 
 
 @contextmanager
-def progress(label: str, share: Callable[[], float | None] = lambda: None) -> Iterator[Callable[[], None]]:
-    """A bar on a terminal, and nothing elsewhere. Call what this yields to move it."""
+def progress(
+    label: str, share: Callable[[], float | None] = lambda: None, above: Callable[[], str] = str
+) -> Iterator[Callable[[], None]]:
+    """A bar on a terminal, with some text above it; and nothing elsewhere. Call what this yields to move it."""
     if not sys.stderr.isatty():
         yield lambda: None
         return
-    from rich.console import Console
+    from rich.console import Console, Group
+    from rich.live import Live
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+    from rich.text import Text
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     console = Console(stderr=True, soft_wrap=True, highlight=False, markup=False, emoji=False)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
-        task = bar.add_task(printable(label), total=None)
-        yield lambda: bar.update(task, total=None if (done := share()) is None else 1, completed=done)
+    bar, text, written = Progress(*columns, console=console), Text(), time.monotonic()
+    task = bar.add_task(printable(label), total=None)
+
+    def move() -> None:
+        nonlocal written
+        bar.update(task, total=None if (done := share()) is None else 1, completed=done)
+        if time.monotonic() > written + REWRITE_S:
+            text.plain, written = above(), time.monotonic()
+
+    with Live(Group(text, bar), console=console, transient=True, redirect_stdout=sys.stdout.isatty()):
+        yield move
 
 
 @contextmanager
-def watched(session: "Session", label: str, warn: bool = True) -> Iterator[Iterator["EventBatch"]]:
+def watched(
+    session: "Session", label: str, warn: bool = True, above: Callable[[], str] = str
+) -> Iterator[Iterator["EventBatch"]]:
     """The session's batches, with a progress bar, Ctrl-C and its warnings. A live source's come as they happen."""
     told: set[str] = set()
 
@@ -90,7 +107,7 @@ def watched(session: "Session", label: str, warn: bool = True) -> Iterator[Itera
             yield batch
 
     try:
-        with session, on_interrupt(session.stop), progress(label, lambda: session.progress) as move:
+        with session, on_interrupt(session.stop), progress(label, lambda: session.progress, above) as move:
             yield batches(move)
     finally:
         tell(final=True)

@@ -1,6 +1,8 @@
 """`decode` and `record`."""
 
+import sys
 from pathlib import Path
+from textwrap import indent
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,6 +13,8 @@ from neurofri_hw.core.errors import RigError
 
 if TYPE_CHECKING:
     from neurofri_hw.acquire.session import Request
+    from neurofri_hw.core.results import Result
+    from neurofri_hw.stream.windows import Decoded
 
 STARTING = "starting (the first run compiles for up to a minute)"
 
@@ -58,8 +62,8 @@ def decode(
         if output is None or plot or record:
             raise RigError("decoding files into a folder needs -o FOLDER, and takes neither --plot nor --record")
         raise typer.Exit(decode_many(sources, request, format or "jsonl", output, jobs or 1, scheduler))
-    o.check_plot(plot)
-    o.check_report(output, sources[0], rig, record, plot)
+    o.check_plot(plot, sources[0], rig, record, force=force)
+    o.check_report(output, sources[0], rig, record, plot, force=force)
     _decode_one(request, format, output, plot)
 
 
@@ -76,36 +80,35 @@ def _decode_one(request: "Request", format: str | None, output: Path | None, plo
         if request.rig is None and is_live(request.uri):
             warm_up(None)
         session = open_session(request)
-    outcome = Outcome()
+    outcome, form, failed = Outcome(), FORMATS[format or by_suffix], True
     try:
-        with watched(session, "decoding") as batches:
-            form = FORMATS[format or by_suffix]
-            decode_to(
-                batches,
-                session.info,
-                request.rig,
-                request.method,
-                form,
-                output,
-                _note,
-                outcome,
-                plot is not None,
-                request.every_light,
-            )
+        with watched(session, "decoding", above=outcome.in_words) as batches:
+            how = request.rig, request.method, form, output
+            decode_to(batches, session.info, *how, _note, outcome, plot is not None, request.every_light)
+        failed = False
     except BrokenPipeError:
         silence_stdout()
+        outcome.statuses.clear()
         return
     finally:
+        if outcome.statuses and form.from_the_start and output is None:
+            print(f"\n{outcome.in_words()}", flush=True)
+        elif outcome.statuses:  # standard output holds only results, and an error stands out from what comes before it
+            print(indent(outcome.in_words(), "note: " * failed), file=sys.stderr)
         if plot and outcome.shown:
-            from neurofri_hw.recordings.output import writing
-            from neurofri_hw.report.plots import plot_run
-            from neurofri_hw.stream.trace import trace_of
-
-            with writing(plot):
-                plot_run(plot, Path(session.info.name).name, list(outcome.recent), trace_of(outcome.shown))
+            _plot(plot, Path(session.info.name).name, outcome.shown, list(outcome.recent))
     if complaint := outcome.complaint():
         _note(complaint)
         raise typer.Exit(1)
+
+
+def _plot(path: Path, title: str, shown: "Decoded", results: "list[Result]") -> None:
+    from neurofri_hw.recordings.output import writing
+    from neurofri_hw.report.plots import plot_run
+    from neurofri_hw.stream.trace import trace_of
+
+    with writing(path):
+        plot_run(path, title, results, trace_of(shown), repeats=shown.problem.repeats)
 
 
 def _note(message: str) -> None:

@@ -46,7 +46,8 @@ def info(
             "warnings": len(session.warnings),
             "settings": json.dumps(facts["settings"]) if facts["settings"] else None,
         }
-        shown |= timing_in_words(shown.pop("timing"))
+        del shown["timing"]
+        shown |= timing_in_words(facts["timing"])
         print(aligned([(key, "-" if value is None else printable(str(value))) for key, value in shown.items()]))
     for warning in session.warnings:
         complain("warning", warning)
@@ -76,15 +77,16 @@ def scan(
     from neurofri_hw.recordings.output import check_free, create, writing
     from neurofri_hw.recordings.summary import activity
     from neurofri_hw.scanning import lights as scanning
-    from neurofri_hw.scanning.sample import gather, sample_of
+    from neurofri_hw.scanning.sample import first_moments
 
-    o.check_plot(plot)
+    o.check_plot(plot, source, rig, write_rig, force=force)
     if write_rig:
         check_free(write_rig, force)
+        o.check_report(write_rig, source, force=True)
     read, length = ReadOptions(stream, sensor, columns, time_unit), o.seconds(duration) or LIVE_LOOK_S
     session = open_session(Request(source, o.optional_rig(rig), read, length), decoding=False)
     with watched(session, "reading") as batches:
-        events = sample_of(gather(batches, session.info, length), session.info, length)
+        events = first_moments(batches, session.info, length)
     with progress("scanning"):
         found = scanning.scan(events, session.info)
     sources = [one.source for one in found]
@@ -133,6 +135,9 @@ def view(
     ] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 0,
     record: Annotated[Path | None, typer.Option(metavar="FILE", help="Also record a device.")] = None,
+    folder: Annotated[
+        Path | None, typer.Option(exists=True, file_okay=False, help="Where the page's Record button saves.")
+    ] = None,
     force: o.Force = False,
     stream: o.Stream = None,
     sensor: o.Sensor = None,
@@ -162,7 +167,7 @@ def view(
             warm_up(loaded)
         with (
             open_session(request) as session,
-            closing(Watcher(session, loaded or stored_rig(session.info), reopen)) as watcher,
+            closing(Watcher(session, loaded or stored_rig(session.info), reopen, folder)) as watcher,
         ):
             server = server_on(listener, host, watcher)
             threading.Thread(target=server.serve_forever, daemon=True).start()

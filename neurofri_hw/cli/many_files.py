@@ -142,7 +142,7 @@ def _tasks(sources: list[str], request: Request, form: str, folder: Path) -> lis
     for path in paths:
         twin = "-" + hashlib.sha256(os.fsencode(path)).hexdigest()[:6] if stems[path.stem.lower()] > 1 else ""
         target = folder.absolute() / f"{path.stem}{twin}{FORMATS[form].suffix}"
-        check_report(target, *paths if target.exists() else ())
+        check_report(target, *paths if target.exists() else (), force=request.force)
         tasks.append(Task(replace(request, uri=str(path)), form, target))
     return tasks
 

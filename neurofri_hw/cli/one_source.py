@@ -1,11 +1,14 @@
 """Decoding one source into one report."""
 
 import sys
+import tempfile
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from math import inf
 from pathlib import Path
-from typing import TextIO
+from typing import IO, TextIO, cast
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import Result
@@ -13,10 +16,11 @@ from neurofri_hw.decoding import NothingFound, decoded_windows
 from neurofri_hw.fri.problem import Method
 from neurofri_hw.recordings.output import writing
 from neurofri_hw.report.formats import Format
+from neurofri_hw.report.summary import Summary
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.stream.windows import Decoded
 
-PLOTTED_WINDOWS = 2000
+PLOTTED_WINDOWS, SHOWN_LINES = 2000, 60
 
 
 @dataclass
@@ -24,9 +28,15 @@ class Outcome:
     statuses: Counter[str] = field(default_factory=Counter)
     recent: deque[Result] = field(default_factory=lambda: deque(maxlen=PLOTTED_WINDOWS))
     shown: Decoded | None = None  # the window worth drawing
+    summary: Summary = field(default_factory=Summary)
+    origin_s: float | None = None  # the start of the recording
+    rows_kept_in: str = ""  # a file, once the rows are too many for the terminal
     why_none: str = (
         "no window closed: the source has no events, or no trigger, in the rig's channels after window.start"
     )
+
+    def in_words(self) -> str:
+        return str(self.summary) + f"\nAll the rows are in {self.rows_kept_in}" * bool(self.rows_kept_in)
 
     def complaint(self) -> str | None:
         if self.statuses["ok"]:
@@ -47,13 +57,23 @@ def decode_to(
     every_light: bool = False,
 ) -> None:
     """`outcome` is filled as it goes, so that it is there even if the source fails. `keep` holds results for a plot."""
+
+    def noting_the_start() -> Iterator[EventBatch]:
+        for batch in batches:
+            if outcome.origin_s is None and len(batch):
+                outcome.origin_s = int(batch.t[0]) / info.ticks_per_second
+            yield batch
+
     try:
-        windows = decoded_windows(batches, info, rig, method, every_light, tell)
+        windows = decoded_windows(noting_the_start(), info, rig, method, every_light, tell)
     except NothingFound as error:
         outcome.why_none = str(error)
         return
     with writing(output or Path("standard output")):
-        if output is None:
+        if output is None and form.from_the_start and sys.stdout.isatty() and sys.stderr.isatty():
+            with closing(_Overflowing(outcome)) as terminal:
+                _write(windows, form, cast(TextIO, terminal), outcome, keep)
+        elif output is None:
             _write(windows, form, sys.stdout, outcome, keep)
         else:
             with output.open("w", encoding="utf-8", newline="") as file:
@@ -64,7 +84,12 @@ def _write(windows: Iterator[Decoded], form: Format, file: TextIO, outcome: Outc
     file.write(form.header)
     for window in windows:
         result, shown = window.result, outcome.shown
+        if not outcome.statuses:
+            outcome.origin_s = min(result.start_s, inf if outcome.origin_s is None else outcome.origin_s)
         outcome.statuses[result.status] += 1
+        outcome.summary.add(
+            result, steps=window.problem.steps and not window.problem.learned, repeats=window.problem.repeats
+        )
         better = shown is None or (result.ok, not result.partial, bool(result.delays_s)) > (
             shown.result.ok,
             not shown.partial,
@@ -74,5 +99,31 @@ def _write(windows: Iterator[Decoded], form: Format, file: TextIO, outcome: Outc
             outcome.shown = window
         if keep and outcome.shown and window.region == outcome.shown.region:
             outcome.recent.append(result)
+        if form.from_the_start:
+            result = replace(result, start_s=result.start_s - (outcome.origin_s or 0))
         file.write(form.lines(result))
         file.flush()
+
+
+class _Overflowing:
+    """A terminal that shows the first rows. If more come, all go to a file, and the summary takes their place."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome, self._shown = outcome, ""
+        self._file: IO[str] | None = None
+
+    def write(self, text: str) -> None:
+        if self._file is None and self._shown.count("\n") > SHOWN_LINES:
+            self._file = tempfile.NamedTemporaryFile(
+                "w", encoding="utf-8", prefix="neurofri-", suffix=".txt", delete=False
+            )
+            self._outcome.rows_kept_in, text = self._file.name, self._shown + text
+        (self._file or sys.stdout).write(text)
+        self._shown += "" if self._file else text
+
+    def flush(self) -> None:
+        (self._file or sys.stdout).flush()
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()

@@ -1,5 +1,6 @@
 """The arguments that several commands share."""
 
+import os
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -60,22 +61,26 @@ def optional_rig(path: Path | None) -> "Rig | None":
     return load_rig(path) if path else None
 
 
-def check_plot(path: Path | None) -> None:
-    from neurofri_hw.recordings.output import check_free
-
+def check_plot(path: Path | None, *inputs: Path | str | None, force: bool = False) -> None:
     if path and path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise RecordingError(f"{path}: a picture is written as .png, .svg or .pdf; change the name's ending")
-    if path:
-        check_free(path, force=True)
+    check_report(path, *inputs, force=force)
 
 
-def check_report(path: Path | None, *inputs: Path | str | None) -> None:
-    """A report replaces an earlier one, but never an input or anything else that cannot be made again."""
+def check_report(path: Path | None, *inputs: Path | str | None, force: bool = False) -> None:
+    """A report replaces an earlier one, but never an input, and only with `force` what cannot be made again."""
     from neurofri_hw.recordings.output import check_free
+    from neurofri_hw.recordings.protection import is_precious
 
     if path is None:
         return
     check_free(path, force=True)
-    precious = path.is_file() and path.suffix.lower() in (".aedat4", ".aedat", ".dat", ".raw", ".toml")
-    if precious or any(other and Path(other).resolve() == path.resolve() for other in inputs):
-        raise RecordingError(f"{path} is a recording or a rig, and would be overwritten; choose another name")
+    for other in (Path(other) for other in inputs if other):
+        if other.resolve() == path.resolve() or (path.exists() and os.path.exists(other) and path.samefile(other)):
+            raise RecordingError(
+                f"{path} is a recording or a rig of this run, and would be overwritten; choose another name"
+            )
+    if not force and is_precious(path):
+        raise RecordingError(
+            f"{path} is a recording or a rig, and would be overwritten; choose another name, or give --force"
+        )

@@ -9,6 +9,18 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def compiled_for(signature: Any) -> Callable[[Function], Function]:
+    """Compile at once, for this signature alone."""
+
+    def decorate(function: Function) -> Function:
+        dispatcher: Any = compiled(function)
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return cast(Function, dispatcher)
+
+    return decorate
+
+
 def compiled(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
     # Unless it is inlined, a call reaches whichever copy of the callee was loaded first, and copies round differently.

@@ -10,6 +10,7 @@ import numpy as np
 from neurofri_hw.core.events import LATEST_TICK, EventBatch, Gap, SourceInfo
 
 REORDER_LIMIT_S = 100e-6  # sensors swap neighbouring stamps by a few ticks; more than this is another clock
+STRAY_LIMITS = 10
 
 
 class Source:
@@ -79,6 +80,10 @@ class Source:
             yield from self._in_order(batch.select(possible))
             return
         limit = max(1, round(REORDER_LIMIT_S * self.info.ticks_per_second))
+        if (strays := _strays(t, previous, limit)).any():
+            self.warn("single events whose times contradict their neighbours' were left out", int(strays.sum()))
+            yield from self._in_order(batch.select(~strays))
+            return
         resets = np.flatnonzero(t < np.concatenate(([previous], t[:-1])) - limit).tolist()
         if resets:
             self.warn("the clock stepped back or was reset; the windows at each step are gaps", len(resets))
@@ -96,6 +101,13 @@ class Source:
             restart = bool(index) or batch.restart
             until = batch.until if last else None
             yield replace(part, t=times, triggers=tuple(mine), gaps=gaps, until=until, restart=restart)
+
+
+def _strays(times: np.ndarray, previous: int, limit: int) -> np.ndarray:
+    """One spoilt stamp, far from two neighbours that agree, is no reset of the clock."""
+    before, own, after = np.append(previous, times[:-2])[: len(times) - 1], times[:-1], times[1:]
+    outside = np.maximum(own - after, before - own)
+    return np.append((after >= before) & (outside > STRAY_LIMITS * limit) & (outside > 2 * (after - before)), False)
 
 
 def _triggers_before_reset(triggers: list[int], times: np.ndarray) -> int:

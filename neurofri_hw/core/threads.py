@@ -4,8 +4,9 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -17,6 +18,19 @@ DEPTH = 6  # results that may wait for their reader
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since a fork does not copy threads."""
     return ThreadPoolExecutor(min(os.cpu_count() or 1, PARTS), "fit")
+
+
+@cache
+def _linear_algebra() -> Any:
+    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Our matrices are tiny, and threads only slow them. The caller's own work keeps its threads."""
+    return nullcontext() if os.environ.get("OPENBLAS_NUM_THREADS") == "1" else _linear_algebra().limit(limits=1)
 
 
 def in_parts(work: Callable[[slice], Output], count: int, worth_it: bool = True) -> list[Output]:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neurofri_hw.fri import arguments
 from neurofri_hw.fri.signals import Signal, Spline, TrigPolynomial
 
 
@@ -17,6 +18,8 @@ def threshold_bound(signal: TrigPolynomial, count: int, channels: int = 1) -> fl
         count: K.
         channels: How many see it.
     """
+    arguments.whole("count", count)
+    arguments.whole("channels", channels, 1 << 30)
     return channels * signal.swing() / (2 * count + 1)
 
 
@@ -32,6 +35,9 @@ def cramer_rao_bound(
         noise: The standard deviation of the readings' independent Gaussian errors.
         level_known: Without it, f(t_0) is one more unknown.
     """
+    arguments.whole("harmonics", harmonics)
+    arguments.positive("noise", noise)
+    arguments.finite("the times", times)
     times, delays, amplitudes = (np.asarray(values, float) for values in (times, signal.delays, signal.amplitudes))
     count, spline = len(delays), isinstance(signal.model, Spline)
     atom = Signal(signal.model, signal.period, [0.0], [1.0]).filtered(harmonics)

@@ -51,6 +51,10 @@ def encode(
         stop: When it stops.
         initial: Its reference at `start`: by default the signal's value there.
     """
+    if not isinstance(signal, TrigPolynomial):
+        raise ValueError("the signal must be behind a kernel; give signal.filtered(harmonics)")
+    if not np.isfinite([start, stop or 0, initial or 0]).all() or (stop is not None and stop < start):
+        raise ValueError("start, stop and initial must be finite, with stop after start")
     stop = start + signal.period if stop is None else stop
     periods = np.arange(np.floor(start / signal.period), np.floor(stop / signal.period) + 1)
     turns = (periods[:, None] * signal.period + signal.turning_points()).ravel()
@@ -62,8 +66,8 @@ def encode_monotonic(
     signal: Callable[[np.ndarray], np.ndarray], cuts: np.ndarray, threshold: float, initial: float | None = None
 ) -> Events:
     """Encode a function that is monotonic between consecutive `cuts`."""
-    if not threshold > 0:
-        raise ValueError("the threshold must be positive")
+    if not 0 < threshold < np.inf:
+        raise ValueError("the threshold must be positive and finite")
     values = signal(cuts)
     initial = float(values[0]) if initial is None else initial
     piece, polarities = _crossings((values[1:] - initial) / threshold)

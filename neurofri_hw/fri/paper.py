@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neurofri_hw.fri import arguments
 from neurofri_hw.fri.encoder import Events
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.signals import Model
@@ -27,6 +28,9 @@ def block_annihilation(sums: np.ndarray, count: int, period: float = 1.0) -> np.
         count: K.
         period: T, which the delays come out in the unit of.
     """
+    arguments.whole("count", count, np.shape(sums)[-1] - 1)
+    arguments.positive("period", period)
+    arguments.finite("the sums", sums)
     stacked = toeplitz(np.atleast_2d(sums), count + 1).reshape(-1, count + 1)
     annihilator = np.linalg.svd(stacked, full_matrices=len(stacked) <= count)[2][-1].conj()
     roots = np.roots(annihilator)
@@ -39,7 +43,7 @@ def algorithm_1(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Delays, and amplitudes with a row per signal. Each signal is a list of the channels that saw it.
 
-    Nothing is checked: `recover(..., method="paper")` gives the same numbers with a status.
+    The answer is not judged: `recover(..., method="paper")` gives the same numbers with a status.
 
     Args:
         signals: A list of signals, each a list of the channels that saw it: [[a, b]] is SIMO, and [[a], [b]] MIMO.
@@ -48,6 +52,8 @@ def algorithm_1(
         count: K.
         harmonics: M, the highest that the kernel passes.
     """
+    arguments.recovery(signals, model, period, count, harmonics)
+    arguments.whole("count", count, harmonics)
     return solve(Problem(model, period, count, harmonics), Observation.of(signals, period))
 
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 
-from neurofri_hw.fri import paper
+from neurofri_hw.core.threads import one_blas_thread
+from neurofri_hw.fri import arguments, paper
 from neurofri_hw.fri.encoder import Events
 from neurofri_hw.fri.estimate import Estimate, pair_delays
 from neurofri_hw.fri.problem import Method, Observation, Problem
@@ -34,8 +36,16 @@ def recover(
         harmonics: M, the highest that the kernel passes.
         sensor: "ideal", "board" or "dvs", which chooses the model of the noise.
         method: "auto", or "paper" for the numbers of Algorithm 1 (Kamath and Seelamantula), judged by the default fit.
+
+    Raises:
+        ValueError: If an argument makes no sense. Events that do not fit give a status instead.
     """
-    return solve(Problem(model, period, count, harmonics, SENSORS[sensor]), Observation.of(signals, period), method)
+    arguments.recovery(signals, model, period, count, harmonics)
+    arguments.one_of("sensor", sensor, SENSORS)
+    arguments.one_of("method", method, get_args(Method))
+    problem = Problem(model, float(period), count, harmonics, SENSORS[sensor])
+    with one_blas_thread():
+        return solve(problem, Observation.of(signals, period), method)
 
 
 def solve(

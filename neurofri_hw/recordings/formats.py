@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from neurofri_hw.core.errors import RecordingError
 from neurofri_hw.recordings.file_source import FileSource, ReadOptions, open_file
+from neurofri_hw.recordings.text.gzipped import GZIP, unpacked_head
 from neurofri_hw.recordings.text.table import looks_like_text
 
 HEAD_BYTES = 1 << 19
@@ -24,27 +25,59 @@ def _starts(*magics: bytes) -> Callable[[bytes], bool]:
     return lambda head: head.startswith(magics)
 
 
-def _foreign(what: str, *magics: bytes) -> Format:
-    return Format(
-        _starts(*magics), refusal=f"this is {what}; unpack it, or convert it to AEDAT or a text list of events"
-    )
+def _foreign(what: str, *magics: bytes, remedy: str = "convert it to a format that is, such as .npy or text") -> Format:
+    return Format(_starts(*magics), refusal=f"this is {what}, which is not read; {remedy}")
 
 
+def _is_hdf5(head: bytes) -> bool:
+    """The signature may follow a block of the user's, as in MATLAB's version 7.3."""
+    return any(head.startswith(b"\x89HDF", place) for place in (0, 512, 1024, 2048, 4096))
+
+
+UNPACK = "unpack it first"
 FORMATS = (  # the first that recognises a file takes it
     Format(lambda head: not head, refusal="the file is empty; record or copy it again"),
-    _foreign("an HDF5 file", b"\x89HDF"),
-    _foreign("a ROS bag", b"#ROSBAG"),
-    _foreign("a NumPy array", b"\x93NUMPY"),
-    _foreign("a zip archive", b"PK\x03\x04"),
-    _foreign("a gzip archive", b"\x1f\x8b\x08"),
-    _foreign("a MATLAB file", b"MATLAB"),
-    _foreign("a Git LFS pointer, not the recording itself", b"version https://git-lfs"),
     Format(_starts(b"#!AER-DAT1", b"#!AER-DAT2"), "aedat.version2:Aedat2"),
     Format(_starts(b"#!AER-DAT3"), "aedat.version3:Aedat3"),
     Format(_starts(b"#!AER-DAT4"), "aedat.version4:Aedat4"),
     Format(_starts(b"#!AER-DAT"), refusal="the AEDAT version is not one of 1, 2, 3.1 and 4; check the first line"),
+    Format(_is_hdf5, "arrays.hdf5:Hdf5"),
+    Format(_starts(b"\x93NUMPY"), "arrays.numpy_files:Npy"),
+    Format(_starts(b"PK\x03\x04"), "arrays.numpy_files:Npz"),
+    Format(_starts(b"MATLAB"), "arrays.matlab:Matlab"),
+    Format(_starts(b"#ROSBAG"), "ros.bags:Bag"),
+    Format(_starts(b"\x89MCAP"), "ros.bags:Mcap"),
+    Format(_starts(b"SQLite format 3"), "ros.bags:Database"),
+    Format(lambda head: looks_like_text(unpacked_head(head)), "text.reader:TextEvents"),
+    _foreign("a gzip archive that is damaged or holds no text", GZIP, remedy=UNPACK),
+    _foreign(
+        "a compressed archive",
+        b"BZh9",
+        b"\xfd7zXZ",
+        b"7z\xbc\xaf",
+        b"Rar!",
+        b"(\xb5/\xfd",
+        b'\x04"M\x18',
+        remedy=UNPACK,
+    ),
+    Format(lambda head: head.startswith(b"ustar", 257), refusal=f"this is a tar archive, which is not read; {UNPACK}"),
+    _foreign("a Git LFS pointer, not the recording itself", b"version https://git-lfs", remedy="run `git lfs pull`"),
+    _foreign("an Event Stream file", b"Event Stream"),
+    _foreign("a Parquet or Arrow table", b"PAR1", b"ARROW1"),
+    _foreign(
+        "a Python pickle", b"\x80\x04\x95", b"\x80\x05\x95", b"\x80\x02}", b"\x80\x02c", b"\x80\x03}", b"\x80\x03c"
+    ),
+    _foreign("a picture or a document", b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"%PDF", remedy="name a file of events"),
+    Format(
+        lambda head: head.startswith(b"WAVE", 8),
+        refusal="this is a sampled trace; `neurofri encode` makes events of it",
+    ),
+    Format(
+        lambda head: head.startswith((b"ftyp", b"moov"), 4) or head.startswith((b"RIFF", b"\x1aE\xdf\xa3")),
+        refusal="this is a video, which holds no events; name a file of events",
+    ),
     Format(looks_like_text, "text.reader:TextEvents"),
-    Format(_starts(b"% "), "prophesee:Prophesee"),
+    Format(_starts(b"% "), "prophesee.files:Prophesee"),
     Format(lambda head: True, "aedat.version2:Aedat2"),  # its header is optional, and the reader checks the times
 )
 

@@ -15,8 +15,9 @@ DVS128 = Sensor("DVS128", 128, 128)
 DAVIS240 = Sensor("DAVIS240", 240, 180)
 DAVIS346 = Sensor("DAVIS346", 346, 260)
 DAVIS640 = Sensor("DAVIS640", 640, 480)
+DVS640 = Sensor("DVS640", 640, 480)
 RAW = Sensor("raw", 0, 0)
-_CHOICES = {sensor.name.lower(): sensor for sensor in (DVS128, DAVIS240, DAVIS346, DAVIS640, RAW)}
+_CHOICES = {sensor.name.lower(): sensor for sensor in (DVS128, DAVIS240, DAVIS346, DAVIS640, DVS640, RAW)}
 _ALIASES = {"tmpdiff128": DVS128, "sbret10": DAVIS240, "cochlea": RAW}
 ASK_FOR_SENSOR = f"say which with --sensor ({', '.join(_CHOICES)})"
 

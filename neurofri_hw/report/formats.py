@@ -4,56 +4,70 @@ import csv
 import io
 import json
 from collections.abc import Callable
-from typing import NamedTuple
+from textwrap import wrap
+from typing import Any, NamedTuple
 
 from neurofri_hw.core.results import Result
 from neurofri_hw.report.text import measured, printable, time_unit
 
-TABLE_SIGNALS = 4
+TABLE_SIGNALS, WIDTH = 4, 80
 _WINDOW_COLUMNS = ("window", "start_s", "period_s", "status", "reason", "events", "residual", "partial")
-_INNOVATION_COLUMNS = ("signal", "innovation", "delay_s", "delay_std_s", "amplitude", "amplitude_std")
-_LATER_COLUMNS = ("delay_noise_s", "region")  # last, so that the others keep their places
+_INNOVATION_COLUMNS = ("signal", "innovation", "delay_s", "delay_std_s", "amplitude", "amplitude_std", "delay_noise_s")
+COLUMNS = (*_WINDOW_COLUMNS, *_INNOVATION_COLUMNS, "region")
+_LEAD, _DELAY = "{:>6} {:>10} {:>7} {:<6} ", 24
 
 
 class Format(NamedTuple):
     header: str
     lines: Callable[[Result], str]
     suffix: str
+    from_the_start: bool = False  # its times count from the start of the recording, not on the source's clock
 
 
 def _table(result: Result) -> str:
+    """A further signal's amplitudes go on a line of their own."""
     size, unit = time_unit(result.period_s)
-    status = result.status + " (partial)" * result.partial
-    lead = f"{result.window:>6}  {result.start_s:>17.6f}  {result.events:>8}  {status:<12}  "
-    lines = []
+    lead = _LEAD.format(result.window, f"{result.start_s:.7g}", result.events, result.status)
+    indent, lines = " " * len(_LEAD.format("", "", "", "")), []
     for k, (delay, std) in enumerate(zip(result.delays_s, result.delay_std_s)):
-        rows = zip(result.amplitudes[:TABLE_SIGNALS], result.amplitude_std)
-        amplitudes = [measured(values[k], stds[k]) for values, stds in rows]
-        amplitudes += [f"and {len(result.amplitudes) - TABLE_SIGNALS} more"] * (len(result.amplitudes) > TABLE_SIGNALS)
-        lines.append(f"{measured(delay / size, std / size) + ' ' + unit:>24}  {'   '.join(amplitudes)}")
-    lines += [printable(result.reason) or "no innovations"] if result.reason or not lines else []
-    lines += [f"of the light in {result.region}"] if result.region else []
-    return lead + f"\n{' ' * len(lead)}".join(lines) + "\n"
+        for signal, (values, stds) in enumerate(zip(result.amplitudes[:TABLE_SIGNALS], result.amplitude_std)):
+            label = f"signal {signal}:" if signal else f"{measured(delay / size, std / size)} {unit}"
+            lines.append(f"{label:>{_DELAY}}  {measured(values[k], stds[k])}")
+    notes = [printable(result.reason) or "no innovations"] if result.reason or not lines else []
+    notes += [f"and {len(result.amplitudes) - TABLE_SIGNALS} more signals"] * (len(result.amplitudes) > TABLE_SIGNALS)
+    notes += ["(partial)"] * result.partial + [f"of the light in {result.region}"] * bool(result.region)
+    lines += wrap("; ".join(notes), WIDTH - len(indent))
+    if len(lead + lines[0]) > WIDTH >= len(indent + lines[0]):
+        lines.insert(0, "")
+    rows = [lead + lines[0], *(indent + line for line in lines[1:])]
+    return "".join(
+        f"{part}\n"
+        for row in rows
+        for part in ([row.rstrip()] if len(row) <= WIDTH else wrap(row, WIDTH, subsequent_indent=indent))
+    )
 
 
 def _json_line(result: Result) -> str:
     return json.dumps(result.as_dict(), allow_nan=False) + "\n"
 
 
-def _csv_rows(result: Result) -> str:
-    fields = result.as_dict() | {"partial": str(result.partial).lower(), "reason": _inert(result.reason)}
-    shared, text = [fields[column] for column in _WINDOW_COLUMNS], io.StringIO()
-    region = result.region and " ".join(map(str, result.region))
+def rows_of(result: Result) -> list[list[Any]]:
+    """With the `COLUMNS`. A window with no innovations has one row."""
+    shared = [getattr(result, column) for column in _WINDOW_COLUMNS]
+    region, noises = result.region and " ".join(map(str, result.region)), result.delay_noise_s or result.delay_std_s
     rows = [
         [*shared, signal, k, *innovation, region]
         for signal, (values, stds) in enumerate(zip(result.amplitudes, result.amplitude_std))
-        for k, innovation in enumerate(
-            zip(result.delays_s, result.delay_std_s, values, stds, result.delay_noise_s or result.delay_std_s)
-        )
+        for k, innovation in enumerate(zip(result.delays_s, result.delay_std_s, values, stds, noises))
     ]
-    csv.writer(text, lineterminator="\n").writerows(
-        rows or [[*shared, *[None] * len(_INNOVATION_COLUMNS), None, region]]
-    )
+    return rows or [[*shared, *[None] * len(_INNOVATION_COLUMNS), region]]
+
+
+def _csv_rows(result: Result) -> str:
+    rows, text, reason = rows_of(result), io.StringIO(), _inert(result.reason)
+    for row in rows:
+        row[COLUMNS.index("reason")], row[COLUMNS.index("partial")] = reason, str(result.partial).lower()
+    csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
 
 
@@ -62,8 +76,9 @@ def _inert(text: str) -> str:
     return "'" * text.startswith(("=", "+", "-", "@")) + printable(text)
 
 
+_TABLE_HEADER = f"{_LEAD.format('window', 'start (s)', 'events', 'status')}{'delay':>{_DELAY}}  amplitude\n"
 FORMATS = {
-    "table": Format(f"window  {'start (s)':>17}    events  status        {'delay':>24}  amplitude\n", _table, ".txt"),
+    "table": Format(_TABLE_HEADER, _table, ".txt", from_the_start=True),
     "jsonl": Format("", _json_line, ".jsonl"),
-    "csv": Format(",".join(_WINDOW_COLUMNS + _INNOVATION_COLUMNS + _LATER_COLUMNS) + "\n", _csv_rows, ".csv"),
+    "csv": Format(",".join(COLUMNS) + "\n", _csv_rows, ".csv"),
 }

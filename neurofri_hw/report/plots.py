@@ -1,9 +1,10 @@
 """Pictures of a run and of a scan."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,10 +14,12 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from neurofri_hw.core.results import Comparison, PeriodicSource, Result, Trace
+from neurofri_hw.report.steadiness import about_their_means
 from neurofri_hw.report.text import printable, time_unit
 
 ON, OFF, FIT, FOUND = "#d55e00", "#0072b2", "#222222", ("#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-Z95 = 1.96
+Z95, MOST_NAMED = 1.96, 6
+_BARS: dict[str, Any] = {"fmt": ".", "markersize": 4, "elinewidth": 0.8}
 
 
 def _figure(title: str, size: tuple[float, float]) -> Figure:
@@ -26,7 +29,16 @@ def _figure(title: str, size: tuple[float, float]) -> Figure:
 
 
 def _legend(axes: Axes) -> None:
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0, fontsize="small")
+    axes.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=8,
+        columnspacing=0.8,
+        handletextpad=0.2,
+        frameon=False,
+        borderaxespad=0,
+        fontsize="small",
+    )
 
 
 def plot_run(
@@ -36,6 +48,7 @@ def plot_run(
     trace: Trace | None,
     truth: Comparison | None = None,
     comparisons: Sequence[Comparison] = (),
+    repeats: bool = True,
 ) -> None:
     figure = _figure(title, (9, 8))
     events, innovations, history = figure.subplots(3, height_ratios=(3, 2.2, 2.2))
@@ -46,8 +59,14 @@ def plot_run(
     if result:
         _innovations(innovations, result, truth if truth and truth.result is result else None, size)
     for axes in (events, innovations):
-        axes.set(xlim=(0, result.period_s / size if result else 1), xlabel=f"time in the period ({unit})")
-    _history(history, results, comparisons, size, unit)
+        axes.set(
+            xlim=(0, result.period_s / size if result else 1),
+            xlabel=f"time in the {'period' if repeats else 'window'} ({unit})",
+        )
+    if paired := [comparison for comparison in comparisons if len(comparison.order)]:
+        _errors(history, results, paired)
+    else:
+        _history(history, results, repeats)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
@@ -104,30 +123,74 @@ def _innovations(axes: Axes, result: Result, truth: Comparison | None, size: flo
     _legend(axes)
 
 
-def _history(axes: Axes, results: Sequence[Result], comparisons: Sequence[Comparison], size: float, unit: str) -> None:
-    """Errors where the truth is known, since at the scale of a period they cannot be seen."""
+def plot(results: Iterable[Result], axes: Axes | None = None) -> Axes:
+    """Draw each delay about its own mean, or the innovations against time if the signal does not repeat.
+
+    Args:
+        results: From `decode`. Of several lights, the first is drawn.
+        axes: Matplotlib's. By default, those of a new pyplot figure.
+    """
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(layout="constrained")[1]
+    results = list(results)
+    _history(axes, [result for result in results if result.region == results[0].region])
+    return axes
+
+
+def _history(axes: Axes, results: Sequence[Result], repeats: bool = True) -> None:
+    """At the scale of a period, neither the scatter nor the error bars could be seen."""
+    origin = min((result.start_s for result in results), default=0.0)
+    length, time_name = time_unit(max((r.start_s + r.period_s for r in results), default=1.0) - origin)
+    if repeats and (steady := about_their_means(results)):
+        found, offsets, noises = steady
+        size, unit = time_unit(float(np.quantile(np.abs(offsets) + Z95 * noises, 0.9)))
+        times = np.array([result.start_s - origin for result in found])
+        for k in range(offsets.shape[1]):
+            moments = (times + found[0].period_s * 0.4 * k / offsets.shape[1]) / length
+            axes.errorbar(
+                moments,
+                offsets[:, k] / size,
+                Z95 * noises[:, k] / size,
+                label=str(k) if k < MOST_NAMED else None,
+                **_BARS,
+            )
+        axes.set_ylabel(f"delay less its mean ({unit})")
+        axes.set_title("Each delay about its mean", loc="left", fontsize="medium")
+    else:
+        rows = [(r.start_s - origin + d, a) for r in results if r.delays_s for d, a in zip(r.delays_s, r.amplitudes[0])]
+        times, heights = np.array(rows, float).reshape(-1, 2).T
+        axes.vlines(times / length, 0, np.nan_to_num(heights), FOUND[0], linewidth=0.8)
+        axes.plot(times / length, heights, ".", color=FOUND[0], markersize=4)
+        axes.set_ylabel("amplitude")
+        axes.set_title("Innovations against time", loc="left", fontsize="medium")
+    axes.axhline(0, color="0.7", linewidth=0.8)
+    _refusals(axes, results, [(result.start_s - origin) / length for result in results])
+    axes.set_xlabel(f"time ({time_name})")
+
+
+def _refusals(axes: Axes, results: Sequence[Result], places: Sequence[float]) -> None:
+    for partial, label, color in ((False, "not ok", ON), (True, "cut short", "0.6")):
+        if refused := [place for place, one in zip(places, results) if not one.ok and one.partial == partial]:
+            axes.plot(refused, [0.04] * len(refused), "x", c=color, transform=axes.get_xaxis_transform(), label=label)
+    if axes.get_legend_handles_labels()[0]:
+        _legend(axes)
+
+
+def _errors(axes: Axes, results: Sequence[Result], paired: Sequence[Comparison]) -> None:
     rising = all(a.window < b.window for a, b in itertools.pairwise(results))
     places = {id(result): result.window if rising else n for n, result in enumerate(results)}
-    if paired := [comparison for comparison in comparisons if len(comparison.order)]:
-        rows = [(c.result, c.delay_errors, np.array(c.result.delay_std_s)[c.order]) for c in paired]
-        size, unit = time_unit(max(float((np.abs(values) + Z95 * stds).max()) for _, values, stds in rows))
-        axes.axhline(0, color=FIT, linewidth=0.8)
-    else:
-        rows = [(result, np.array(result.delays_s), np.array(result.delay_std_s)) for result in results]
-    for k in range(max((len(values) for _, values, _ in rows), default=0)):
-        mine = [
-            (places[id(r)] + 0.5 * bool(paired) * ((k + 0.5) / len(v) - 0.5), v[k], s[k])
-            for r, v, s in rows
-            if k < len(v)
-        ]
+    rows = [(c.result, c.delay_errors, np.array(c.result.delay_std_s)[c.order]) for c in paired]
+    size, unit = time_unit(max(float((np.abs(values) + Z95 * stds).max()) for _, values, stds in rows))
+    axes.axhline(0, color=FIT, linewidth=0.8)
+    for k in range(max(len(values) for _, values, _ in rows)):
+        mine = [(places[id(r)] + ((k + 0.5) / len(v) - 0.5) / 2, v[k], s[k]) for r, v, s in rows if k < len(v)]
         x, y, std = np.array(mine).T
-        axes.errorbar(x, y / size, Z95 * std / size, fmt=".", color=f"C{k % 10}", markersize=4, elinewidth=0.8)
-    for partial, label, color in ((False, "not ok", ON), (True, "cut short", "0.6")):
-        if refused := [places[id(result)] for result in results if not result.ok and result.partial == partial]:
-            axes.plot(refused, [0.04] * len(refused), "x", c=color, transform=axes.get_xaxis_transform(), label=label)
-            _legend(axes)
-    axes.set(xlabel="window", ylabel=f"delay error ({unit})" if paired else f"delay ({unit})")
-    axes.set_title("Delays over time" + ", less the truth" * bool(paired), loc="left", fontsize="medium")
+        axes.errorbar(x, y / size, Z95 * std / size, **_BARS)
+    _refusals(axes, results, list(places.values()))
+    axes.set(xlabel="window", ylabel=f"delay error ({unit})")
+    axes.set_title("Delays over time, less the truth", loc="left", fontsize="medium")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 

@@ -17,9 +17,9 @@ def time_unit(seconds: float) -> tuple[float, str]:
     return next((unit for unit in _UNITS if abs(seconds) >= unit[0]), _UNITS[-1])
 
 
-def time_text(seconds: float) -> str:
+def time_text(seconds: float, digits: int = 3) -> str:
     size, name = time_unit(seconds)
-    return f"{seconds / size:.3g} {name}" if abs(seconds) >= 1e-12 else f"{seconds:.2g} s"
+    return f"{float(f'{seconds / size:.{digits}g}'):g} {name}" if abs(seconds) >= 1e-12 else f"{seconds:.2g} s"
 
 
 def measured(value: float | None, std: float | None) -> str:

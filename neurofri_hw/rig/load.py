@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from neurofri_hw.core.errors import NeurofriError, RigError
 from neurofri_hw.fri.signals import MeasuredPulse
+from neurofri_hw.recordings.output import create
 from neurofri_hw.recordings.text.table import encoding_of
 from neurofri_hw.rig.calibration import read_calibration
 from neurofri_hw.rig.rules import check_rules
@@ -33,6 +34,50 @@ def load_rig(path: str | os.PathLike[str]) -> Rig:
     """
     path = Path(path)
     return parse_rig(_read(path), str(path), path.parent.absolute())
+
+
+def as_rig(rig: Rig | str | os.PathLike[str]) -> Rig:
+    if not isinstance(rig, Rig | str | os.PathLike):
+        raise RigError(f"a {type(rig).__name__} is no rig; give its path, or what load_rig or make_rig returns")
+    return rig if isinstance(rig, Rig) else load_rig(rig)
+
+
+def make_rig(base: Rig | str | os.PathLike[str] | None = None, /, **tables: dict[str, Any]) -> Rig:
+    """Build a rig, or a changed copy of one, with the checks of a rig file.
+
+    Args:
+        base: A rig or its path, to start from. It is left as it is.
+        tables: The tables of docs/rig.md, such as `signal={"count": 4}`. A value of None removes its key.
+
+    Raises:
+        RigError: Naming the key and what is allowed.
+    """
+    origin = Origin("the rig", Path.cwd(), {}) if base is None else as_rig(base).origin
+    if wrong := [name for name, table in tables.items() if not isinstance(table, dict)]:
+        raise RigError(f"{origin.name}: {wrong[0]}: must be a table; give a dict of its keys")
+    return _amended(origin, _as_toml(tables))
+
+
+def _as_toml(value: Any) -> Any:
+    """What a file would hold for tuples, NumPy's arrays and numbers, and paths."""
+    if isinstance(value, dict):
+        return {key: _as_toml(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_toml(inner) for inner in value]
+    return value.tolist() if hasattr(value, "tolist") else os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def save_rig(rig: Rig, path: str | os.PathLike[str], *, force: bool = False) -> None:
+    """Write a rig file that decodes with no other file beside it.
+
+    Args:
+        rig: From `make_rig` or `load_rig`.
+        path: Of the TOML file.
+        force: Let it replace a file.
+    """
+    text = rig_text(rig)
+    with create(Path(path), force) as file:
+        file.write(text.encode())
 
 
 def load_uncalibrated(path: Path) -> Rig:
@@ -89,12 +134,16 @@ def build_rig(tables: dict[str, Any], name: str, folder: Path) -> Rig:
 
 def amended(rig: Rig, **sections: dict[str, Any]) -> Rig:
     """The rig with some keys changed. A value of None removes its key."""
-    tables = dict(rig.origin.tables)
+    return _amended(rig.origin, sections)
+
+
+def _amended(origin: Origin, sections: dict[str, dict[str, Any]]) -> Rig:
+    tables = dict(origin.tables)
     for section, changes in sections.items():
         tables[section] = {
             key: value for key, value in (tables.get(section, {}) | changes).items() if value is not None
         }
-    return build_rig(tables, rig.origin.name, rig.origin.folder)
+    return build_rig(tables, origin.name, origin.folder)
 
 
 def rig_text(rig: Rig) -> str:

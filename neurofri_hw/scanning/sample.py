@@ -1,12 +1,17 @@
 """The first moments of a source, to look for lights in."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from neurofri_hw.core.events import EventBatch, SourceInfo, join
 
 SCAN_S = 2.0
 MOST_EVENTS = 4_000_000
+# So many events are stale if the wait after them is this long, and so many times what the next ones take.
+MOST_STALE, USUAL_EVENTS, STALE_S, STALE_RATIO = 64, 500, 0.25, 4
 
 
 def gather(batches: Iterable[EventBatch], info: SourceInfo, seconds: float) -> list[EventBatch]:
@@ -28,3 +33,27 @@ def sample_of(batches: list[EventBatch], info: SourceInfo, seconds: float) -> Ev
     events = max((join(batches[a:b]) for a, b in itertools.pairwise(cuts)), key=len)
     elapsed = (events.t - events.t[:1].sum()) / info.ticks_per_second
     return events.select(slice(0, min(MOST_EVENTS, int(elapsed.searchsorted(seconds)))))
+
+
+def without_a_stale_start(batches: Iterable[EventBatch], info: SourceInfo) -> Iterator[EventBatch]:
+    """A camera's buffer often holds a few old events, long before the rest or on another clock. They are no signal."""
+    batches, held = iter(batches), list[EventBatch]()
+    for batch in batches if info.height > 1 and not info.live else ():
+        held.append(batch)
+        if sum(map(len, held)) > MOST_STALE + USUAL_EVENTS:
+            break
+    times = np.concatenate([np.empty(0, np.int64), *(batch.t[: MOST_STALE + USUAL_EVENTS + 1] for batch in held)])
+    stale = 0
+    if len(times) > MOST_STALE + USUAL_EVENTS:
+        steps, usual = np.diff(times[: MOST_STALE + 1]), times[MOST_STALE + USUAL_EVENTS] - times[MOST_STALE]
+        jumps = np.flatnonzero((steps < 0) | (steps > max(STALE_RATIO * usual, STALE_S * info.ticks_per_second)))
+        stale = int(jumps[-1]) + 1 if len(jumps) else 0
+    for batch in held:
+        if not stale or stale < len(batch):
+            yield replace(batch.select(slice(stale, None)), restart=False) if stale else batch
+        stale = max(stale - len(batch), 0)
+    yield from batches
+
+
+def first_moments(batches: Iterable[EventBatch], info: SourceInfo, seconds: float) -> EventBatch:
+    return sample_of(gather(without_a_stale_start(batches, info), info, seconds), info, seconds)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, compiled_for
 from neurofri_hw.core.events import LATEST_TICK, EventBatch
 from neurofri_hw.fri.problem import Observation
 from neurofri_hw.stream.channels import Channels
@@ -17,13 +17,11 @@ def _any_array(dtype: numba.types.Type) -> numba.types.Array:
 
 
 # One signature for every kind of array, so that no source makes a running decoder stop to compile.
-@numba.njit(
+@compiled_for(
     numba.int64(
         *map(_any_array, (numba.int64, numba.int16, numba.int16, numba.boolean)),
         *(numba.int32[:, ::1], numba.int64[::1], numba.int32[::1]),
-    ),
-    cache=True,
-    nogil=True,
+    )
 )
 def _to_channels(
     t: np.ndarray, x: np.ndarray, y: np.ndarray, on: np.ndarray, table: np.ndarray, times: np.ndarray, codes: np.ndarray

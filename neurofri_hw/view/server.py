@@ -17,12 +17,30 @@ HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
+# What the page may post: the subject's method, and the keys of its arguments.
+ORDERS = {
+    "regions": ("choose", "regions", "mode"),
+    "scan": ("find_lights",),
+    "follow": ("follow", "light"),
+    "signal": ("change_signal", "model", "count", "period"),
+    "record": ("record", "on"),
+}
 
 
 class Subject(Protocol):
     def snapshot(self) -> dict[str, Any]: ...
 
     def choose(self, regions: Any, mode: Any) -> None: ...
+
+    def find_lights(self) -> None: ...
+
+    def follow(self, light: Any) -> None: ...
+
+    def change_signal(self, model: Any, count: Any, period: Any) -> None: ...
+
+    def record(self, on: Any) -> None: ...
+
+    def results_csv(self) -> str: ...
 
     def rig_text(self) -> str | None: ...
 
@@ -63,16 +81,22 @@ def create_app(subject: Subject, host: str) -> Flask:
     def state() -> Response:
         return jsonify(subject.snapshot())
 
-    @app.post("/regions")
-    def regions() -> tuple[Response, int]:
+    @app.post(f"/<any({', '.join(ORDERS)}):name>")
+    def order(name: str) -> tuple[Response, int]:
         body = request.get_json()
         if not isinstance(body, dict):
             abort(400)
         try:
-            subject.choose(body.get("regions"), body.get("mode"))
+            method, *keys = ORDERS[name]
+            getattr(subject, method)(*map(body.get, keys))
         except NeurofriError as error:
             return jsonify(error=str(error)), 400
         return jsonify(error=""), 200
+
+    @app.get("/results.csv")
+    def results() -> Response:
+        attached = {"Content-Disposition": "attachment; filename=results.csv"}
+        return Response(subject.results_csv(), mimetype="text/csv", headers=attached)
 
     @app.get("/rig.toml")
     def rig() -> Response:

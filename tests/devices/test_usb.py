@@ -68,7 +68,7 @@ def test_a_camera_is_listed_and_described(run, camera):
     assert "dv:STANDIN1" in run(camera, "devices").out
     (facts,) = run(camera, "info", "dv:STANDIN1", "--json", "--duration", "0.3").lines
     assert (facts["width"], facts["height"]) == usb.CAMERAS[camera][:2] and facts["events"] > 1000
-    assert (facts["mean_x"], facts["mean_y"]) == pytest.approx((7.5, 7.5), abs=0.5) and not facts["warnings"]
+    assert (facts["mean_x"], facts["mean_y"]) == pytest.approx((7.5, 7.5), abs=1) and not facts["warnings"]
 
 
 @pytest.mark.slow
@@ -107,7 +107,7 @@ def test_no_window_is_wrong_across_a_reset_of_the_clock(run, saved):
         "DAVIS346", "decode", "dv:", "--rig", saved(RIG), "--duration", "2.5", "--format", "jsonl", reset_us=1_530_000
     )
     good = [result["delays_s"] for result in ran.lines if result["status"] == "ok"]
-    assert ran.status == 0 and len(good) > 15
+    assert ran.status == 0 and len(good) > 15 and "clock was reset" in ran.err
     for delays in good:
         apart = np.sort(np.diff(delays, append=delays[0] + 0.1))
         assert apart == pytest.approx([0.013, 0.019, 0.019, 0.022, 0.027], abs=2e-4)

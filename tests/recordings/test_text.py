@@ -113,7 +113,7 @@ def test_wav(tmp_path, samples):
     ("text", "words"),
     [
         ("0,1\n10,2\n20,1\n", "ambiguous"),
-        ("1\n3\n2\n", "sample_rate"),
+        ("1\n3\n2\n", "sample rate"),
         ("0,1\n0.1,x\n0.2,1\n0.3,1\n", "row 2"),
         ("t_s,v\nnan,1\n0.1,2\n0.2,1\n", "row 1"),
         ("RIFF....", "damaged"),

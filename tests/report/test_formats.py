@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 
 from neurofri_hw import Result
 from neurofri_hw.report.formats import FORMATS
@@ -16,5 +17,12 @@ def test_text_from_a_file_stays_text():
 
 def test_a_signal_without_amplitudes():
     assert json.loads(FORMATS["jsonl"].lines(MISSING))["amplitudes"] == [[1.5], [None]]
-    assert FORMATS["csv"].lines(MISSING).splitlines()[1].endswith(",1,0,0.01,1e-06,,")
-    assert FORMATS["table"].lines(MISSING).split()[-4:] == ["1.50", "+-", "0.10", "-"]
+    assert FORMATS["csv"].lines(MISSING).splitlines()[1].endswith(",1,0,0.01,1e-06,,,1e-06,")
+    assert FORMATS["table"].lines(MISSING).split()[-6:] == ["1.50", "+-", "0.10", "signal", "1:", "-"]
+
+
+def test_a_table_fits_a_terminal():
+    many = replace(MISSING, window=10**7, amplitudes=[[-1.23456e-9]] * 99, amplitude_std=[[1e-19]] * 99)
+    long = replace(HOSTILE, status="ill_conditioned", reason="word " * 60, partial=True, region=[1, 2, 3, 4])
+    text = FORMATS["table"].header + FORMATS["table"].lines(many) + FORMATS["table"].lines(long)
+    assert max(map(len, text.splitlines())) <= 80 and "95 more signals" in text and text.count("word") == 60

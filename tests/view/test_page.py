@@ -9,7 +9,7 @@ import pytest
 
 from neurofri_hw import load_rig
 from tests.draws import rig_for
-from tests.needs import program
+from tests.needs import ROOT, program
 from tests.streams import STIMULUS, read, spacing_error, wait_for
 
 LIT = {"size": [64, 48], "lit": [[40, 8, 12, 12]]}
@@ -101,3 +101,63 @@ def test_a_file_plays_at_its_own_pace_for_its_own_origin_alone(view, tmp_path):
     if os.name == "posix":
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 0
+
+
+def click(browser, selector):
+    wait_for(lambda: browser.find_elements("css selector", selector))
+    browser.find_element("css selector", selector).click()
+
+
+def shows(browser, selector, words):
+    wait_for(lambda: words in " ".join(text_of(browser, selector)))
+
+
+@pytest.mark.slow
+def test_the_controls(browser, view, tmp_path):
+    from selenium.webdriver import ActionChains
+
+    (folder := tmp_path / "kept").mkdir()
+    browser.get(view("emu:", "--rig", ROOT / "rigs" / "pwm-lamp.toml", "--folder", folder)[1])
+    shows(browser, "#summary", "duty")
+    shows(browser, "#history-title", "about its mean")
+
+    click(browser, "#record")
+    shows(browser, "#recording", "recording to")
+    click(browser, "#pause")
+    shows(browser, "#status", "paused")
+    frozen, chart = text_of(browser, "#summary"), browser.find_element("id", "folded")
+    whole = chart.get_attribute("data-range")
+    ActionChains(browser).click_and_hold(chart).move_by_offset(40, 0).move_by_offset(40, 0).release().perform()
+    time.sleep(0.6)
+    assert text_of(browser, "#summary") == frozen and chart.get_attribute("data-range") != whole
+    ActionChains(browser).double_click(chart).perform()
+    assert chart.get_attribute("data-range") == whole
+    click(browser, "#pause")
+    click(browser, "#record")
+    shows(browser, "#recording", "saved")
+    (recording,) = folder.iterdir()
+    assert len(read(recording)[0]) > 100
+
+    click(browser, "#download")
+    wait_for((tmp_path / "saved" / "results.csv").exists)
+    assert (tmp_path / "saved" / "results.csv").read_text().count(",ok,") > 10
+
+    for count, selector, words in (("<b>", "#error", "signal.count"), ("4", "#summary", "Mostly")):
+        browser.find_element("id", "count").clear()
+        browser.find_element("id", "count").send_keys(count)
+        click(browser, "#change")
+        shows(browser, selector, words)
+    click(browser, "#scan")
+    click(browser, "#lights button")
+    shows(browser, "#note", "chose steps")
+    shows(browser, "#status", "ok")
+    browser.execute_script("document.getElementById('model').value = 'learned'")
+    click(browser, "#change")
+    wait_for(lambda: len(text_of(browser, "#delays tr")) == 1)
+
+
+def test_a_source_that_fails_takes_over_the_status(browser, view, saved):
+    address = view("emu:", "--rig", saved(rig_for("dvs", emulator={"unplug_after": "1 s"})))[1]
+    browser.get(address)
+    shows(browser, "#status", "failed")
+    assert "unplugged" in text_of(browser, "#reason")[0] and ask(address, "/record", {"on": True})[0] == 400

@@ -20,7 +20,7 @@ from neurofri_hw.devices.losses import Losses
 from neurofri_hw.devices.schemes import Setup
 
 USB_NODES = Path("/dev/bus/usb")
-IDLE_S = 0.001
+IDLE_S, SETTLING_S = 0.001, 0.03
 # The library queues about 256 packets, half a second's worth, and then drops them without a word.
 FULL_QUEUE, LONGEST_PAUSE_S = 240, 0.45
 OVERFLOWED = "the camera's queue overflowed while this computer was busy"
@@ -156,9 +156,10 @@ class CameraSource(Source):
     def _read(self) -> Iterator[EventBatch]:
         heartbeat, losses = Heartbeat(time.monotonic, self.warn), Losses(self.warn)
         with _translated("the camera was unplugged or failed; check the cable and run again"):
+            time.sleep(SETTLING_S)
             self._drained("getNextEventBatch")  # what is queued came under the old settings
             self._marks()
-            polled = time.monotonic()
+            polled, offset = time.monotonic(), self._camera.getTimestampOffset()
             while True:
                 running, marks = self._camera.isRunning("events"), self._marks()
                 arrays = [store.numpy() for store in self._drained("getNextEventBatch")]
@@ -167,7 +168,9 @@ class CameraSource(Source):
                 batches = [EventBatch.of(a["timestamp"], a["x"] + x, a["y"] + y, a["polarity"]) for a in arrays]
                 triggers = tuple(mark.timestamp for mark in marks if mark.type in self._wanted)
                 batch = join([EventBatch.of(triggers=triggers), *batches])
-                if any(mark.type == self._reset for mark in marks):
+                # The library hides a reset by moving its offset, to within a millisecond or so.
+                before, offset = offset, self._camera.getTimestampOffset()
+                if offset != before or any(mark.type == self._reset for mark in marks):
                     losses.begin("the camera's clock was reset")
                 if len(arrays) >= FULL_QUEUE or pause > LONGEST_PAUSE_S:
                     losses.begin(OVERFLOWED)

@@ -19,7 +19,7 @@ from neurofri_hw.fri.series.fit import SeriesFit
 MOST_SIGNALS, FEWEST_PIXELS, MOST_PERIODS = 16, 4, 32  # beyond these, only the plain fit is used
 LONGEST_WAIT = 256  # windows between two trials of the bench; the wait doubles after each that shows nothing
 NOISIER = 1.15  # than at the last trial: the room may have changed
-SHARED_ERROR = 2.5e-4  # in thresholds: no number of increments brings a coefficient of the series nearer than this
+SHARED_ERROR = 1.5e-4  # in thresholds: no number of increments brings a coefficient of the series nearer than this
 STRUCTURED = 2.0  # see BenchFit.structure
 GAIN_FLOOR, SCALE_HELD = 0.01, 1e-3
 _log = logging.getLogger(__name__)
@@ -71,8 +71,8 @@ def fit(problem: Problem, seen: Observation, previous: np.ndarray | None, memory
 
 
 def _widened(found: Estimate, factor: float) -> Estimate:
-    wider = {"delay_std": factor * found.delay_std, "amplitude_std": factor * found.amplitude_std}
-    return replace(found, **wider, delay_noise=found.noise)  # type: ignore[arg-type]
+    delay_std, amplitude_std = factor * found.delay_std, factor * found.amplitude_std
+    return replace(found, delay_std=delay_std, amplitude_std=amplitude_std, delay_noise=found.noise)
 
 
 def _slides(problem: Problem, seen: Observation, before: np.ndarray | None, found: Estimate) -> bool:

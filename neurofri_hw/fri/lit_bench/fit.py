@@ -22,7 +22,6 @@ NOISE_FALL = 0.5  # at most, in an iteration: a noise that is too small would re
 LONGEST_STEP = 0.8  # of any logarithm
 LONGEST_ROOM_STEP = 0.25
 REMEMBERED = 0.7  # of the information, from one window to the next
-ROBUST_COST = 1.15  # of the variance, for the weights
 MAD_TO_SIGMA = 1.4826
 FLICKER_SHOWS = 40.0  # chi-squared
 UNEVEN = 0.1  # the least spread of the lamp's gains that counts as a spot
@@ -50,7 +49,7 @@ class BenchFit:
         self.noise, self.inliers, self.windows = FIRST_NOISE, 0.0, 0
         self._learned = np.zeros((len(self.unknowns),) * 2)  # information, and its product with the mean
         self._learned_pull = np.zeros(len(self.unknowns))
-        self._jitter, self.uneven = 0.0, False
+        self._jitter, self.uneven, self._series_information = 0.0, False, np.empty(0)
 
     @property
     def pixels(self) -> int:
@@ -86,7 +85,7 @@ class BenchFit:
         self.residual = float(MAD_TO_SIGMA * np.median(sizes))
         kept = 1 / (1 + (sizes / (OUTLIER * self.noise)) ** 2 / variances) ** 2
         self.inliers = float(kept.mean())
-        return np.asarray(kept / variances / self.noise**2 / ROBUST_COST)
+        return np.asarray(kept / variances / self.noise**2)
 
     def _equations(self, first: bool, near: bool) -> tuple[np.ndarray, np.ndarray]:
         """The information and the gradient of the posterior, at the present unknowns."""

@@ -39,7 +39,7 @@ class Aedat2(FileSource):
             records = self._records_at(self._start, self._size, 256)
             fewest = 2 if chosen or header else 8
             if len(np.unique(records["time"])) < fewest or self._disorder(self._start, self._size)[0] > 0.2:
-                raise self.error("not a recording of events: expected AEDAT, Prophesee RAW or DAT, or a text list")
+                raise self.error("not a recording of events: expected AEDAT, text or another format in docs/formats.md")
             self.warn(f"the file gives no AEDAT version; its times fit {self._size}-byte records")
         if (self.length - self._start) % self._size:
             self.warn("the last record is cut short and was left out")
@@ -48,7 +48,11 @@ class Aedat2(FileSource):
             raise self.error(
                 f"the chip {chip[1][:80]} is not known; if its addresses follow another's, {ASK_FOR_SENSOR}"
             )
-        self._sensor = chosen or (sensors.sensor_named_in(chip[1]) if chip else None) or self._inferred(bool(declared))
+        self._sensor = (
+            chosen
+            or (sensors.sensor_named_in(chip[1]) if chip else None)
+            or self._inferred(bool(declared), "in v2e" in header)
+        )
         if self._size == 6 and self._sensor not in (DVS128, RAW):
             raise self.error(f"16-bit addresses cannot come from a {self._sensor.name}; use --sensor dvs128 or raw")
         width, height = self._raw_size() if self._sensor == RAW else self._sensor[1:]
@@ -90,13 +94,15 @@ class Aedat2(FileSource):
             if len(records):
                 yield records
 
-    def _inferred(self, declared: bool) -> Sensor:
+    def _inferred(self, declared: bool, by_v2e: bool) -> Sensor:
         addresses = np.concatenate([np.empty(0, np.uint32), *(c["address"] for c in islice(self._chunks(), 16))])
         if not len(addresses):
             return DVS128
         sensor = None
         pixels = addresses[addresses & NOT_POLARITY == 0]
-        if np.quantile(addresses & 0x7FFFFFFF, 0.999) < 0x10000:
+        if by_v2e and (addresses & 0x3FF).any():  # at 640 x 480 it writes a DVS640's addresses, and else a DAVIS's
+            sensor = sensors.DVS640
+        elif not by_v2e and np.quantile(addresses & 0x7FFFFFFF, 0.999) < 0x10000:
             # A cochlea's channels fill only the low ten bits.
             sensor = DVS128 if (addresses & 0x7C00).any() or (declared and self._size == 6) else None
         elif len(pixels) and (pixels & 0x3FF != 0).mean() < 0.01:
@@ -117,10 +123,12 @@ class Aedat2(FileSource):
         return (channels, 1) if channels <= MAX_SIDE else (RAW_ROW, -(-channels // RAW_ROW))
 
     def _read(self) -> Iterator[EventBatch]:
-        clock, width, height = _Clock(), self.info.width, self.info.height
+        clock, width, height = Clock(), self.info.width, self.info.height
         for records in self._chunks():
             address, stamps = records["address"].astype(np.uint32), records["time"].astype(np.uint32)
-            marker = {DVS128: np.uint32(1 << 31 | 1 << 15), RAW: np.uint32(0)}.get(self._sensor, NOT_POLARITY)
+            marker = {DVS128: np.uint32(1 << 31 | 1 << 15), RAW: np.uint32(0), sensors.DVS640: np.uint32(0)}.get(
+                self._sensor, NOT_POLARITY
+            )
             triggers: tuple[int, ...] = ()
             if np.bitwise_or.reduce(address) & marker:
                 pixel = address & marker == 0
@@ -133,6 +141,9 @@ class Aedat2(FileSource):
             if self._sensor == RAW:
                 y, x = np.divmod(np.minimum(address, width * height), width)
                 yield EventBatch.of(times, x, y)
+            elif self._sensor == sensors.DVS640:
+                x, y = (address >> 1 & 0x3FF).astype(np.int16), (address >> 11 & 0x3FF).astype(np.int16)
+                yield EventBatch(times, width - 1 - x, height - 1 - y, address & 1 != 0)
             elif self._sensor == DVS128:
                 low = address.astype(np.int16)
                 yield EventBatch(times, 127 - (low >> 1 & 127), 127 - (low >> 8), low & 1 == 0, triggers=triggers)
@@ -141,7 +152,7 @@ class Aedat2(FileSource):
                 yield EventBatch(times, width - 1 - x, height - 1 - y, address & 0x800 != 0, triggers=triggers)
 
 
-class _Clock:
+class Clock:
     """Extends a 32-bit counter across its wraps."""
 
     def __init__(self) -> None:

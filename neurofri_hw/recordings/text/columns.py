@@ -16,9 +16,11 @@ _NAMES = {
     "channel": "channel ch chan input address addr",
     "p": "p pol polarity polarities on sign ps",
 }
+POLARITIES = (-1, 0, 1, 255)  # above 0 is ON
+FRACTIONS = "its coordinates have fractions, as after undistortion; open the raw events, or round them"
 _ROLES = {word: role for role, words in _NAMES.items() for word in words.split()}
 _LAYOUTS = ({"t", "x", "y", "p"}, {"t", "channel", "p"}, {"t", "x", "p"}, {"t", "p"})
-_NAME_THEM = "name them in order with --columns, such as t,x,y,p or t,channel,p (- skips one)"
+NAME_THEM = "name them in order with --columns, such as t,x,y,p or t,channel,p (- skips one)"
 
 
 class Columns(NamedTuple):
@@ -28,25 +30,25 @@ class Columns(NamedTuple):
 
 def find_columns(table: Table, option: str | None) -> Columns:
     if option:
-        named = _from_names(option.replace(" ", "").split(","))
+        named = from_names(option.replace(" ", "").split(","))
         if named is None or (table.width and len(option.split(",")) != table.width):
             raise RigError(
-                f"--columns {option} does not describe the {table.width} columns of {table.path}; {_NAME_THEM}"
+                f"--columns {option} does not describe the {table.width} columns of {table.path}; {NAME_THEM}"
             )
         return named
     for names in table.headers():
-        if named := _from_names(names):
+        if named := from_names(names):
             return named
         if len(set(map(_role, names)) - {None}) > 1:
             raise RecordingError(
-                f"{table.path}: the header's columns are not a time, a place and a polarity; {_NAME_THEM}"
+                f"{table.path}: the header's columns are not a time, a place and a polarity; {NAME_THEM}"
             )
     if not table.sample:
         raise RecordingError(f"{table.path}: no events: the text has no rows of numbers such as 't x y polarity'")
     for width in {2, 3, 4} - {table.width}:
-        if any(map(_from_names, table.headers(width))):
+        if any(map(from_names, table.headers(width))):
             cause = f"the header names {width} columns but the rows have {table.width}"
-            raise RecordingError(f"{table.path}: {cause}; if none is missing, {_NAME_THEM}")
+            raise RecordingError(f"{table.path}: {cause}; if none is missing, {NAME_THEM}")
     return _from_values(table)
 
 
@@ -56,7 +58,7 @@ def _role(name: str) -> str | None:
     return roles.pop() if len(roles) == 1 else None
 
 
-def _from_names(names: list[str]) -> Columns | None:
+def from_names(names: list[str]) -> Columns | None:
     roles = [_role(name) for name in names]
     places = {role: place for place, role in enumerate(roles) if role}
     if set(places) not in _LAYOUTS or len(places) != len(roles) - roles.count(None):
@@ -66,20 +68,30 @@ def _from_names(names: list[str]) -> Columns | None:
 
 def _from_values(table: Table) -> Columns:
     if not 2 <= table.width <= 4:
-        raise RecordingError(f"{table.path}: {table.width} columns and no header; {_NAME_THEM}")
-    values = next(table.rows(list(range(table.width)))).values[: -1 if len(table.sample) > 20 else None].T
+        raise RecordingError(f"{table.path}: {table.width} columns and no header; {NAME_THEM}")
+    values = next(table.rows(list(range(table.width)))).values[: -1 if len(table.sample) > 20 else None]
+    return from_values(values.T, str(table.path))
+
+
+def from_values(values: np.ndarray, name: str) -> Columns:
+    """`values` has a row for each column."""
 
     def mostly(holds: np.ndarray) -> bool:
         return bool(holds.sum() >= 0.98 * len(holds))
 
-    polar = [mostly(np.isin(column, (-1, 0, 1))) for column in values]
+    polar = [
+        mostly(np.isin(column, POLARITIES) & (np.isin(column, (0, 255)) | (255 not in column))) for column in values
+    ]
     spatial = [mostly((column >= 0) & (column < MAX_SIDE) & (column % 1 == 0)) for column in values]
     rising = [(np.diff(column) < 0).mean() <= 0.1 if len(column) > 1 else True for column in values]
+    ticking = [rises and 2 * len(np.unique(column)) > max(len(column), 40) for column, rises in zip(values, rising)]
     layouts = []
-    for time, polarity in permutations(range(table.width), 2):
-        others = [place for place in range(table.width) if place not in (time, polarity)]
+    for time, polarity in permutations(range(len(values)), 2):
+        others = [place for place in range(len(values)) if place not in (time, polarity)]
         steady = len(values[time]) > 1 and (polar[time] or not np.ptp(values[time]))
-        if polar[polarity] and (rising[time] or not spatial[time]) and not steady and all(spatial[o] for o in others):
+        # Times need not be in order, unless another column is: then this one is a place with fractions.
+        timelike = rising[time] or not (spatial[time] or any(ticking[o] for o in others))
+        if polar[polarity] and timelike and not steady and all(spatial[o] for o in others):
             layouts.append(
                 {"t": time, "p": polarity} | dict(zip(("x", "y") if len(others) == 2 else ("channel",), others))
             )
@@ -88,12 +100,21 @@ def _from_values(table: Table) -> Columns:
     variety = [len(np.unique(values[layout["t"]])) for layout in layouts]
     layouts = [layout for layout, kinds in zip(layouts, variety) if 4 * kinds > max(variety)]
     if len(layouts) != 1:
+        fractional = sum(not mostly(column % 1 == 0) and not rises for column, rises in zip(values, rising))
+        if not layouts and any(polar) and any(rising) and fractional:
+            raise RecordingError(f"{name}: {FRACTIONS}")
         cause = "the order of the columns is ambiguous" if layouts else "no columns look like times and polarities"
-        raise RecordingError(f"{table.path}: there is no header and {cause}; {_NAME_THEM}")
+        raise RecordingError(f"{name}: there is no header and {cause}; {NAME_THEM}")
     return Columns(layouts[0], None)
 
 
-def guess_unit(table: Table, times: np.ndarray) -> tuple[str, str | None]:
+def chosen_unit(option: str | None) -> str | None:
+    if option and not unit_in(option):
+        raise RigError(f"--time-unit {option} is not known; use one of {', '.join(UNITS)}")
+    return unit_in(option) if option else None
+
+
+def guess_unit(name: str, times: np.ndarray) -> tuple[str, str | None]:
     """The unit of times that come without one, and a warning if it is only the convention."""
     first, fractional = float(times[0]) if len(times) else 0.0, bool((times % 1).any())
     for unit, count in UNITS.items():
@@ -101,6 +122,6 @@ def guess_unit(table: Table, times: np.ndarray) -> tuple[str, str | None]:
             return unit, "the times have no unit and were read as milliseconds since 1970" if unit == "ms" else None
     if fractional and len(times) > 1 and np.median(np.abs(np.diff(times))) >= 1:
         reason = "the times have no unit, and are too far apart to be seconds; the unit is ambiguous"
-        raise RecordingError(f"{table.path}: {reason}: give it with --time-unit {'|'.join(UNITS)}")
+        raise RecordingError(f"{name}: {reason}: give it with --time-unit {'|'.join(UNITS)}")
     unit, word = ("s", "seconds") if fractional else ("us", "microseconds")
     return unit, f"the times have no unit and were read as {word}; --time-unit settles it"

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from neurofri_hw.core.errors import RigError
 from neurofri_hw.core.events import LATEST_TICK, MAX_PIXELS, MAX_SIDE, MICROSECONDS, EventBatch, Gap, SourceInfo, join
 from neurofri_hw.recordings import sensors
 from neurofri_hw.recordings.file_source import BATCH_EVENTS, FileSource
-from neurofri_hw.recordings.text.columns import find_columns, guess_unit
-from neurofri_hw.recordings.text.table import UNITS, Rows, Table, unit_in
+from neurofri_hw.recordings.text.columns import FRACTIONS, POLARITIES, chosen_unit, find_columns, guess_unit
+from neurofri_hw.recordings.text.table import UNITS, Rows, Table
 
 MOST_TO_SORT = 5_000_000
+MOST_OUT_OF_PLACE = 20
 FINEST_TICKS = 10**18
 MARK = "neurofri 1 "  # opens a comment that holds triggers and gaps, in version 1 of that form
 _LATER_MARK = re.compile(r'neurofri (?!1 )\d+ \{"')
@@ -25,11 +25,11 @@ class TextEvents(FileSource):
     def _open(self) -> None:
         self._table = Table(self.path)
         self._places, unit = find_columns(self._table, self.options.columns)
-        if self.options.time_unit and not (unit := unit_in(self.options.time_unit)):
-            raise RigError(f"--time-unit {self.options.time_unit} is not known; use one of {', '.join(UNITS)}")
+        unit = chosen_unit(self.options.time_unit) or unit
         self._roles = ["t", "p", *(role for role in ("channel", "x", "y") if role in self._places)]
+        self._has_ones = bool((next(self._table.rows([self._places["p"]])).values == 1).any())
         if unit is None:
-            unit, doubt = guess_unit(self._table, next(self._rows()).values[:, 0])
+            unit, doubt = guess_unit(str(self.path), next(self._rows()).values[:, 0])
             if doubt:
                 self.warn(doubt)
         self._per_second = UNITS[unit]
@@ -40,7 +40,13 @@ class TextEvents(FileSource):
         latest = -np.inf
         for rows in self._table.rows([self._places[role] for role in self._roles]):
             values = rows.values
-            sound = np.isin(values[:, 1], (-1, 0, 1)) & (values[:, 2:] % 1 == 0).all(axis=1)
+            whole = (values[:, 2:] % 1 == 0).all(axis=1)
+            # Among polarities of 1, a 255 is a byte's -1; and otherwise it is ON.
+            values[(values[:, 1] == 255) & self._has_ones, 1] = -1
+            sound = np.isin(values[:, 1], POLARITIES)
+            if 2 * (sound & ~whole).sum() > max(len(whole), 4):
+                raise self.error(FRACTIONS)
+            sound &= whole
             sound &= np.abs(values[:, 0]) < LATEST_TICK
             latest = values[-2, 0] if len(values) > 1 else latest
             if rows.last and len(values) and self._places["t"] == self._table.width - 1 and values[-1, 0] < latest:
@@ -78,14 +84,48 @@ class TextEvents(FileSource):
             rate //= 10
         sensor = sensors.chosen_sensor(self.options.sensor)
         sensor = None if sensor == sensors.RAW else sensor
-        width, height = sensor[1:] if sensor else extent.tolist()
+        stated = self._stated_size(extent) if "y" in self._places else None
+        width, height = sensor[1:] if sensor else stated or extent.tolist()
         if width * height > MAX_PIXELS:
             raise self.error(
                 f"the places span {width}x{height}, over the limit of {MAX_PIXELS} pixels; check --columns"
             )
         self._count, self._steps_back = count, steps_back
         name = sensor.name if sensor else None
-        self.info = SourceInfo(str(self.path), "text", name, width, height, rate, bool(sensor), has_triggers=marked)
+        self.info = SourceInfo(
+            str(self.path),
+            "gzipped text" if self._table.packed else "text",
+            name,
+            width,
+            height,
+            rate,
+            bool(sensor or stated),
+            has_triggers=marked,
+        )
+        if self._table.damage:
+            self.warn(self._table.damage)
+
+    def _stated_size(self, extent: np.ndarray) -> tuple[int, int] | None:
+        """From a line above the rows, such as `346 260` or `# width=346 height=260`, if the events fit in it."""
+        above = "\n".join(self._table.preamble[-20:]).lower()
+        named = [re.search(rf"\b{side}\W{{1,4}}(\d{{1,5}})\b", above) for side in ("width", "height")]
+        plain = re.search(r"(?m)^[#%\s\ufeff]*(?:[a-z ]+[:= ]\s*)?(\d{1,5})[ ,;\tx]+(\d{1,5})[ ,;\t]*$", above)
+        sides = [
+            int(side) for side in ([one[1] for one in named if one] if all(named) else plain.groups() if plain else ())
+        ]
+        # Some programs write the height first.
+        return (
+            next(
+                (
+                    (w, h)
+                    for w, h in (sides, sides[::-1])
+                    if w >= extent[0] and h >= extent[1] and max(w, h) <= MAX_SIDE
+                ),
+                None,
+            )
+            if sides
+            else None
+        )
 
     def _rate_for(self, rows: Rows) -> int:
         """The fewest ticks a second that hold every digit of these times."""
@@ -155,9 +195,16 @@ class TextEvents(FileSource):
         by_channel = np.argsort(channels, kind="stable")
         # When a clock is reset, time runs back within a channel too. When rows are merely grouped, it does not.
         within = (np.diff(everything.t[by_channel]) < 0) & (np.diff(channels[by_channel]) == 0)
-        if shuffled or not within.any():
+        # A camera's pixels may fire too seldom to show that, so there only a few rows out of place are sorted.
+        firsts = np.flatnonzero(np.diff(everything.t) < 0) + 1
+        grouped = self.info.height == 1 or len(np.unique(channels)) <= len(firsts) + 1 or _is_slight(everything.t)
+        if shuffled or (grouped and not within.any()):
             self.warn("the rows were not in time order and were sorted")
             everything = everything.select(np.argsort(everything.t, kind="stable"))
         for start in range(0, len(everything), BATCH_EVENTS):
             part = everything.select(slice(start, start + BATCH_EVENTS))
             yield replace(part, gaps=(), triggers=()) if start else part
+
+
+def _is_slight(times: np.ndarray) -> bool:
+    return bool((times < np.maximum.accumulate(times)).sum() <= MOST_OUT_OF_PLACE)

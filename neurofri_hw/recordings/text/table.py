@@ -7,12 +7,15 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from neurofri_hw.core.errors import RecordingError
 from neurofri_hw.recordings.file_source import open_file
+from neurofri_hw.recordings.text.gzipped import GZIP, Unpacking
 
 MAX_LINE = 1 << 16
 CHUNK_CHARACTERS = 1 << 21
@@ -81,8 +84,11 @@ class Rows:
 class Table:
     def __init__(self, path: Path) -> None:
         self.path, self.position = path, 0
+        self.damage = ""
         with open_file(path) as file:
-            self._encoding = encoding_of(file.read(1 << 16))
+            self.packed = file.read(len(GZIP)) == GZIP
+            file.seek(0)
+            self._encoding = encoding_of(self._unpacked(file).read(1 << 16))
         head = next(self._texts(), "").split("\n")[: SAMPLE_LINES + 1]
         self._delimiter: str | None = None
         # A comma is tried last: beside another delimiter it is a decimal mark.
@@ -142,10 +148,13 @@ class Table:
         text = re.split("#|%|//", _cleaned(line, delimiter), maxsplit=1)[0].strip().rstrip(delimiter)
         return [field.strip() for field in text.split(delimiter)]
 
+    def _unpacked(self, file: BinaryIO) -> BinaryIO:
+        return io.BufferedReader(Unpacking(file, self.path, partial(setattr, self, "damage"))) if self.packed else file
+
     def _texts(self) -> Iterator[str]:
         """Whole lines; only the last text may lack a line end."""
         with open_file(self.path) as file:
-            reader, rest = io.TextIOWrapper(file, self._encoding, errors="replace"), ""
+            reader, rest = io.TextIOWrapper(self._unpacked(file), self._encoding, errors="replace"), ""
             while text := reader.read(CHUNK_CHARACTERS):
                 self.position = file.tell()
                 whole, end, rest = (rest + text.replace("\0", "")).rpartition("\n")

@@ -1,9 +1,14 @@
 // uPlot draws the axes; the marks are drawn by hand because they are not one y for each x.
-const ON = "#d55e00", OFF = "#0072b2", FOUND = "#009e73";
+const ON = "#d55e00", OFF = "#0072b2", FOUND = ["#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222"];
+const UNITS = [[1, "s"], [1e-3, "ms"], [1e-6, "µs"], [1e-9, "ns"], [1e-12, "ps"]], Z95 = 1.96;
 
-function chart(element, xLabel, yLabel, draw) {
-  const size = () => ({ width: element.clientWidth, height: 240 });
-  let content = null;
+export const unitFor = (seconds) => UNITS.find(([size]) => seconds >= size) ?? UNITS.at(-1);
+
+// A zoom stays while new content comes, until a double click.
+function chart(element, draw) {
+  const size = () => ({ width: element.clientWidth, height: 220 });
+  const brief = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 4 });
+  let shown = { content: null, x: [0, 1], y: [0, 1], labels: ["", ""] }, zoom = null;
   const paint = (plot) => {
     const { ctx, bbox } = plot;
     ctx.save();
@@ -11,53 +16,83 @@ function chart(element, xLabel, yLabel, draw) {
     ctx.rect(bbox.left, bbox.top, bbox.width, bbox.height);
     ctx.clip();
     ctx.lineWidth = devicePixelRatio;
-    if (content) draw(ctx, (x) => plot.valToPos(x, "x", true), (y) => plot.valToPos(y, "y", true), content);
+    const [x, y] = ["x", "y"].map((scale) => (value) => plot.valToPos(value, scale, true));
+    if (shown.content) draw(ctx, x, y, shown.content);
     ctx.restore();
+  };
+  const refresh = () => {
+    plot.axes.forEach((axis, n) => { axis.label = shown.labels[n]; });
+    plot.setData([zoom ?? shown.x, shown.y]);
+    element.dataset.range = (zoom ?? shown.x).join(" ");
+  };
+  const select = ({ select: { left, width } }) => {
+    if (width < 4) return;
+    zoom = [left, left + width].map((place) => plot.posToVal(place, "x"));
+    plot.setSelect({ width: 0, height: 0 }, false);
+    refresh();
   };
   const plot = new uPlot({
     ...size(),
     legend: { show: false },
-    cursor: { show: false },
+    cursor: { y: false, points: { show: false }, drag: { setScale: false } },
     scales: { x: { time: false } },
-    axes: [{ label: xLabel, size: 30 }, { label: yLabel }],
+    axes: [{ label: " ", size: 30 }, { label: " ", values: (_, ticks) => ticks.map(brief.format) }],
     series: [{}, { paths: () => null, points: { show: false } }],
-    hooks: { draw: [paint] },
+    hooks: { draw: [paint], setSelect: [select] },
   }, [[0, 1], [0, 1]], element);
   addEventListener("resize", () => plot.setSize(size()));
-  return (next, xRange, yRange) => {
-    content = next;
-    plot.setData([xRange, yRange]);
+  element.addEventListener("dblclick", () => {
+    zoom = null;
+    refresh();
+  });
+  return (content, x, heights, labels) => {
+    const y = heights.length ? [Math.min, Math.max].map((pick) => heights.reduce((a, b) => pick(a, b))) : [0, 1];
+    if (labels[0] !== shown.labels[0]) zoom = null;
+    shown = { content, x, y, labels };
+    refresh();
   };
 }
 
 export function foldedChart(element) {
-  const update = chart(element, "time in the period (ms)", "level", (ctx, x, y, trace) => {
-    const dot = 3 * devicePixelRatio;
+  const update = chart(element, (ctx, x, y, { trace, size }) => {
+    const dot = 3 * devicePixelRatio, bar = x(trace.times[1] / size) - x(trace.times[0] / size);
     trace.times.forEach((time, n) => {
+      const left = x(time / size), top = y(trace.levels[n]);
       ctx.fillStyle = trace.on[n] ? ON : OFF;
-      ctx.fillRect(x(1e3 * time) - dot / 2, y(trace.levels[n]) - dot / 2, dot, dot);
+      if (trace.rates) ctx.fillRect(left - bar / 2, top, bar + 0.5, y(0) - top);
+      else ctx.fillRect(left - dot / 2, top - dot / 2, dot, dot);
     });
     ctx.strokeStyle = "#222";
     ctx.beginPath();
-    trace.fit_times.forEach((time, n) => ctx.lineTo(x(1e3 * time), y(trace.fit[n])));
+    trace.fit_times.forEach((time, n) => ctx.lineTo(x(time / size), y(trace.fit[n])));
     ctx.stroke();
   });
   return (trace, period) => {
-    const heights = trace?.levels.length ? [...trace.levels, ...trace.fit] : [0, 1];
-    update(trace, [0, 1e3 * period], [Math.min(...heights), Math.max(...heights)]);
+    const [size, unit] = unitFor(period), height = trace?.rates ? "events/s (OFF below 0)" : "level";
+    const heights = trace ? trace.levels.concat(trace.fit) : [];
+    update(trace && { trace, size }, [0, period / size], heights, [`time in the window (${unit})`, height]);
   };
 }
 
 export function historyChart(element) {
-  const update = chart(element, "windows ago", "delay (ms)", (ctx, x, y, history) => {
-    ctx.fillStyle = FOUND;
+  const update = chart(element, (ctx, x, y, bars) => {
     const dot = 3 * devicePixelRatio;
-    history.forEach((window, n) => window.delays_s.forEach((delay, k) => {
-      const reach = 1.96 * window.delay_std_s[k], left = x(n + 1 - history.length);
-      const top = y(1e3 * (delay + reach)), bottom = y(1e3 * (delay - reach));
-      ctx.fillRect(left - devicePixelRatio / 2, top, devicePixelRatio, bottom - top);
-      ctx.fillRect(left - dot / 2, y(1e3 * delay) - dot / 2, dot, dot);
-    }));
+    for (const { colour, ago, value, low, high } of bars) {
+      ctx.fillStyle = colour;
+      ctx.globalAlpha = 0.4;
+      ctx.fillRect(x(ago) - devicePixelRatio / 2, y(high), devicePixelRatio, y(low) - y(high));
+      ctx.globalAlpha = 1;
+      ctx.fillRect(x(ago) - dot / 2, y(value) - dot / 2, dot, dot);
+    }
   });
-  return (history, period) => update(history, [-Math.max(history.length, 20), 1], [0, 1e3 * period]);
+  return (history, steady) => {
+    const reach = history.reduce((most, [, , value, noise]) => Math.max(most, Math.abs(value) + Z95 * noise), 0);
+    const [size, unit] = steady ? unitFor(reach) : [1];
+    const bars = history.map(([k, ago, value, noise]) => {
+      const [low, high] = steady ? [value - Z95 * noise, value + Z95 * noise] : [0, value];
+      return { colour: FOUND[k % FOUND.length], ago, value: value / size, low: low / size, high: high / size };
+    });
+    const labels = ["windows ago", steady ? `delay less its mean (${unit})` : "amplitude"];
+    update(bars, [Math.min(bars[0]?.ago ?? 0, -10), 0.5], bars.flatMap((bar) => [bar.low, bar.high]), labels);
+  };
 }

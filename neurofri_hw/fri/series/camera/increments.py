@@ -19,7 +19,7 @@ BORROWED_DOF, BORROWED_QUANTILE = 40, 0.7
 # Where the pixels are quiet at the window's ends, the period is loosely held and its test is biased.
 FIRM_PERIOD, FIRM_SIGMAS, LOOSE_SIGMAS = 1e-3, 5, 12
 THRESHOLD_SPREAD, CALIBRATED_SPREAD = 0.1, 0.02  # among pixels, which the mean threshold averages over
-SHRINKING = 1.0  # noise in the times shrinks the series, by up to this times its square in thresholds
+SHRINKING = 2.0  # noise in the times shrinks the series, by up to this times its square in thresholds
 GAIN_FLOOR = 0.003  # what does not average out
 
 

@@ -1,0 +1,79 @@
+"""HDF5 files, through h5py: DSEC's, MVSEC's, Metavision's, MATLAB's version 7.3, and columns in any group."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from neurofri_hw.core.events import EventBatch
+from neurofri_hw.recordings.arrays.array_file import ArrayFile
+from neurofri_hw.recordings.file_source import ABSURD, is_absurd
+
+MOST_DATASETS, LARGEST_CHUNK, MOST_TRIGGERS = 20_000, 256 << 20, 10_000_000
+ECF = 0x8ECF  # Prophesee's compression
+
+
+class Hdf5(ArrayFile):
+    form = "HDF5"
+
+    def _arrays(self) -> dict[str, Any]:
+        self._h5py = self.extra("h5py", "hdf5")
+        with suppress(ImportError):
+            import hdf5plugin  # noqa: F401 (it registers the filters, such as DSEC's Blosc)
+        self._root = self.resources.enter_context(self._h5py.File(self.path, "r", locking=False, rdcc_nbytes=32 << 20))
+        arrays: dict[str, Any] = {}
+
+        def note(path: str, item: Any) -> bool | None:
+            # A dataset whose data is in other files could be made to read any of them.
+            if isinstance(item, self._h5py.Dataset) and not item.external and not item.is_virtual:
+                arrays[path] = item
+            return len(arrays) >= MOST_DATASETS or None
+
+        self._root.visititems(note)
+        for array in arrays.values():
+            if array.chunks and prod(array.chunks) * array.dtype.itemsize > LARGEST_CHUNK:
+                raise self.error(f"{array.name} has chunks of over {LARGEST_CHUNK >> 20} MB; repack it with h5repack")
+        return arrays
+
+    def _check(self, array: Any) -> None:
+        if is_absurd(array.nbytes, self.length):
+            raise self.error(ABSURD)
+        properties = array.id.get_create_plist()
+        for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+            if not self._h5py.h5z.filter_avail(code):
+                name = "Prophesee's ECF" if code == ECF else name.decode("latin-1")[:60]
+                remedy = "open the RAW file, or put" if code == ECF else "install hdf5plugin, or put"
+                raise self.error(f"it needs the compression filter {code} ({name}); {remedy} that in HDF5_PLUGIN_PATH")
+
+    def _stated_size(self) -> tuple[int, int] | None:
+        for holder in (self._root[self.stream or "/"], self._root):
+            if sides := re.search(r"(\d+)x(\d+)", str(holder.attrs.get("geometry", ""))):
+                return self.checked_size(int(sides[1]), int(sides[2]))
+            if "width" in holder.attrs and "height" in holder.attrs:
+                return self.checked_size(*(int(np.asarray(holder.attrs[side]).item()) for side in ("width", "height")))
+        return super()._stated_size()
+
+    def _open(self) -> None:
+        super()._open()
+        self._triggers = np.empty(0, np.int64)
+        with self.library_errors("HDF5 file"):
+            if (edges := self.arrays.get("EXT_TRIGGER/events")) is None or not len(edges):
+                return
+            self._check(edges)
+            rising = edges[:MOST_TRIGGERS][edges[:MOST_TRIGGERS]["p"] > 0]
+            if len(inputs := np.unique(rising["id"])) > 1:
+                self.warn(f"of {len(inputs)} trigger inputs, only input {rising['id'][0]} is taken")
+            self._triggers = self.events.ticks(rising["t"][rising["id"] == rising["id"][:1].sum()])
+            self.info = replace(self.info, has_triggers=True)
+
+    def _read(self) -> Iterator[EventBatch]:
+        pending = self._triggers
+        for batch in super()._read():
+            due = int(pending.searchsorted(batch.t[-1], "right")) if len(batch) else 0
+            yield replace(batch, triggers=tuple(pending[:due].tolist()))
+            pending = pending[due:]
+        yield EventBatch.of(triggers=tuple(pending.tolist()))

@@ -1,0 +1,97 @@
+"""Finding the events among named arrays: as a structured array, as columns side by side, or as a matrix."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neurofri_hw.core.errors import RecordingError, RigError
+from neurofri_hw.recordings.text.columns import NAME_THEM, from_names, from_values
+
+SAMPLE_ROWS = 20_000
+WIDEST_MATRIX = 8
+NO_EVENTS = "it holds no events: expected fields or arrays named like t, x, y and p, or a matrix with such columns"
+Reader = Callable[[slice], np.ndarray]
+
+
+class Layout(NamedTuple):
+    length: int
+    readers: dict[str, Reader]  # by role
+    unit: str | None
+    named: bool  # or else the roles were told from the values
+    arrays: list[Any]
+
+
+def layouts(arrays: Mapping[str, Any], option: str | None, name: str) -> dict[str, Callable[[], Layout]]:
+    """Each stream of events by its path. An array needs only `shape`, `dtype` and slicing, so it can stay on disk."""
+    named: dict[str, Callable[[], Layout]] = {}
+    matrices: dict[str, Callable[[], Layout]] = {}
+    groups: dict[tuple[str, int], dict[str, Any]] = defaultdict(dict)
+    for path, array in arrays.items():
+        shape = list(array.shape or ())
+        if len(shape) not in (1, 2) or (not array.dtype.names and array.dtype.kind not in "biuf"):
+            continue
+        length = shape[0] * shape[-1] if len(shape) == 2 else shape[0]
+        if array.dtype.names:
+            fields = {
+                field: partial(_field, array, field) for field in array.dtype.names if array.dtype[field].kind in "biuf"
+            }
+            if (len(shape) == 1 or 1 in shape) and (layout := _named(fields, length, option, [array])):
+                named[path] = layout
+        elif len(shape) == 1 or (1 in shape and len(arrays) > 1):
+            groups[path.rpartition("/")[0], length][path.rpartition("/")[2]] = array
+        elif min(shape) <= (WIDEST_MATRIX if option else 4):
+            matrices[path] = partial(_matrix, array, option, name)
+    for (path, length), members in groups.items():
+        columns = {key: partial(_vector, array) for key, array in members.items()}
+        if layout := _named(columns, length, option, list(members.values())):
+            named[path] = layout
+    found = named or {path: one for path, one in matrices.items() if "event" in path.lower()} or matrices
+    if not found:
+        listed = ", ".join(list(arrays)[:12])[:200]
+        raise RecordingError(f"{name}: {NO_EVENTS}, all of one length; it has {listed or 'none'}")
+    # A stream of triggers has no places.
+    return {path: one for path, one in found.items() if "trigger" not in path.lower()} or found
+
+
+def _vector(array: Any, rows: slice) -> np.ndarray:
+    return np.asarray(
+        array[rows] if len(array.shape) == 1 else array[0, rows] if array.shape[0] == 1 else array[rows, 0]
+    )
+
+
+def _field(array: Any, field: str, rows: slice) -> np.ndarray:
+    return _vector(array, rows)[field]
+
+
+def _named(
+    columns: Mapping[str, Reader], length: int, option: str | None, arrays: list[Any]
+) -> Callable[[], Layout] | None:
+    names = option.replace(" ", "").split(",") if option and option.count(",") + 1 == len(columns) else list(columns)
+    if not (found := from_names(names)):
+        return None
+    readers = {role: list(columns.values())[place] for role, place in found.places.items()}
+    return lambda: Layout(length, readers, found.unit, True, arrays)
+
+
+def _matrix(array: Any, option: str | None, name: str) -> Layout:
+    across = array.shape[1] > WIDEST_MATRIX or (array.shape[1] > max(4, array.shape[0]) and not option)
+    length, width = array.shape[::-1] if across else array.shape
+
+    def column(place: int, rows: slice) -> np.ndarray:
+        return np.asarray(array[place, rows] if across else array[rows, place])
+
+    if option:
+        found = from_names(option.replace(" ", "").split(","))
+        if found is None or option.count(",") + 1 != width:
+            raise RigError(f"--columns {option} does not describe the {width} columns of {name}; {NAME_THEM}")
+    elif width < 2 or not length:
+        raise RecordingError(f"{name}: {NO_EVENTS}")
+    else:
+        with np.errstate(all="ignore"):
+            found = from_values(np.array([column(place, slice(SAMPLE_ROWS)) for place in range(width)], float), name)
+    return Layout(
+        length, {role: partial(column, place) for role, place in found.places.items()}, found.unit, False, [array]
+    )

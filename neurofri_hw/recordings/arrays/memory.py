@@ -1,0 +1,66 @@
+"""Events that another library holds in memory, as a source."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from neurofri_hw.core.errors import RecordingError
+from neurofri_hw.core.events import EventBatch
+from neurofri_hw.core.source import Source
+from neurofri_hw.recordings.arrays.events import ArrayEvents
+from neurofri_hw.recordings.arrays.layout import Layout, layouts
+from neurofri_hw.recordings.file_source import ReadOptions
+from neurofri_hw.recordings.prophesee.files import UNKNOWN_SIZE
+
+NAME = "the array"
+IN_ORDER = {4: "txyp", 3: ("t", "channel", "p"), 2: "tp"}  # of columns that come without names
+
+
+class MemoryEvents(Source):
+    """One batch, or an iterable of them that is read only as far as is needed."""
+
+    def __init__(self, events: Any, options: ReadOptions) -> None:
+        super().__init__()
+        self._options, whole = options, _is_one_batch(events)
+        if not whole and not isinstance(events, Iterable):
+            raise RecordingError(f"a {type(events).__name__} is no source; give a path, a device, or arrays of events")
+        layouts = (self._layout(one) for one in ([events] if whole else events) if one is not None)
+        self._rest = (layout for layout in layouts if layout.length)
+        if (first := next(self._rest, None)) is None:
+            raise RecordingError(f"{NAME} holds no events")
+        self._first = ArrayEvents(first, NAME, options, self.warn)
+        self._first.survey()
+        self.info = self._first.info("array")
+        if not whole and not self.info.size_known:  # later batches may reach further
+            height = UNKNOWN_SIZE[1] if "y" in first.readers else 1
+            width = UNKNOWN_SIZE[0] if "y" in first.readers else self.info.width
+            self.info = replace(self.info, width=max(width, self.info.width), height=max(height, self.info.height))
+
+    def _layout(self, events: Any) -> Layout:
+        events = events.numpy() if hasattr(events, "numpy") else events  # dv-processing's store, or a tensor
+        if hasattr(events, "keys"):
+            arrays = {str(name): np.asarray(events[name]) for name in events.keys()}  # noqa: SIM118
+        elif isinstance(events, tuple | list) and len(events) in IN_ORDER:
+            arrays = dict(zip(IN_ORDER[len(events)], map(np.asarray, events)))
+        else:
+            arrays = {"events": np.asarray(events)}
+        return next(iter(layouts(arrays, self._options.columns, NAME).values()))()
+
+    def _read(self) -> Iterator[EventBatch]:
+        alike = replace(self._options, time_unit=self._first.unit)
+        for events in chain([self._first], (ArrayEvents(layout, NAME, alike, self.warn) for layout in self._rest)):
+            if events is not self._first:
+                events.survey()
+                if events.rate > self._first.rate:
+                    self.warn("times were rounded to the finest digit of the first batch")
+                events.rate = self._first.rate
+            yield from events
+
+
+def _is_one_batch(events: Any) -> bool:
+    if isinstance(events, tuple | list):  # of columns, or else of batches
+        return len(events) in IN_ORDER and all(np.ndim(one) == 1 and not np.asarray(one).dtype.names for one in events)
+    return isinstance(events, np.ndarray | Mapping) or hasattr(events, "numpy") or hasattr(events, "columns")

@@ -1,0 +1,127 @@
+"""The words of EVT 2.0, 2.1 and 3.0, and the clock that they carry.
+
+Ref: docs.prophesee.ai/stable/data, "EVT 2.0 Format", "EVT 2.1 Format" and "EVT 3.0 Format".
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neurofri_hw.core.compiling import compiled
+
+TIME_HIGH, TRIGGER = 8, 10  # the types that all three share
+ADDRESS_Y, ADDRESS_X, VECTOR_BASE, VECTOR_12, VECTOR_8, TIME_LOW = 0, 2, 3, 4, 5, 6  # EVT 3's
+LOOK_AHEAD = 1 << 16  # words, for the next time word
+WRAP_REACH = 4  # a step over the counter's end is a wrap if it is under 1/this of its range, and otherwise a reset
+RESET_REACH = 16  # or under 1/this, if it lands on zero
+MOST_IN_A_WORD = 32
+BAD_TIME = -1  # in place of a trigger's input
+
+STATE = np.dtype([(name, "i8") for name in ("high", "wraps", "low", "x", "y", "on", "events", "marks", "untimed")])
+
+
+class Output(NamedTuple):
+    t: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    on: np.ndarray
+    marks: np.ndarray  # rows of a rising edge's time and input; or of the time before a bad time word, and BAD_TIME
+
+
+@compiled
+def _set_clock(state: np.ndarray, high: int, following: int, span: int) -> bool:
+    """Take a time word, unless the one that follows (-1 for none) contradicts it. The counter has `span` values."""
+    s = state[0]
+    step = (high - s.high) % span
+    if s.high < 0:
+        if following >= 0 and (following - high) % span > span // WRAP_REACH:
+            return False
+    elif step == span - 1:  # sensors swap neighbouring stamps
+        s.wraps -= high > s.high
+    elif step > 1 and following >= 0 and (following - s.high) % span < step:
+        return False
+    elif high < s.high:
+        s.wraps = s.wraps + 1 if step < span // (WRAP_REACH if high else RESET_REACH) else 0
+    s.high, s.low = high, 0
+    return True
+
+
+@compiled
+def _following(words: np.ndarray, place: int, type_shift: int, value_shift: int, span: int) -> int:
+    for i in range(place + 1, min(place + LOOK_AHEAD, len(words))):
+        word = np.int64(words[i])
+        if word >> type_shift & 15 == TIME_HIGH:
+            return int(word >> value_shift & (span - 1))
+    return -1
+
+
+@compiled
+def _mark(state: np.ndarray, marks: np.ndarray, time: int, what: int) -> None:
+    s = state[0]
+    if s.high >= 0:
+        marks[s.marks, 0], marks[s.marks, 1] = time, what
+        s.marks += 1
+
+
+@compiled
+def decode_evt3(words: np.ndarray, first: int, last: int, state: np.ndarray, out: Output) -> int:
+    """Decode from word `first` until `last`, or until `out` is full. Returns the next word's place."""
+    s, span = state[0], 1 << 12
+    t, x, y, on, marks = out
+    count, place, row, now = 0, first, s.y, (s.wraps * span + s.high) << 12 | s.low
+    while place < last and count < len(t) - MOST_IN_A_WORD and s.marks < len(marks):
+        word = int(np.int64(words[place]))
+        kind, value, before = word >> 12, word & 0xFFF, count
+        if kind == ADDRESS_X:
+            t[count], x[count], y[count], on[count] = now, value & 0x7FF, row, value >> 11
+            count += 1
+        elif kind == ADDRESS_Y:
+            row = value & 0x7FF
+        elif kind == VECTOR_BASE:
+            s.x, s.on = value & 0x7FF, value >> 11
+        elif kind in (VECTOR_12, VECTOR_8) and s.x >= 0:
+            width = 12 if kind == VECTOR_12 else 8
+            for bit in range(width):
+                t[count], x[count], y[count], on[count] = now, min(s.x + bit, 0x7FFF), row, s.on
+                count += value >> bit & 1
+            s.x += width
+        elif kind == TIME_LOW:
+            s.low, now = value, now & ~0xFFF | value
+        elif kind == TIME_HIGH and value != s.high:
+            if not _set_clock(state, value, _following(words, place, 12, 0, span), span):
+                _mark(state, marks, now, BAD_TIME)
+            now = (s.wraps * span + s.high) << 12 | s.low
+        elif kind == TRIGGER and value & 1:
+            _mark(state, marks, now, value >> 8)
+        if s.high < 0 or row < 0:
+            s.untimed, count = s.untimed + count - before, before
+        place += 1
+    s.events, s.y = count, row
+    return place
+
+
+@compiled
+def decode_evt2(words: np.ndarray, first: int, last: int, state: np.ndarray, out: Output) -> int:
+    """The same for EVT 2.0 and 2.1. A word of 2.1 is one of 2.0, followed by a bit for each of 32 pixels."""
+    s, span, shift = state[0], 1 << 28, 8 * words.itemsize - 32
+    t, x, y, on, marks = out
+    count, place = 0, first
+    while place < last and count < len(t) - MOST_IN_A_WORD and s.marks < len(marks):
+        word, pixels = np.int64(words[place]) >> shift & 0xFFFFFFFF, np.int64(words[place]) & 0xFFFFFFFF if shift else 1
+        kind, before = word >> 28, count
+        now = (s.wraps * span + s.high) << 6 | word >> 22 & 63
+        if kind <= 1:
+            column = word >> 11 & 0x7FF
+            while pixels:
+                t[count], x[count], y[count], on[count] = now, column, word & 0x7FF, kind
+                count, column, pixels = count + (pixels & 1), column + 1, pixels >> 1
+        elif kind == TIME_HIGH and word & (span - 1) != s.high:
+            if not _set_clock(state, word & (span - 1), _following(words, place, 28 + shift, shift, span), span):
+                _mark(state, marks, now & ~63, BAD_TIME)
+        elif kind == TRIGGER and word & 1:
+            _mark(state, marks, now, word >> 8 & 31)
+        if s.high < 0:
+            s.untimed, count = s.untimed + count - before, before
+        place += 1
+    s.events = count
+    return place

@@ -1,0 +1,163 @@
+"""What a run comes to: how many windows were ok, how steady the light is, and how far apart its innovations are."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from itertools import pairwise
+from math import inf, sqrt
+from textwrap import fill
+from typing import Any
+
+from neurofri_hw.core.results import Result
+from neurofri_hw.report.formats import WIDTH
+from neurofri_hw.report.steadiness import STEADY, USUAL_COUNT, Follower
+from neurofri_hw.report.text import aligned, measured, printable, time_text, time_unit
+
+MOST_REASONS, MOST_COUNTS, MOST_LISTED = 32, 8, 12
+
+
+class _Light:
+    def __init__(self) -> None:
+        self.statuses = Counter[str]()
+        self._reasons: dict[str, Counter[str]] = defaultdict(Counter)
+        self._examples: dict[str, str] = {}
+        self._followers: dict[int, Follower] = {}
+        self._with_innovations = self._innovations = self._intervals = 0
+        self._sum = self._squares = 0.0
+        self._shortest = inf
+        self._last: tuple[float, float] | None = None
+
+    def add(self, result: Result, follow: bool) -> None:
+        self.statuses[result.status] += 1
+        if not result.ok:
+            kind, kinds = re.sub(r"[-\d.e]*\d", "", result.reason), self._reasons[result.status]
+            if kind in kinds or len(kinds) < MOST_REASONS:
+                kinds[kind], self._examples[kind] = kinds[kind] + 1, result.reason
+            self._last = None  # an innovation may be missing here
+        if not (count := len(result.delays_s)):
+            return
+        self._with_innovations, self._innovations = self._with_innovations + 1, self._innovations + count
+        if follow and count not in self._followers and len(self._followers) < MOST_COUNTS:
+            self._followers[count] = Follower(result)
+        if count in self._followers:
+            self._followers[count].add(result)
+        before = [] if self._last is None else [self._last[0] - result.start_s + self._last[1]]
+        for interval in (later - earlier for earlier, later in pairwise(before + result.delays_s) if later > earlier):
+            self._intervals, self._sum, self._squares = (
+                self._intervals + 1,
+                self._sum + interval,
+                self._squares + interval**2,
+            )
+            self._shortest = min(self._shortest, interval)
+        self._last = result.start_s, result.delays_s[-1]
+
+    def facts(self, steps: bool) -> dict[str, Any]:
+        reasons = {status: self._examples[kinds.most_common(1)[0][0]] for status, kinds in self._reasons.items()}
+        facts: dict[str, Any] = {
+            "statuses": dict(self.statuses.most_common()),
+            "reasons": reasons,
+            "found": self._innovations,
+        }
+        facts |= {
+            "rate_hz": None,
+            "drift_ppm": None,
+            "innovations": [],
+            "distances": [],
+            "on_time_s": None,
+            "duty": None,
+            "intervals": None,
+        }
+        usual = max(self._followers.values(), key=lambda one: one.windows, default=None)
+        if usual and usual.windows >= USUAL_COUNT * self._with_innovations:
+            steady = usual.facts()
+            if all(
+                (one["scatter_s"] or 0) < max(STEADY * usual.period / usual.count, 3 * one["std_s"])
+                for one in steady["innovations"]
+            ):
+                return facts | steady | (_lamp(steady) if steps else {})
+        if self._intervals:
+            mean = self._sum / self._intervals
+            scatter = sqrt(max(self._squares / self._intervals - mean**2, 0))
+            facts["intervals"] = {"mean_s": mean, "scatter_s": scatter, "shortest_s": self._shortest}
+        return facts
+
+
+def _lamp(facts: dict[str, Any]) -> dict[str, float]:
+    rising = [one["amplitude"] > 0 for one in facts["innovations"]]
+    if sorted(rising) != [False, True] or not facts["rate_hz"]:
+        return {}
+    on_time = facts["distances"][rising.index(True)]["distance_s"]
+    return {"on_time_s": on_time, "duty": on_time * facts["rate_hz"]}
+
+
+class Summary:
+    """Takes results one by one, in memory that does not grow. `str` of it is what `neurofri decode` ends with."""
+
+    def __init__(self) -> None:
+        self._lights: dict[tuple[int, ...], _Light] = defaultdict(_Light)
+
+    def add(self, result: Result, *, steps: bool = True, repeats: bool = True) -> None:
+        """Take one more window.
+
+        Args:
+            result: From `decode`.
+            steps: Whether a rise and a fall may be a lamp's edges.
+            repeats: Whether the signal may repeat. If so, the results decide.
+        """
+        light, self._steps = self._lights[tuple(result.region or ())], steps
+        light.add(result, repeats or not light.statuses["ok"])
+
+    @property
+    def lights(self) -> list[dict[str, Any]]:
+        """A dict for each light, with the keys that docs/results.md lists."""
+        return [{"region": list(region) or None} | light.facts(self._steps) for region, light in self._lights.items()]
+
+    def __str__(self) -> str:
+        return "\n".join(line for light in self.lights for line in _lines(light))
+
+
+def summarise(results: Iterable[Result]) -> Summary:
+    """The summary of a run.
+
+    Args:
+        results: From `decode`.
+    """
+    summary = Summary()
+    for result in results:
+        summary.add(result)
+    return summary
+
+
+def _lines(light: dict[str, Any]) -> list[str]:
+    counts = ", ".join(f"{count} {status}" for status, count in light["statuses"].items())
+    lines = [f"The light in {light['region']}"] * bool(light["region"]) + [f"Windows: {counts}"]
+    lines += [f"Mostly {status} because {printable(reason)}" for status, reason in light["reasons"].items()]
+    if light["rate_hz"]:
+        drift = "" if light["drift_ppm"] is None else f", drifting by {light['drift_ppm']:+.3g} ppm over the run"
+        lines.append(f"Rate: {light['rate_hz']:.8g} Hz{drift}")
+    if light["duty"]:
+        lines.append(f"On for {time_text(light['on_time_s'], 5)}: a duty of {100 * light['duty']:.2f} %")
+    if intervals := light["intervals"]:
+        mean, scatter, shortest = map(time_text, intervals.values())
+        lines.append(f"Innovations: {light['found']}, {mean} apart on average (scatter {scatter}, shortest {shortest})")
+    lines = [fill(line, WIDTH, subsequent_indent="  ") for line in lines]
+    if not (innovations := light["innovations"]):
+        return lines
+    size, unit = time_unit(max(one["delay_s"] for one in innovations))
+    rows = [("", "mean delay", "scatter", "noise", "amplitude", "to the next")]
+    for k, one in enumerate(innovations[:MOST_LISTED]):
+        scatter = "-" if one["scatter_s"] is None else time_text(one["scatter_s"], 2)
+        apart = "".join(
+            f"{measured(d['distance_s'] / size, d['std_s'] / size)} {unit}" for d in light["distances"][k : k + 1]
+        )
+        rows.append(
+            (
+                str(k),
+                f"{one['delay_s'] / size:.6g} {unit}",
+                scatter,
+                time_text(one["noise_s"], 2),
+                f"{one['amplitude']:.3g}",
+                apart,
+            )
+        )
+    return [*lines, aligned(rows), *[f"and {len(innovations) - MOST_LISTED} more"] * (len(innovations) > MOST_LISTED)]
