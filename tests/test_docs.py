@@ -7,10 +7,12 @@ import signal
 from itertools import pairwise
 from urllib.request import ProxyHandler, build_opener
 
+import numpy as np
 import pytest
 
 from neurofri_hw import load_rig
 from tests.needs import ROOT, program
+from tests.streams import read
 
 PORT = "/dev/ttyACM0"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -93,12 +95,25 @@ def test_the_walk_through_with_a_camera(follow, serve, tmp_path):
             follow(["run", rig.name, "--source", camera])
 
 
-def test_the_python_examples(monkeypatch):
-    monkeypatch.chdir(ROOT)
+def test_the_walk_through_with_echoes(follow, cli, tmp_path):
     names = {}
+    make, measure = blocks("walkthrough-echoes.md", "python")
+    exec(make, names)
+    (tmp_path / "plate.toml").write_text(blocks("walkthrough-echoes.md", "toml")[0])
+    for words in commands("walkthrough-echoes.md"):
+        follow(words)
+    exec(measure, names)
+    assert abs(names["thickness"] - 0.012) < 4 * names["error"] < 30e-6
+
+
+def test_the_python_examples(monkeypatch, tmp_path):
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    lamp = read("emu:", load_rig("rigs/pwm-lamp.toml"), duration=0.3)[0]
+    names = {"folder": tmp_path, "events": np.rec.fromarrays([lamp.t, lamp.x, lamp.y, lamp.on], names="t,x,y,p")}
     exec("".join(blocks("python.md", "python")), names)
     names["test_the_loop"]()
-    assert len(names["results"]) >= 4
+    assert (names["table"].status == "ok").mean() > 0.9 and names["axes"].containers
 
 
 def test_the_example_rig(tmp_path):

@@ -124,8 +124,9 @@ def lamp(windows):
     """It is 300 ppm slower than the windows, slows by 40 ppm more over 4000 of them, and crosses their border."""
     random, blank = np.random.default_rng(0), nf.Result(0, 0, 0.01, "ok", "", [], [], [], [], 9, 0.1, False)
     for n in range(windows):
-        edges = (np.array([0.004, 0.007]) + 3e-6 * n + 5e-11 * n**2 + random.normal(0, [1e-6, 3e-6])) % 0.01
-        edges = (edges + 0.0015) % 0.01
+        cycles = n + np.arange(-3, 2)[:, None]
+        edges = (cycles - n) / 100 + [0.0055, 0.0085] + 3e-6 * cycles + 5e-11 * cycles**2
+        edges = np.where(edges >= 0, edges, 1).min(axis=0) + random.normal(0, [1e-6, 3e-6])
         order, stds = np.argsort(edges), [[1e-6, 3e-6][k] for k in np.argsort(edges)]
         amplitudes = [[[1.0, -1.0][k] for k in order]]
         found = replace(blank, start_s=n / 100, delays_s=edges[order].tolist(), delay_std_s=stds, amplitudes=amplitudes)

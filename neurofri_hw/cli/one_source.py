@@ -100,9 +100,14 @@ def _write(windows: Iterator[Decoded], form: Format, file: TextIO, outcome: Outc
         if keep and outcome.shown and window.region == outcome.shown.region:
             outcome.recent.append(result)
         if form.from_the_start:
-            result = replace(result, start_s=result.start_s - (outcome.origin_s or 0))
+            result = replace(result, start_s=_since(result.start_s, outcome.origin_s or 0))
         file.write(form.lines(result))
         file.flush()
+
+
+def _since(time: float, origin: float) -> float:
+    """A time since 1970 holds microseconds, and only rounding errors after them."""
+    return round(time - origin, 6) if origin > 1e6 else time - origin
 
 
 class _Overflowing:
@@ -114,7 +119,7 @@ class _Overflowing:
 
     def write(self, text: str) -> None:
         if self._file is None and self._shown.count("\n") > SHOWN_LINES:
-            self._file = tempfile.NamedTemporaryFile(
+            self._file = tempfile.NamedTemporaryFile(  # noqa: SIM115
                 "w", encoding="utf-8", prefix="neurofri-", suffix=".txt", delete=False
             )
             self._outcome.rows_kept_in, text = self._file.name, self._shown + text

@@ -22,8 +22,9 @@ class Follower:
         self.count, self.period, self.windows = len(first.delays_s), first.period_s, 0
         self._origin, self.cycle, self._last_start = first.start_s, 0, first.start_s
         self._last = list(first.delays_s)  # each innovation's time, less the whole periods
+        self._start = first.delays_s[0]
         self._rows: list[list[float]] = []
-        self._factor = np.empty((0, TREND + self.count))
+        self._factor: np.ndarray = np.empty((0, TREND + self.count))
         self._details: list[list[float]] = []
         self._first_delays, self._sums = np.array(first.delays_s), np.zeros((4, self.count))
 
@@ -47,16 +48,19 @@ class Follower:
         order = [(k + turn) % count for k in range(count)]
         self._last = [last + move for last, move in zip(self._last, moved)]
         self.cycle, self.windows = round((times[turn] - self._last[0]) / period), self.windows + 1
-        self._rows.append([1.0, self.cycle, self.cycle**2 / 2, *self._last])
+        # One that has gone over the border belongs to another cycle, and has slid by one more period's worth.
+        slide = (self._last[0] - self._start) / max(self.cycle, 1)
+        own = [last - slide * (round((times[k] - last) / period) - self.cycle) for k, last in zip(order, self._last)]
+        self._rows.append([1.0, self.cycle, self.cycle**2 / 2, *own])
         fields = result.delays_s, result.delay_noise_s or result.delay_std_s, result.delay_std_s, result.amplitudes[0]
         self._details.append([field[k] or 0.0 for field in fields for k in order])
         if len(self._rows) >= BLOCK:
             self._fold()
-        return self._last, order
+        return own, order
 
     def _fold(self) -> None:
         if self._rows:
-            self._factor = np.linalg.qr(np.vstack((self._factor, self._rows)), "r")
+            self._factor = np.asarray(np.linalg.qr(np.vstack((self._factor, self._rows)), "r"))
             delays, noises, stds, amplitudes = np.reshape(self._details, (-1, 4, self.count)).transpose(1, 0, 2)
             around = (delays - self._first_delays + self.period / 2) % self.period - self.period / 2
             self._sums += np.sum([around, noises**2, stds**2, amplitudes], axis=1)
@@ -67,12 +71,13 @@ class Follower:
         terms = TREND if self.windows >= FEWEST_FOR_DRIFT else min(self.windows, 2)
         around, noises, stds, amplitudes = self._sums / self.windows
         factor, times = self._factor[:terms, :terms], self._factor[:, TREND:]
-        trend = np.zeros(TREND)
-        trend[:terms] = (
-            np.linalg.lstsq(factor, times[:terms] @ (1 / np.maximum(noises, 1e-60)))[0]
-            / (1 / np.maximum(noises, 1e-60)).sum()
-        )
-        period, means = self.period + trend[1] + trend[2] * self.cycle / 2, times[0] / factor[0, 0]
+        shares = 1 / np.maximum(noises, 1e-60)
+        shares /= shares.sum()
+        inverse = np.zeros((TREND, terms))
+        inverse[:terms] = np.linalg.pinv(factor)
+        trend, means = inverse @ times[:terms] @ shares, times[0] / factor[0, 0]
+        at_the_middle = np.array([0, 1, self.cycle / 2])
+        period = self.period + at_the_middle @ trend
 
         def scatter(weights: np.ndarray) -> float | None:
             spare = self.windows - terms
@@ -96,9 +101,18 @@ class Follower:
             | {"std_s": float(np.sqrt(variances[k] + variances[later])), "scatter_s": scatter(each[later] - each[k])}
             for k, later in pairs
         ]
-        rate = float(1 / period) if self.windows > 1 else None
-        drift = float(-1e6 * trend[2] * self.cycle / period) if terms == TREND else None
-        return {"rate_hz": rate, "drift_ppm": drift, "innovations": innovations, "distances": distances}
+        facts: dict[str, Any] = {"innovations": innovations, "distances": distances}
+        noise = scatter(shares) or float(np.sqrt(shares**2 @ noises))
+        if self.windows > 1:
+            rate_std = noise * np.linalg.norm(at_the_middle @ inverse) / period**2
+            facts |= {"rate_hz": float(1 / period), "rate_std_hz": float(rate_std)}
+        if terms == TREND:
+            ppm = 1e6 * self.cycle / period
+            facts |= {
+                "drift_ppm": float(-ppm * trend[2]),
+                "drift_std_ppm": float(ppm * noise * np.linalg.norm(inverse[2])),
+            }
+        return facts
 
 
 def about_their_means(results: Sequence[Result]) -> tuple[list[Result], np.ndarray, np.ndarray] | None:

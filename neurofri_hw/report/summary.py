@@ -58,15 +58,10 @@ class _Light:
             "reasons": reasons,
             "found": self._innovations,
         }
-        facts |= {
-            "rate_hz": None,
-            "drift_ppm": None,
-            "innovations": [],
-            "distances": [],
-            "on_time_s": None,
-            "duty": None,
-            "intervals": None,
-        }
+        facts |= dict.fromkeys(
+            ("rate_hz", "rate_std_hz", "drift_ppm", "drift_std_ppm", "on_time_s", "duty", "intervals")
+        )
+        facts |= {"innovations": [], "distances": []}
         usual = max(self._followers.values(), key=lambda one: one.windows, default=None)
         if usual and usual.windows >= USUAL_COUNT * self._with_innovations:
             steady = usual.facts()
@@ -84,7 +79,7 @@ class _Light:
 
 def _lamp(facts: dict[str, Any]) -> dict[str, float]:
     rising = [one["amplitude"] > 0 for one in facts["innovations"]]
-    if sorted(rising) != [False, True] or not facts["rate_hz"]:
+    if sorted(rising) != [False, True] or "rate_hz" not in facts:
         return {}
     on_time = facts["distances"][rising.index(True)]["distance_s"]
     return {"on_time_s": on_time, "duty": on_time * facts["rate_hz"]}
@@ -133,8 +128,9 @@ def _lines(light: dict[str, Any]) -> list[str]:
     lines = [f"The light in {light['region']}"] * bool(light["region"]) + [f"Windows: {counts}"]
     lines += [f"Mostly {status} because {printable(reason)}" for status, reason in light["reasons"].items()]
     if light["rate_hz"]:
-        drift = "" if light["drift_ppm"] is None else f", drifting by {light['drift_ppm']:+.3g} ppm over the run"
-        lines.append(f"Rate: {light['rate_hz']:.8g} Hz{drift}")
+        drift = measured(light["drift_ppm"], light["drift_std_ppm"])
+        drifting = f", drifting by {drift} ppm over the run" * (light["drift_ppm"] is not None)
+        lines.append(f"Rate: {measured(light['rate_hz'], light['rate_std_hz'])} Hz{drifting}")
     if light["duty"]:
         lines.append(f"On for {time_text(light['on_time_s'], 5)}: a duty of {100 * light['duty']:.2f} %")
     if intervals := light["intervals"]:

@@ -25,7 +25,7 @@ def to_arrays(results: Iterable[Result]) -> dict[str, np.ndarray]:
     signals = max((len(result.amplitudes) for result in results), default=0)
     arrays = {name: np.array([getattr(result, name) for result in results]) for name in _PER_WINDOW}
     arrays["residual"] = np.array([result.residual for result in results], float)
-    arrays["region"] = np.array([result.region or [np.nan] * 4 for result in results], float).reshape(-1, 4)
+    arrays["region"] = np.array([result.region or np.full(4, np.nan) for result in results], float).reshape(-1, 4)
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("delays_s", "delay_std_s", "delay_noise_s"), (count,))
     for name, shape in (shapes | dict.fromkeys(("amplitudes", "amplitude_std"), (signals, count))).items():
         arrays[name] = np.full((len(results), *shape), np.nan)

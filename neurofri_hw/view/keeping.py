@@ -48,6 +48,7 @@ class Kept:
         with self._lock:
             recent, summary = list(islice(reversed(self._results), HISTORY))[::-1], str(self._summary)
         ago = {id(result): n + 1 - len(recent) for n, result in enumerate(recent)}
+        rows: list[tuple[int, float, float, float]]
         if steady := about_their_means(recent) if self._repeats else None:
             rows = [
                 (k, ago[id(result)], *pair)

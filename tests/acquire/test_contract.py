@@ -26,7 +26,7 @@ RIGS = {
 FILES = {
     "aedat 2": old.V2 + old.CHIP + old.davis(old.EVENTS),
     "aedat 3": old.V3 + old.polarity(old.EVENTS),
-    "raw": test_prophesee.EVT2,
+    "raw": test_prophesee.evt2(test_prophesee.EVENTS),
 }
 KINDS = [*(f"emulated {name}" for name in RIGS), "served board", "served dvs", "served edvs", *FILES]
 

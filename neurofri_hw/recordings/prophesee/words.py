@@ -107,7 +107,8 @@ def decode_evt2(words: np.ndarray, first: int, last: int, state: np.ndarray, out
     t, x, y, on, marks = out
     count, place = 0, first
     while place < last and count < len(t) - MOST_IN_A_WORD and s.marks < len(marks):
-        word, pixels = np.int64(words[place]) >> shift & 0xFFFFFFFF, np.int64(words[place]) & 0xFFFFFFFF if shift else 1
+        whole = int(np.int64(words[place]))
+        word, pixels = whole >> shift & 0xFFFFFFFF, whole & 0xFFFFFFFF if shift else 1
         kind, before = word >> 28, count
         now = (s.wraps * span + s.high) << 6 | word >> 22 & 63
         if kind <= 1:

@@ -1,0 +1,21 @@
+import pytest
+
+from neurofri_hw.core.events import EventBatch, SourceInfo, join
+from neurofri_hw.core.source import Source
+
+
+def through(*batches):
+    source = Source()
+    source.info, source._read = SourceInfo("a", "test", None, 4, 4), lambda: iter(batches)
+    return list(source), " ".join(source.warnings)
+
+
+@pytest.mark.parametrize("stray", [5, 10**9])
+def test_one_spoilt_stamp_is_no_reset(stray):
+    batches, warnings = through(EventBatch.of([9000, 9010, stray, 9020, 9030]))
+    assert join(batches).t.tolist() == [9000, 9010, 9020, 9030] and "contradict" in warnings
+
+
+def test_a_reset_between_batches_is_marked():
+    batches, warnings = through(EventBatch.of([9000, 9010]), EventBatch.of([5, 6]))
+    assert [batch.restart for batch in batches] == [False, True] and "reset" in warnings
