@@ -71,6 +71,7 @@ class Score(NamedTuple):
     error: float  # RMS
     matched_filter_error: float
     events: float
+    rms_sigmas: float
 
 
 def trial(draws, threshold, seed=0, shape=ringing, **options):
@@ -91,7 +92,16 @@ def trial(draws, threshold, seed=0, shape=ringing, **options):
             errors += list(off)
             peers += list((made.matched_filter() - made.delays)[nearest])
     rms = (float(np.sqrt(np.mean(np.square(one)))) for one in (errors, peers))
-    return Score(draws, ok, wild, missed, float(np.mean(np.abs(sigmas) < 1.96)), *rms, float(np.mean(counts)))
+    return Score(
+        draws,
+        ok,
+        wild,
+        missed,
+        float(np.mean(np.abs(sigmas) < 1.96)),
+        *rms,
+        float(np.mean(counts)),
+        float(np.sqrt(np.mean(np.square(sigmas)))),
+    )
 
 
 def resolution(decoded, separations, draws, **options):

@@ -19,6 +19,7 @@ FEWEST_INCREMENTS = 8  # of each polarity, for a pixel to be measured
 FIT_PIXELS, FIT_INCREMENTS = 64, 30_000
 MOST_MISFIT = 0.2  # of a threshold
 ROOMS = np.append(0, np.geomspace(0.01, 20, 60))  # the room light over the lamp, as tried for each pixel
+ROOM_ROUNDS = 4
 ROOM_SHOWS = 0.8  # it is taken into account if that leaves no more than this share of the misfit
 HOT_RATE = 5.0  # events a second that nothing explains
 
@@ -114,11 +115,12 @@ def calibrate(rig: Rig, stimulus: Stimulus, events: EventBatch, info: SourceInfo
 
 
 def _timing(rig: Rig, data: _Increments, which: np.ndarray, groups: np.ndarray) -> tuple[float, float]:
-    mine = np.unique(groups[which], return_inverse=True)[1]
+    mine, rooms = np.unique(groups[which], return_inverse=True)[1], data.room
 
     def scatter(times_us: np.ndarray) -> np.ndarray:
-        """The latency and the dead time may be followed by the flicker, in per cent."""
-        data.flicker = times_us[2:] / 100 if len(times_us) > 2 else np.zeros_like(data.flicker)
+        """The latency and the dead time may be followed, in per cent, by a change of all room light and its flicker."""
+        if len(times_us) > 2:
+            data.room, data.flicker = rooms * np.exp(times_us[2] / 100), times_us[3:] / 100
         sizes = data.sizes(times_us[0] * 1e-6, times_us[1] * 1e-6, which)
         return np.asarray((sizes - (np.bincount(mine, sizes) / np.bincount(mine))[mine]) / max(sizes.mean(), 1e-9))
 
@@ -128,9 +130,10 @@ def _timing(rig: Rig, data: _Increments, which: np.ndarray, groups: np.ndarray) 
     agreement = [(sizes := data.sizes(latency, 0.0, sparse)).mean() / (sizes.std() + 1e-12) for latency in grid]
     start = 1e6 * np.array([grid[np.argmax(agreement)], (rig.sensor.refractory or 0) + 1e-5])
     fit = least_squares(scatter, start, loss="cauchy", f_scale=0.1, bounds=([-np.inf, 0], np.inf), x_scale=10)
-    lit = np.append(fit.x, np.zeros_like(data.flicker))
-    for _ in range(4):
+    lit = np.append(fit.x, np.zeros(1 + len(data.flicker)))
+    for _ in range(ROOM_ROUNDS):
         _find_the_room(data, lit[0] * 1e-6, lit[1] * 1e-6, groups)
+        rooms, lit[2] = data.room.copy(), 0.0
         in_the_room = least_squares(scatter, lit, loss="cauchy", f_scale=0.1, x_scale=10)
         lit = in_the_room.x
     if np.median(np.abs(in_the_room.fun)) < ROOM_SHOWS * np.median(np.abs(fit.fun)):

@@ -138,7 +138,7 @@ def run_draw(rig: Rig, uri: str, number: int = 0, record: Path | None = None) ->
             draw.failure = str(error)
         draw.warnings = session.warnings
     if stimulus and stimulus.delays is not None:
-        truth = Truth(rig, stimulus, sorted(triggers), session.info.ticks_per_second)
+        truth = Truth(rig, stimulus, sorted(triggers), session.info.ticks_per_second, draw.results)
         draw.comparisons = [truth.compare(result, start) for result, start in zip(draw.results, starts) if result.ok]
     draw.trace = trace_of(shown) if shown else None
     return draw

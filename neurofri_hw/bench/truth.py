@@ -8,6 +8,8 @@ import numpy as np
 
 from neurofri_hw.core.results import Comparison, Result
 from neurofri_hw.fri.estimate import pair_delays
+from neurofri_hw.fri.problem import MOST_CLOCK_ERROR
+from neurofri_hw.report.summary import summarise
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.stimulus.signal import Stimulus
 
@@ -17,7 +19,7 @@ CAMERA_LATENCY_S = 1e-3
 class Truth:
     """Triggers say when each cycle of the stimulus began. Without them, the best-fitting moment is taken."""
 
-    def __init__(self, rig: Rig, stimulus: Stimulus, triggers: list[int], ticks_per_second: int) -> None:
+    def __init__(self, rig: Rig, stimulus: Stimulus, triggers: list[int], ticks_per_second: int, results: list[Result]) -> None:
         assert stimulus.delays is not None
         self._stimulus, self._delays, self._triggers, self._rate = stimulus, stimulus.delays, triggers, ticks_per_second
         camera, expect = rig.sensor.kind.camera, rig.expect
@@ -30,6 +32,8 @@ class Truth:
             cycles := round((spacing := float(np.median(np.diff(triggers))) / self._rate) / stimulus.cycle)
         ):
             self._stretch = spacing / cycles / stimulus.cycle  # the light's clock against the sensor's
+        elif camera and self._repeats:
+            self._stretch = _stretch_of(results, stimulus.period)
 
     def compare(self, result: Result, start: Fraction) -> Comparison:
         found = np.array(result.delays_s)
@@ -82,6 +86,14 @@ class Truth:
             gains = np.abs((got * wanted).sum(axis=1)) / np.maximum((got**2).sum(axis=1), 1e-300)
         off = np.abs(gains[:, None] * got - wanted).max(axis=1) / np.maximum(np.abs(wanted).max(axis=1), 1e-300)
         return Comparison(result, times, wanted, order, errors, common, float(np.nan_to_num(off).max()), gains)
+
+
+def _stretch_of(results: list[Result], period: float) -> float | None:
+    """With no triggers, the light's clock shows only in how the delays slide."""
+    for light in summarise(results).lights:
+        if light["rate_hz"] and abs((stretch := 1 / (light["rate_hz"] * period)) - 1) < MOST_CLOCK_ERROR:
+            return float(stretch)
+    return None
 
 
 def _nothing(result: Result) -> Comparison:

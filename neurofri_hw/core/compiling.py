@@ -25,7 +25,9 @@ def compiled(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
     # Unless it is inlined, a call reaches whichever copy of the callee was loaded first, and copies round differently.
     fastmath = {"reassoc", "contract", "nsz", "arcp"}
-    jit = partial(numba.njit, nogil=True, forceinline=True, error_model="numpy", fastmath=fastmath)
+    jit = partial(
+        numba.njit, nogil=True, no_cfunc_wrapper=True, forceinline=True, error_model="numpy", fastmath=fastmath
+    )
     try:
         return cast(Function, jit(cache=True)(function))
     except RuntimeError:  # a read-only install with no writable home compiles anew in every run

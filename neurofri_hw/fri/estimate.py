@@ -1,6 +1,7 @@
 """The answer for one window."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -40,9 +41,16 @@ def wrapped(difference: np.ndarray, period: float) -> np.ndarray:
 def pair_delays(found: np.ndarray, reference: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
     """For two ascending lists of one length: which of `found` goes with each of `reference`, and how far off it is."""
     count = len(reference)
-    rotations = (np.arange(count)[:, None] + np.arange(count)) % max(count, 1)
-    errors = wrapped(found[rotations] - reference, period)
     if not count:
         return np.empty(0, int), np.empty(0)
-    best = int(np.argmin((errors**2).sum(axis=1)))
+    rotations = _rotations(count)
+    errors = wrapped(found[rotations] - reference, period)
+    best = np.vecdot(errors, errors).argmin()
     return rotations[best], errors[best]
+
+
+@lru_cache(maxsize=64)
+def _rotations(count: int) -> np.ndarray:
+    rotations = (np.arange(count)[:, None] + np.arange(count)) % count
+    rotations.setflags(write=False)
+    return np.asarray(rotations)

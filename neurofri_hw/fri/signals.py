@@ -194,8 +194,8 @@ class Signal:
     def __post_init__(self) -> None:
         if not 0 < self.period < np.inf:
             raise ValueError(f"period is {self.period!r}; give a finite number above 0")
-        delays, amplitudes = np.asarray(self.delays, float), np.asarray(self.amplitudes, float)
-        if delays.ndim != 1 or delays.shape != amplitudes.shape or not np.isfinite([delays, amplitudes]).all():
+        delays, amplitudes = np.ravel(self.delays), np.ravel(self.amplitudes)
+        if delays.shape != amplitudes.shape or not np.isfinite([delays, amplitudes]).all():
             raise ValueError("give a list of finite delays, and one finite amplitude for each")
 
     def filtered(self, harmonics: int) -> TrigPolynomial:

@@ -65,6 +65,16 @@ def _unpack(packed: np.ndarray, lead: int, tick: float, times: np.ndarray, signs
         times[i], signs[i] = (np.int64(packed[i] >> 1) + lead) * tick, 2 * (packed[i] & 1) - 1
 
 
+@compiled
+def _from_origin(
+    t: np.ndarray, codes: np.ndarray, origin: int, tick: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    times, on, channels = np.empty(len(t)), np.empty(len(t), np.bool_), np.empty(len(t), np.int32)
+    for i in range(len(t)):
+        times[i], on[i], channels[i] = (t[i] - origin) * tick, codes[i] & 1, codes[i] >> 1
+    return times, on, channels
+
+
 class Piece(NamedTuple):
     t: np.ndarray
     codes: np.ndarray
@@ -116,7 +126,12 @@ class EventBuffer:
         return [piece for piece in found if len(piece.t)]
 
     def count(self, begin: int, end: int) -> int:
-        return sum(len(piece.t) for piece in self.pieces(begin, end))
+        total = 0
+        for piece in self._pieces:
+            if piece.t[0] >= end:
+                break
+            total += piece.t.searchsorted(end) - piece.t.searchsorted(begin)
+        return int(total)
 
     def first_from(self, time: int) -> int | None:
         later = (piece.between(time, LATEST_TICK).t for piece in self._pieces if int(piece.t[-1]) >= time)
@@ -147,5 +162,7 @@ class EventBuffer:
     def in_order(self, begin: int, end: int, origin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The same events as they came: their times from `origin`, whether each is ON, and its channel."""
         pieces = self.pieces(begin, end) or [Piece(np.empty(0, np.int64), np.empty(0, np.int32), None)]
-        codes = np.concatenate([piece.codes for piece in pieces])
-        return (np.concatenate([piece.t for piece in pieces]) - origin) * self._tick, codes & 1 == 1, codes >> 1
+        if len(pieces) == 1:
+            return _from_origin(pieces[0].t, pieces[0].codes, origin, self._tick)
+        t, codes = np.concatenate([piece.t for piece in pieces]), np.concatenate([piece.codes for piece in pieces])
+        return _from_origin(t, codes, origin, self._tick)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import hypot
 
 import numpy as np
 
@@ -50,10 +51,12 @@ def _agree(first: Decoded, second: Decoded) -> bool:
     if not len(a.delays) or len(a.delays) != len(b.delays):
         return False
     order, slides = pair_delays(b.delays, a.delays, period)
-    allowed = 6 * np.hypot(a.delay_std, b.delay_std[order]) + MOST_SLIDE * period / (10 if second.partial else 1)
-    return bool(
-        (np.abs(slides) < allowed).all() and (np.nansum(a.amplitudes * b.amplitudes[:, order], axis=0) > 0).all()
-    )
+    allowed = MOST_SLIDE * period / (10 if second.partial else 1)
+    earlier, later = a.delay_std.tolist(), b.delay_std[order].tolist()
+    if not all(abs(slide) < 6 * hypot(*stds) + allowed for slide, *stds in zip(slides.tolist(), earlier, later)):
+        return False
+    alike = a.amplitudes * b.amplitudes[:, order]
+    return min((alike[0] if len(alike) == 1 else np.nansum(alike, axis=0)).tolist()) > 0
 
 
 def _refused(window: Decoded) -> Decoded:

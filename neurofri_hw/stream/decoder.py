@@ -26,6 +26,7 @@ MAX_WINDOW_EVENTS = 12_000_000
 MAX_EMPTY_WINDOWS = 1000  # in a row; the rest of a silence is skipped
 _TOO_MANY = f"over the limit of {MAX_WINDOW_EVENTS} events in a window; choose channels.regions or a shorter window"
 _RESET = "the source's clock stepped back"
+_UNFITTED = Estimate("gap")
 _log = logging.getLogger(__name__)
 
 
@@ -42,6 +43,7 @@ class Decoder:
         origin = plan.start * self._rate if isinstance(plan.start, Fraction) else None
         self._schedule = Triggered() if plan.start == "trigger" else Grid(origin)
         self._period = None if plan.period is None else plan.period * self._rate
+        self._periods = plan.settled[1] if plan.settled else plan.periods  # in a window
         self._search: PeriodSearch | None = None
         self._tracker: PeriodTracker | SteadyTracker | None = None
         solver = solver_for(self._problem)
@@ -63,7 +65,7 @@ class Decoder:
         self._forgotten = -LATEST_TICK
         self._previous: np.ndarray | None = None
         self._previous_number: int | None = None
-        self._last_end: Fraction | None = None  # of the last window that was fitted
+        self._last: tuple[int, float] | None = None  # the start, in ticks, and the length of the last window fitted
         self._watched_from = 0
         self._epoch: int | None = None  # the first window's start
         self._silent_from: int | None = None  # the number of the last window before a silence is skipped
@@ -128,7 +130,7 @@ class Decoder:
             self._tracker = SteadyTracker(self._tracker.period)
         self._buffer.forget_before(LATEST_TICK)
         self._gaps, self._reached, self._restarted, self._first_loss = [], None, True, -LATEST_TICK
-        self._forgotten, self._search, self._last_end = -LATEST_TICK, None, None
+        self._forgotten, self._search, self._last = -LATEST_TICK, None, None
         if isinstance(self._schedule, Triggered):
             self._schedule = Triggered()
 
@@ -161,7 +163,7 @@ class Decoder:
                 if self._period is None and self._search is not None:
                     return
                 continue
-            length = self._period * (self._plan.settled[1] if self._plan.settled else self._plan.periods)
+            length = self._period if self._periods == 1 else self._period * self._periods
             begin, end = ceil(start), ceil(start + length)
             if self._empty >= MAX_EMPTY_WINDOWS and isinstance(self._schedule, Grid):
                 resumes = self._buffer.first_from(begin - self._margin())
@@ -173,7 +175,7 @@ class Decoder:
                 return
             if self._reached == begin and not self._buffer.count(begin, end) and not self._gap_in(begin, end):
                 return  # the source ended on the border
-            window = self._decode(start, length, self._reached)
+            window = self._decode(start, length, end, self._reached)
             self._schedule.advance(length, self._period)
             self._number += 1
             yield from self._passed_on(window)
@@ -210,10 +212,13 @@ class Decoder:
     def _settled(self, window: Decoded) -> Decoded:
         """A fitted window, with what its neighbours say of it, and they of the period."""
         problem, estimate = window.problem, window.estimate
-        length = Fraction(problem.period) * (self._plan.settled[1] if self._plan.settled else self._plan.periods)
-        adjoining = self._last_end is not None and abs(window.start - self._last_end) * self._rate < 2
+        start, length = window.start.numerator * self._rate // window.start.denominator, problem.period * self._periods
+        adjoining = (
+            self._last is not None
+            and abs((start - self._last[0]) - self._last[1] * self._rate) < 2 + 1e-15 * length * self._rate
+        )
         fitted = window.observation is not None or window.arrivals is not None
-        self._last_end = window.start + length if fitted else None
+        self._last = (start, length) if fitted else None
         if fitted and not problem.repeats and not problem.filtered:
             estimate = self._own(estimate, float(length), adjoining)
         if fitted and self._slides:
@@ -225,7 +230,8 @@ class Decoder:
             estimate = replace(estimate, reason=f"{estimate.reason}; {note}".lstrip("; "))
         if self._tracker is not None:
             estimate = self._tracker.follow(estimate, window.start, self._plan.periods)
-            self._set_period(self._tracker.period)
+            if self._tracker.period != self._problem.period:
+                self._set_period(self._tracker.period)
             if self._tracker.lost:
                 self._period = self._tracker = None
         return window if estimate is window.estimate else replace(window, estimate=estimate)
@@ -236,12 +242,12 @@ class Decoder:
             return "the trigger came too long after its events"
         return reasons[0].reason if reasons else None
 
-    def _decode(self, start: Fraction, length: Fraction, reached: int) -> Decoded:
-        origin, end, problem = round(start), ceil(start + length), self._problem
-        begin, last = ceil(start) - self._margin(), end + self._margin()
-        events = self._buffer.count(ceil(start), end)
-        self._empty = 0 if self._buffer.count(begin, last) else self._empty + 1
-        window = Decoded(self._number, Fraction(origin, self._rate), problem, Estimate("gap"), events, reached < end)
+    def _decode(self, start: Fraction, length: Fraction, end: int, reached: int) -> Decoded:
+        origin, first, margin, problem = round(start), ceil(start), self._margin(), self._problem
+        begin, last = first - margin, end + margin
+        events = self._buffer.count(first, end)
+        self._empty = 0 if events or self._buffer.count(begin, last) else self._empty + 1
+        window = Decoded(self._number, Fraction(origin, self._rate), problem, _UNFITTED, events, reached < end)
         if loss := _TOO_MANY if events > MAX_WINDOW_EVENTS else self._gap_in(begin, last):
             return replace(window, estimate=Estimate("gap", f"events are missing: {loss}"))
         if self._plan.settled:
@@ -261,7 +267,10 @@ class Decoder:
                 watched = watched[0], max(watched[1], problem.period * self._plan.periods)
             self._epoch = origin if self._epoch is None else self._epoch
             timing = (origin - self._epoch) / self._rate, problem.period, self._plan.periods
-            return replace(window, arrivals=Arrivals(*self._buffer.in_order(begin, stop, origin), watched, *timing))
+            arrivals = Arrivals(*self._buffer.in_order(begin, stop, origin), watched, *timing)
+            return Decoded(
+                window.number, window.start, problem, window.estimate, events, window.partial, arrivals=arrivals
+            )
         counted = self.channels.initial is not None
         levels_hold = not counted or self._first_loss is None or self._first_loss >= last
         observation, channels = self._buffer.cut(begin, stop, origin, levels_hold)

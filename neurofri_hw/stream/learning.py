@@ -74,7 +74,8 @@ class Learner:
 
     def _keep(self, arrivals: Arrivals) -> None:
         self._recent.append(arrivals)
-        while len(self._recent) > 2 and sum(len(kept.times) for kept in self._recent) > 2 * MOST_EVENTS:
+        crowded = len(arrivals.times) * MOST_WINDOWS > MOST_EVENTS
+        while crowded and len(self._recent) > 2 and sum(len(kept.times) for kept in self._recent) > 2 * MOST_EVENTS:
             self._recent.popleft()
         self._successes += 1
         if self._successes >= self._revise_after:

@@ -17,6 +17,7 @@ SEARCH_ERROR = 1e-3  # of the period: what the search may leave with no kernel
 REMEMBERED = 64  # windows
 MOST_SLIDE = 0.25  # of a period; a delay that moves further has jumped
 PATIENCE = 6  # windows in a row that fail before the period is sought again
+REFITS = 8  # in the length of a steady line: one more point hardly moves it
 
 
 class PeriodSearch:
@@ -96,7 +97,7 @@ class SteadyTracker:
 
     def __init__(self, period: float) -> None:
         self.period, self._found, self._failures = period, period, 0
-        self._doubt = SEARCH_ERROR * period
+        self._doubt, self._unused = SEARCH_ERROR * period, 0
         self._last: tuple[Fraction, np.ndarray] | None = None
         self._line: deque[tuple[int, float]] = deque([(0, 0.0)], REMEMBERED)  # cycles, and the lag behind them
 
@@ -112,16 +113,18 @@ class SteadyTracker:
         last, self._last, self._failures = self._last, (start, estimate.delays), 0
         if last is not None and len(last[1]) == len(estimate.delays):
             elapsed = float(start - last[0])
-            slide = float(pair_delays(estimate.delays, last[1], self.period)[1].mean())
+            slide = float(sum(pair_delays(estimate.delays, last[1], self.period)[1].tolist()) / len(last[1]))
             cycles = round(elapsed / self.period)
             if cycles > 0 and abs(slide) < MOST_SLIDE * self.period:
                 count, lag = self._line[-1]
                 self._line.append((count + cycles, lag + elapsed + slide - cycles * self._found))
-                self._fit_line(float(estimate.noise.max()))
+                self._unused += 1
+                if self._unused * REFITS >= len(self._line):
+                    self._fit_line(float(estimate.noise.max()))
         return _widened(estimate, self._doubt * (periods - 1) / 12**0.5) if periods > 1 else estimate
 
     def _fit_line(self, noise: float) -> None:
-        line = np.array(self._line)
+        line, self._unused = np.array(self._line), 0
         cycles, lags = (line - line.mean(axis=0)).T
         spread = float(cycles @ cycles)
         slope = float(cycles @ lags) / spread

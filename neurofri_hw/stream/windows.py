@@ -57,8 +57,10 @@ class Decoded:
 
 
 def _rows(values: np.ndarray) -> list[list[float | None]]:
+    if isfinite(values.sum()):
+        return list(values.tolist())
     known = np.isfinite(values)
-    return list((values if known.all() else np.where(known, values, np.array(None))).tolist())
+    return list(np.where(known, values, np.array(None)).tolist())
 
 
 class Grid:

@@ -109,3 +109,40 @@ def test_calibration_refuses_another_stimulus(cli, saved):
     cli("record", "emu:", "--rig", saved(rig_for("dvs", stimulus={"seed": 5})), "--duration", 3, "-o", "a.aedat4")
     rig = saved(rig_for("dvs", stimulus=STIMULUS))
     cli("calibrate", rig, "--source", "a.aedat4", "-o", "c.json").refused("do not follow the stimulus")
+
+
+@pytest.mark.parametrize(
+    ("delays", "words"),
+    [([0.012, 0.031, 0.0445, 0.063, 0.085], "standard deviations off"), ([0.012, 0.031], "5 innovations, not 2")],
+)
+def test_a_recording_of_another_signal_fails_with_no_expectation(cli, saved, delays, words):
+    cli("record", "emu:", "--rig", saved(rig_for("board", stimulus=STIMULUS)), "-o", "a.aedat4")
+    ran = cli("run", saved(rig_for("board", stimulus={"delays": delays})), "--source", "a.aedat4")
+    assert ran.status == 1 and words in " ".join(ran.out.split())
+
+
+def test_a_dead_led_fails(cli, saved):
+    regions = [[2, 2, 6, 6], [12, 2, 6, 6]]
+    ran = cli(
+        "run", saved(rig_for("dvs", channels={"mode": "mimo", "regions": regions}, emulator={"lit": regions[:1]}))
+    )
+    assert ran.status == 1 and "signal 1 has no amplitudes" in ran.out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("drift", [0.005, -0.005])
+@pytest.mark.parametrize(
+    "path", [p for p in sorted((ROOT / "rigs").glob("*.toml")) if '"dvs"' in p.read_text()], ids=lambda p: p.stem
+)
+def test_a_ready_rig_with_two_clocks_stands_a_ceramic_resonator(path, drift):
+    check_rig(amended(load_rig(path), emulator={"drift": drift}))
+
+
+def test_calibration_works_in_a_lit_room(cli, saved, tmp_path):
+    room = {"room": 0.3, "spot": 3, "flicker": 0.2}
+    rig = rig_for("dvs", stimulus=STIMULUS | {"swing": 3}, emulator=room, window={"start": "trigger"})
+    assert cli("calibrate", saved(rig), "-o", "camera.json").status == 0
+    found, pixels = json.loads((tmp_path / "camera.json").read_text()), pixel_array(rig, stimulus_of(rig)).pixels
+    x, y, _, on = np.array(found["pixels"]).T
+    assert np.abs(on / pixels["on"][(32 * y + x).astype(int)] - 1).mean() < 0.03
+    assert found["latency_s"] == pytest.approx(100e-6, abs=2e-5)

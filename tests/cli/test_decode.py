@@ -4,12 +4,15 @@ import json
 import os
 import signal
 import sys
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
 import neurofri_hw
+from neurofri_hw import DeviceError, open_source
 from tests.draws import rig_for
+from tests.needs import ROOT
 from tests.recordings.test_aedat4 import STORED
 from tests.streams import DELAYS, read, wait_for
 
@@ -159,3 +162,36 @@ def test_the_run_that_compiles_gives_the_same_digits_as_later_ones(spawn, saved,
     command = "decode", "emu:", "--rig", saved(rig_for("board")), "--format", "jsonl"
     first, second = (spawn(*command, env=fresh).communicate()[0] for _ in range(2))
     assert first == second and '"ok"' in first
+
+
+def test_a_summary_ends_every_decode_and_stays_out_of_the_results(cli):
+    arguments = "decode", "emu:", "--rig", ROOT / "rigs" / "pwm-lamp.toml"
+    table, lines = cli(*arguments), cli(*arguments, "--format", "jsonl")
+    assert "duty" in table.out and "duty" in lines.err and lines.lines
+    assert max(map(len, table.out.splitlines())) <= 80
+
+
+def test_on_a_terminal_a_long_run_keeps_its_rows_in_a_file(spawn, tmp_path):
+    near, far = pytest.importorskip("pty").openpty()
+    rig, environment = ROOT / "rigs" / "pwm-lamp.toml", os.environ | {"TMPDIR": str(tmp_path), "TERM": "xterm"}
+    spawn("decode", "emu:", "--rig", rig, "--duration", "3", stdout=far, stderr=far, env=environment)
+    os.close(far)
+    shown = b""
+    with suppress(OSError):
+        while text := os.read(near, 4096):
+            shown += text
+    os.close(near)
+    (rows,) = tmp_path.glob("neurofri-*.txt")
+    assert rows.name.encode() in shown and rows.read_text().count(" ok ") > 3 * shown.count(b" ok  ") > 0
+
+
+def test_verbose_shows_the_cause(cli):
+    assert "Traceback" in cli("--verbose", "info", "missing").err and "Traceback" not in cli("info", "missing").err
+
+
+def test_a_crash_of_the_capture_keeps_its_whole_cause(monkeypatch, tmp_path):
+    (tmp_path / "dv_processing.py").write_text("import os, sys\nprint('first\\nlast', file=sys.stderr)\nos._exit(3)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with pytest.raises(DeviceError, match=r"abruptly \(last\)") as error:
+        open_source("dv:")
+    assert "first" in error.value.__notes__[0]

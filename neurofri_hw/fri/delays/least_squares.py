@@ -93,7 +93,7 @@ def signal_costs(factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, de
 
 
 @compiled
-def descend(factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def descend(factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, starts: np.ndarray, steps: int) -> np.ndarray:
     """Levenberg-Marquardt from each row of `starts`, in place and left unsorted; returns each minimum's cost."""
     count = starts.shape[1]
     costs, trial, step = np.empty(len(starts)), np.empty(count), np.empty(count)
@@ -106,7 +106,7 @@ def descend(factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, starts:
     for start in range(len(starts)):
         delays, damping = starts[start], 1e-9
         cost = _linearise(factors, targets, gains, delays, normal)
-        for _ in range(MOST_STEPS):
+        for _ in range(steps):
             for j in range(count):
                 for k in range(count + 1):
                     damped[j, k] = normal[j, k] * (1 + damping if j == k else 1.0)

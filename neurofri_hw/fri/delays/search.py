@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.fri.delays.least_squares import descend, next_delay
+from neurofri_hw.fri.delays.least_squares import MOST_STEPS, descend, next_delay
 from neurofri_hw.fri.paper import toeplitz, two_sided
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.series.fit import SeriesFit
 
 LEADING_SIGNALS = 8  # the search runs on the strongest few; all signals polish its best minimum
 RANDOM_STARTS = 24
+# With this many delays a step is dear, so the starts run in heats: so many steps, after which so many go on.
+MANY_DELAYS, HEATS = 12, ((1, 12), (4, 4))
 LOPSIDED = 0.01
 WEAKLY_HELD = 40.0  # standard deviations: a change of a tenth of the series then costs about as much as a rival may
 CEILINGS = (0.002, 0.01, 0.05, 0.2)  # the steps by which an eased cost becomes the true one
@@ -198,7 +200,9 @@ def _esprit(spaces: np.ndarray) -> np.ndarray:
 
 def _minima(factor: np.ndarray, target: np.ndarray, gains: np.ndarray, starts: np.ndarray) -> Minima:
     delays = np.array(starts, float, order="C")
-    costs = descend(factor, target, gains, delays)
+    for steps, kept in HEATS if delays.shape[1] > MANY_DELAYS else ():
+        delays = delays[np.argsort(descend(factor, target, gains, delays, steps))[:kept]]
+    costs = descend(factor, target, gains, delays, MOST_STEPS)
     order = np.argsort(costs)
     return Minima(costs[order], np.sort(delays[order] % 1 % 1, axis=1))  # twice: -1e-17 % 1 is 1
 

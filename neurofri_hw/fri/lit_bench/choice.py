@@ -11,13 +11,14 @@ from neurofri_hw.fri.estimate import Estimate, pair_delays
 from neurofri_hw.fri.lit_bench import findings
 from neurofri_hw.fri.lit_bench import model as m
 from neurofri_hw.fri.lit_bench.fit import BenchFit
-from neurofri_hw.fri.lit_bench.windows import unit_of
+from neurofri_hw.fri.lit_bench.windows import MOST_PIXELS, unit_of
 from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, Observation, Problem
 from neurofri_hw.fri.series.camera.increments import FEWEST_INLIERS, MOST_NOISE, SHRINKING, THRESHOLD_SPREAD
 from neurofri_hw.fri.series.fit import SeriesFit
 
 MOST_SIGNALS, FEWEST_PIXELS, MOST_PERIODS = 16, 4, 32  # beyond these, only the plain fit is used
 LONGEST_WAIT = 256  # windows between two trials of the bench; the wait doubles after each that shows nothing
+MANY_HARMONICS, SCREENED_PIXELS = 16, 8
 NOISIER = 1.15  # than at the last trial: the room may have changed
 SHARED_ERROR = 1.5e-4  # in thresholds: no number of increments brings a coefficient of the series nearer than this
 STRUCTURED = 2.0  # see BenchFit.structure
@@ -84,9 +85,21 @@ def _slides(problem: Problem, seen: Observation, before: np.ndarray | None, foun
     return bool((slides > least).all() or (slides < -least).all())
 
 
+def _is_plainly_dark(problem: Problem, seen: Observation, plain: Estimate) -> bool:
+    """A pixel's cost grows as the square of the harmonics, and so does what it shows. With many, a few pixels tell."""
+    if (problem.harmonics or 0) <= MANY_HARMONICS:
+        return False
+    fits = [BenchFit(problem, seen, signal, SCREENED_PIXELS) for signal in range(seen.signals)]
+    found = _on_the_bench(problem, seen, plain.delays, fits, True) if all(one.pixels for one in fits) else None
+    return bool(found) and not any(findings.is_called_for(problem, one) or one.structure > STRUCTURED for one in fits)
+
+
 def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory, slides: bool) -> Estimate | None:
     """The bench's verdict, if the events call for it."""
-    fits = [BenchFit(problem, seen, signal) for signal in range(seen.signals)]
+    if plain.status == "ok" and not slides and _is_plainly_dark(problem, seen, plain):
+        memory.noise, memory.trusted, memory.widening = plain.residual or 0.0, LONGEST_WAIT, 1.0
+        return None
+    fits = [BenchFit(problem, seen, signal, MOST_PIXELS) for signal in range(seen.signals)]
     usable = all(one.pixels >= FEWEST_PIXELS for one in fits)
     found = _on_the_bench(problem, seen, plain.delays if len(plain.delays) else None, fits, True) if usable else None
     explained = found is not None or not usable

@@ -42,8 +42,8 @@ class Posterior(NamedTuple):
 
 
 class BenchFit:
-    def __init__(self, problem: Problem, seen: Observation, signal: int) -> None:
-        self.signal, self._names = signal, chosen_pixels(seen, signal)
+    def __init__(self, problem: Problem, seen: Observation, signal: int, most_pixels: int) -> None:
+        self._names = chosen_pixels(seen, signal, most_pixels)
         self.priors = Priors(problem, len(self._names))
         self.unknowns = self.priors.means.copy()
         self.noise, self.inliers, self.windows = FIRST_NOISE, 0.0, 0

@@ -17,11 +17,11 @@ def _names(seen: Observation) -> np.ndarray:
     return np.arange(len(seen.initial)) if seen.names is None else seen.names
 
 
-def chosen_pixels(seen: Observation, signal: int) -> np.ndarray:
+def chosen_pixels(seen: Observation, signal: int, most: int) -> np.ndarray:
     """An even sample of those that follow the light."""
     first, last = seen.signal_bounds[signal : signal + 2]
     usable = first + np.flatnonzero(usable_pixels(seen.polarities, seen.channel_bounds[first : last + 1]))
-    spaced = np.linspace(0, len(usable), min(len(usable), MOST_PIXELS), endpoint=False).astype(int)
+    spaced = np.linspace(0, len(usable), min(len(usable), most), endpoint=False).astype(int)
     return np.asarray(_names(seen)[usable[spaced]])
 
 

@@ -1,7 +1,6 @@
 """The grain of the clock: frames, packets or rounding that give many events the same time."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,4 +58,6 @@ def spread_out(arrivals: Arrivals, grain: Grain) -> Arrivals:
     """Events that share a stamp, spread evenly over the time in which they can have happened."""
     times = np.empty(len(arrivals.times))
     _spread(arrivals.times, grain.longest, times)
-    return replace(arrivals, times=times)
+    return Arrivals(
+        times, arrivals.on, arrivals.channels, arrivals.span, arrivals.start, arrivals.period, arrivals.folds
+    )

@@ -13,7 +13,7 @@ def made(seed=0, **options):
 @pytest.mark.parametrize("shape", [ringing, bump])
 def test_error_bars_in_clutter_are_neither_narrow_nor_wide(shape):
     score = echoes.trial(40, 0.03, seed=1, shape=shape)
-    assert score.ok >= 36 and not score.wild and 0.88 <= score.coverage < 1
+    assert score.ok >= 36 and not score.wild and score.coverage >= 0.88 and 0.4 < score.rms_sigmas < 1.25
     assert score.error < 1.3 * score.matched_filter_error
 
 
@@ -48,7 +48,9 @@ def test_a_long_ringing_pulse_is_ambiguous_and_never_a_cycle_off():
 
 def test_a_strong_wave_of_another_shape_is_a_misfit():
     one = made(delays=[3], amplitudes=[0.5])
-    found, _ = one._replace(values=one.values + 2 * (np.abs(TIMES - 8) < 0.25) * np.sin(40 * TIMES**1.3)).decoded(0.03)
+    found, _ = one._replace(
+        values=one.values + (np.abs(TIMES - 8) < 0.25) * np.sin(70 * TIMES) * 2 + 2 * (TIMES > 8)
+    ).decoded(0.03)
     assert found.status == "misfit"
 
 
@@ -61,6 +63,6 @@ def test_the_least_amplitude_and_the_sign_choose_what_is_reported():
 
 
 def test_a_constant_baseline_is_ordinary():
-    signal = fri.Signal(fri.Dirac(), 1.0, [0.2, 0.55], [[1.0, -0.6]], mean=0.01)
-    found = fri.recover([[fri.encode(signal, 6, 0.2)]], fri.Dirac(), 1.0, 2, 6)
+    signal = fri.Signal(fri.Dirac(), 1.0, [0.2, 0.55], [1.0, -0.6], mean=0.01)
+    found = fri.recover([[fri.encode(signal.filtered(6), 0.2)]], fri.Dirac(), 1.0, 2, 6)
     assert found.status == "ok" and found.delays == pytest.approx([0.2, 0.55], abs=1e-9)

@@ -64,7 +64,7 @@ class Seen(NamedTuple):
     def of(cls, arrivals: Arrivals, bursts: np.ndarray) -> "Seen":
         watched = arrivals.span[1] - arrivals.span[0]
         rates = [background_rate(arrivals.by_polarity[side][0], side, bursts, watched) for side in range(2)]
-        return cls(arrivals, bursts[~bursts["mixed"]], np.array(rates))
+        return cls(arrivals, bursts[~bursts["mixed"]] if any(bursts["mixed"].tolist()) else bursts, np.array(rates))
 
 
 # A row of the table that compiled code gets for each kind.
@@ -120,8 +120,12 @@ def fit_kinds(arrivals: Arrivals, layout: Layout, kinds: Sequence[Kind], edges: 
             fit_edges(*arrivals.by_polarity[kind.side], layout.group_of, kind.response, kind.reach, number, edges)
 
 
+@compiled
 def misfits(edges: np.ndarray) -> np.ndarray:
-    return np.asarray(edges["misfit"] > MISFIT + MISFIT_BY_CHANCE / np.sqrt(np.maximum(edges["events"], 1)))
+    unlike = np.empty(len(edges), np.bool_)
+    for n in range(len(edges)):
+        unlike[n] = edges[n].misfit > MISFIT + MISFIT_BY_CHANCE / np.sqrt(max(edges[n].events, 1.0))
+    return unlike
 
 
 class _Lesson:

@@ -11,6 +11,7 @@ from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.no_kernel import noise
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import is_only_background
+from neurofri_hw.fri.no_kernel.edges import selection
 from neurofri_hw.fri.no_kernel.edges.amplitudes import Amplitudes
 from neurofri_hw.fri.no_kernel.edges.bursts import LEAST_CONTRAST, find_bursts, learn_rates
 from neurofri_hw.fri.no_kernel.edges.edge_fit import joined
@@ -23,10 +24,8 @@ from neurofri_hw.fri.verdict import ENDED_EARLY, Doubts
 ANCHORS = 12  # windows whose delays are kept in place when the responses are revised
 WELL_SEEN = 8  # edges of a kind
 NEAR_BORDER = 0.02  # of a period: an edge this near the window's border may fall on either side of it
-OVERLAP = 0.1  # of a period: a keyed light's edges are fitted this far into the margins
 KEYED_MARGIN = 3e-3  # holds a burst in dim light, however short the windows are
 OVERLONG = 3.0  # a burst this many times as long as its kind holds something else too
-RIVAL_SIGMAS = 5.0  # an error bar is wide enough to hold any rival within this many of it
 SIZE_DOUBT = 0.5  # of the front: a larger step reaches the threshold sooner, by about this much
 LEARNED = 'set signal.model = "learned" for a light with no edge'
 HINT = "check signal.period and channels.regions"
@@ -95,7 +94,7 @@ class EdgeLight:
         """Also returns all bursts, the mixed ones too. A background that has risen since is allowed for."""
         bursts = find_bursts(window, self._layout, self._rates)
         seen = Seen.of(window, bursts)
-        if (seen.backgrounds > 2 * self._rates.background).any():
+        if any(now > 2 * usual for now, usual in zip(seen.backgrounds.tolist(), self._rates.background.tolist())):
             background = np.maximum(seen.backgrounds, self._rates.background)
             burst = np.maximum(self._rates.burst, LEAST_CONTRAST * background)
             bursts = find_bursts(window, self._layout, self._rates._replace(burst=burst, background=background))
@@ -104,29 +103,14 @@ class EdgeLight:
 
     def _edges(self, seen: Seen) -> np.ndarray:
         """The fitted edges in and near the window, without those whose fronts were not watched."""
-        edges, window = laid_out(seen, self._table), seen.arrivals
-        edges = edges[self._is_edge[edges["kind"]]]
-        rises, guesses = self._table["rise"][edges["kind"]], edges["delay"]
-        near = np.abs(guesses - window.period / 2) < (0.5 + OVERLAP) * window.period + rises
-        edges = edges[near & (guesses - rises / 2 > window.span[0]) & (guesses + rises / 2 < window.span[1])]
+        window = seen.arrivals
+        edges = selection.watched(laid_out(seen, self._table), self._table, window.period, window.span)
         fit_kinds(window, self._layout, self._kinds, edges)
-        return edges[np.argsort(edges["delay"])]
+        return selection.in_order(edges, np.inf)
 
     def _owned(self, window: Arrivals, edges: np.ndarray) -> np.ndarray:
-        """The edges inside the window. A repeating edge on the border may fall just inside both ends, or neither."""
-        delays, period = edges["delay"], window.period
-        inside = (delays >= 0) & (delays < period)
-        near = max(NEAR_BORDER * period, self.grain.size)
-        if not self._problem.repeats or not len(edges):
-            return edges[inside]
-        edges = edges.copy()
-        for first in np.flatnonzero(np.abs(delays) < near):
-            slides = np.where(edges["side"] == edges["side"][first], delays - delays[first] - period, np.inf)
-            second = int(np.argmin(np.abs(slides)))
-            if abs(slides[second]) < 2 * near and inside[first] == inside[second]:
-                inside[first], inside[second] = True, False
-                edges["moved"][first] = slides[second] * (delays[first] < 0)  # it is reported a period later
-        return edges[inside]
+        near = max(NEAR_BORDER * window.period, self.grain.size) if self._problem.repeats else 0.0
+        return selection.owned(edges, window.period, near)
 
     def _measure_noise(self, latest: Arrivals) -> None:
         starts, each = zip(*self._history)
@@ -177,7 +161,7 @@ class EdgeLight:
             return Fitted(Estimate("insufficient", ENDED_EARLY) if early else refusal, rates)
         if window.folds > 1 and not window.whole:
             return Fitted(Estimate("insufficient", ENDED_EARLY), rates)
-        estimate = self._estimate(prepared, edges[np.isfinite(edges["variance"])])
+        estimate = self._estimate(prepared, edges if self._problem.repeats else edges[np.isfinite(edges["variance"])])
         if not self._history or window.start > self._history[-1][0]:
             self._history.append((window.start, inside))
             if window.start >= self._measured_at:
@@ -197,7 +181,7 @@ class EdgeLight:
                 return f"a burst of events is unlike the edges before it; {HINT}"
             if not mixed and late - start > OVERLONG * max(kind.length + kind.response.scale for kind in mine):
                 return f"a burst lasts far longer than the other edges' do; {HINT}"
-        if misfits(edges).any():
+        if any(misfits(edges).tolist()):
             return f"a burst has another shape than the other edges; {HINT}"
         if not len(edges):
             inside = window.between(0, window.period)
@@ -222,20 +206,14 @@ class EdgeLight:
         return f"{found} edges stand out{ramp}, not {count}; lower signal.count, or {LEARNED}"
 
     def _noise_variances(self, edges: np.ndarray) -> np.ndarray:
-        kind = edges["kind"]
-        own = np.maximum(edges["variance"], (edges["rival"] / RIVAL_SIGMAS) ** 2) * self._factors[kind]
-        return np.asarray(own + self._changing[kind] + edges["moved"] ** 2)
+        return selection.noise_variances(edges, self._factors, self._changing)
 
     def _doubts(self, window: Arrivals, edges: np.ndarray) -> Doubts:
-        """An edge's error has to be small beside the distance to its neighbours."""
-        delays = edges["delay"]
-        around = np.concatenate(([delays[0] - window.period], delays, [delays[-1] + window.period]))
-        room = (around[2:] - around[:-2]) / 2
-        own = np.sqrt(edges["variance"] * self._factors[edges["kind"]])
+        loose, rivalled = selection.loose_or_rivalled(edges, self._factors, window.period)
         advice = "add pixels to channels.regions" + " or raise window.periods" * self._problem.repeats
         return Doubts(
-            loose=f"the events barely constrain an edge; {advice}" * bool(not (own < room / 3).all()),
-            rival=f"an edge fits about as well elsewhere; {advice}" * bool((edges["rival"] > room).any()),
+            loose=f"the events barely constrain an edge; {advice}" * loose,
+            rival=f"an edge fits about as well elsewhere; {advice}" * rivalled,
         )
 
     def _estimate(self, window: Arrivals, edges: np.ndarray) -> Estimate:
@@ -243,7 +221,7 @@ class EdgeLight:
             return no_innovations(self._layout.signals, 1.0 if len(window.times) else None)
         delays, reason = edges["delay"], ""
         if self._problem.repeats:
-            edges = edges[np.argsort(delays % window.period)]
+            edges = selection.in_order(edges, window.period)
             delays = edges["delay"] % window.period
         elif self._alternates and not self.sketchy and (np.diff(edges["side"]) == 0).any():
             reason = "two edges of one sign follow each other, so one between them may have been too faint to find"
@@ -252,8 +230,10 @@ class EdgeLight:
         changing = self._noise_variances(edges)
         whole = changing * self._landmark_doubts[edges["kind"]] + self._fixed[edges["kind"]]
         amplitudes, amplitude_std = self._amplitudes.of(window, edges)
-        first, last = window.times.searchsorted((0, window.period))
-        in_edges = edges["events"][(delays >= 0) & (delays < window.period)].sum()
+        first, last = window.times.searchsorted(0.0), window.times.searchsorted(window.period)
+        in_edges = sum(
+            count for count, delay in zip(edges["events"].tolist(), delays.tolist()) if 0 <= delay < window.period
+        )
         background = max(0.0, 1 - in_edges / max(last - first, 1))
         return Estimate("ok", reason, delays, np.sqrt(whole), amplitudes, amplitude_std, background, np.sqrt(changing))
 

@@ -1,0 +1,123 @@
+"""Many windows a second, many innovations in a window, and runs that are ten times as long."""
+
+import os
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+
+from neurofri_hw import decode, fri, load_rig, open_source
+from neurofri_hw.rig.load import amended
+from tests import echoes
+from tests.benchmarks.common import NEUROFRI, Row, seconds, timed
+from tests.draws import rig_for
+from tests.needs import CASES, ROOT
+
+
+class Replay:
+    def __init__(self, source, rig=None, **options):
+        with open_source(source, rig, **options) as opened:
+            self.batches, self.info, self.rig = list(opened), replace(opened.info, rig_text=None), rig
+        self.length = (
+            self.batches[-1].reached - next(b.t[0] for b in self.batches if len(b))
+        ) / self.info.ticks_per_second
+
+    def __iter__(self):
+        return iter(self.batches)
+
+    def statuses(self, **options):
+        statuses = [result.ok for result in decode(self, self.rig, **options)]
+        return f"{sum(statuses)} of {len(statuses)} ok"
+
+    def row(self, work):
+        statuses = self.statuses()
+        return Row(work, statuses, f"{seconds(self.statuses) / self.length:.2f} x real time")
+
+
+def lamp(hertz):
+    period = 1 / hertz
+    rig = rig_for(
+        "dvs",
+        signal={"model": "spline", "degree": 0, "count": 2, "period": "auto"},
+        kernel={"type": "none", "harmonics": None},
+        sensor={"refractory": "20 us", "cutoff": "10 kHz"},
+        channels={"regions": [[4, 4, 4, 4]]},
+        stimulus={"period": period, "delays": [0.2 * period, 0.7 * period], "amplitudes": [1, -1], "swing": 1.0},
+    )
+    return Replay("emu:", rig, duration=2.0)
+
+
+def crowded(count=32, harmonics=48):
+    rig = rig_for("dvs", signal={"count": count}, kernel={"harmonics": harmonics}, stimulus={"swing": 3})
+    return Replay("emu:", rig, duration=2.0)
+
+
+def wide_window(count=50, harmonics=75):
+    random = np.random.default_rng(0)
+    delays = (np.arange(count) + random.uniform(0.2, 0.8, count)) / count
+    signal = fri.Signal(fri.Dirac(), 1.0, delays, random.uniform(0.5, 1, count) * random.choice([-1, 1], count))
+    filtered = signal.filtered(harmonics)
+    events = fri.encode(filtered, filtered.swing() / 20)
+    exact = fri.t_transform(events.polarities, events.threshold, events.initial)
+    events = events._replace(levels=exact + 0.2 * events.threshold * random.standard_normal(len(exact)), initial=None)
+    return lambda: fri.recover([[events]], fri.Dirac(), 1.0, count, harmonics, sensor="board").status
+
+
+def fast_lights(folder):
+    for hertz in (1000, 2000, 4000):
+        yield lamp(hertz).row(f'A lamp of {hertz} Hz on 16 pixels, two edges a period, `period = "auto"`')
+    if CASES.is_dir():
+        beacon = Replay(CASES / "light" / "beacon-fast.csv", load_rig(CASES / "light" / "keyed.toml"))
+        yield beacon.row("A real beacon at 3,000 bit/s")
+    yield crowded().row("K = 32, M = 48, 64 pixels")
+    recover = wide_window()
+    yield Row("One cold window at K = 50, M = 75", f"{recover()}, in {seconds(recover):.2f} s")
+
+
+def _pulse_train(length):
+    times = np.arange(0, length, 2e-3)
+    values = echoes.bump(times % 0.8 - 0.4, 0.01) + 0.003 * np.random.default_rng(0).normal(size=len(times))
+    events = fri.encode_samples(times, values, 0.05)
+    signal = {
+        "model": "pulse",
+        "pulse": {"shape": "gaussian", "width": 0.01},
+        "count": "auto",
+        "period": 2,
+        "repeats": False,
+    }
+    rig = rig_for("ideal", signal=signal, kernel={"type": "none", "harmonics": None}, sensor={"threshold": 0.05})
+    return Replay((events.times, events.polarities), rig, time_unit="s")
+
+
+def _markers(length):
+    replay = Replay("emu:", load_rig(ROOT / "rigs" / "three-markers.toml"), duration=length)
+    replay.rig = None
+    return replay
+
+
+def growth(folder):
+    keyed = amended(load_rig(ROOT / "rigs" / "keyed-beacon.toml"))
+    for name, make, length, options in (
+        ("A keyed light", lambda length: Replay("emu:", keyed, duration=length), 2, {}),
+        ("Pulses", _pulse_train, 60, {}),
+        ("`--all` on three markers", _markers, 2, {"every_light": True}),
+    ):
+        costs = []
+        for replay in (make(length), make(10 * length)):
+            run = lambda replay=replay, options=options: sum(1 for _ in decode(replay, replay.rig, **options))  # noqa: E731
+            taken = seconds(run, 2)
+            tracemalloc.start()
+            run()
+            costs.append((taken, tracemalloc.get_traced_memory()[1]))
+            tracemalloc.stop()
+        time, memory = np.divide(*costs[::-1])
+        yield Row(f"{name}, ten times as long", f"{time:.1f} x the time, {memory:.1f} x the memory")
+
+
+def compiling(folder):
+    for number, rig in enumerate(("board-loopback", "davis-led-simo", "pwm-lamp")):
+        os.environ["NUMBA_CACHE_DIR"] = str(folder / str(number))
+        command = [*NEUROFRI, "decode", "emu:", "--rig", ROOT / "rigs" / f"{rig}.toml", "--format", "jsonl"]
+        first, second = timed(command).seconds, timed(command).seconds
+        del os.environ["NUMBA_CACHE_DIR"]
+        yield Row(f"The first run of `{rig}`, which compiles", f"{first:.0f} s", f"{second:.1f} s for the second")
