@@ -98,6 +98,13 @@ def scan(source: Any, *, duration: float = sample.SCAN_S, **options: Any) -> lis
         return [one.source for one in lights.scan(sample.first_moments(opened, opened.info, duration), opened.info)]
 
 
+def _handed_over(batches: list[EventBatch]) -> Iterator[EventBatch]:
+    """So that each is freed once it is decoded."""
+    batches.reverse()
+    while batches:
+        yield batches.pop()
+
+
 def stored_rig(info: SourceInfo) -> Rig | None:
     return parse_rig(info.rig_text, f"the rig in {info.name}", Path(info.name).parent) if info.rig_text else None
 
@@ -128,7 +135,7 @@ def decoded_windows(
     from neurofri_hw.scanning import lights, suggest
 
     taken = sample.gather(batches, info, sample.SCAN_S)
-    events, batches = sample.sample_of(taken, info, sample.SCAN_S), chain(taken, batches)
+    events, batches = sample.sample_of(taken, info, sample.SCAN_S), chain(_handed_over(taken), batches)
     if not (found := lights.scan(events, info)):
         remedy = "check the light, scan for longer with `neurofri scan --duration`, or give a rig"
         raise NothingFound(f"{info.name} holds no rig, and nothing periodic or keyed was found in it; {remedy}")

@@ -19,7 +19,9 @@ CAMERA_LATENCY_S = 1e-3
 class Truth:
     """Triggers say when each cycle of the stimulus began. Without them, the best-fitting moment is taken."""
 
-    def __init__(self, rig: Rig, stimulus: Stimulus, triggers: list[int], ticks_per_second: int, results: list[Result]) -> None:
+    def __init__(
+        self, rig: Rig, stimulus: Stimulus, triggers: list[int], ticks_per_second: int, results: list[Result]
+    ) -> None:
         assert stimulus.delays is not None
         self._stimulus, self._delays, self._triggers, self._rate = stimulus, stimulus.delays, triggers, ticks_per_second
         camera, expect = rig.sensor.kind.camera, rig.expect

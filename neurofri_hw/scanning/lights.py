@@ -93,6 +93,7 @@ def _confirmed(scene: Scene, region: Region, cell: Periodicity) -> Found | None:
     """The region's own period, if it is this one or a harmonic relation of it."""
     mine = scene.inside(region)
     times, signs = scene.times[mine], scene.signs[mine]
+    del mine  # it is as large as they are
     own = min(
         find_periods(times, signs, scene.span), key=lambda one: abs(np.log(one.period / cell.period)), default=None
     )
@@ -116,7 +117,8 @@ def _confirmed(scene: Scene, region: Region, cell: Periodicity) -> Found | None:
 
 def _is_faint_light(times: np.ndarray, signs: np.ndarray, own: Periodicity, span: float) -> bool:
     """A line that no pixel follows by itself has to last, and must not be the rhythm of a busy read-out."""
-    turns = np.exp(2j * np.pi * (times * (np.argmax(own.harmonics) / own.period) % 1))
+    angles = (2 * np.pi * (times * (np.argmax(own.harmonics) / own.period) % 1)).astype(np.float32)
+    turns = np.cos(angles) + 1j * np.sin(angles)  # single precision is ample, and several times as fast
     on, off = turns[signs > 0].sum(), turns[signs < 0].sum()
     if own.period < READ_OUT_S and (on * off.conjugate()).real >= 0:  # ON and OFF events crowd together
         return False

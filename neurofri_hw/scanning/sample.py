@@ -3,10 +3,11 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from math import ceil
 
 import numpy as np
 
-from neurofri_hw.core.events import EventBatch, SourceInfo, join
+from neurofri_hw.core.events import LATEST_TICK, EventBatch, SourceInfo, join
 
 SCAN_S = 2.0
 MOST_EVENTS = 4_000_000
@@ -31,8 +32,8 @@ def sample_of(batches: list[EventBatch], info: SourceInfo, seconds: float) -> Ev
     """The longest stretch of them on one clock, cut to length."""
     cuts = [0, *(n for n, batch in enumerate(batches) if n and batch.restart), len(batches)]
     events = max((join(batches[a:b]) for a, b in itertools.pairwise(cuts)), key=len)
-    elapsed = (events.t - events.t[:1].sum()) / info.ticks_per_second
-    return events.select(slice(0, min(MOST_EVENTS, int(elapsed.searchsorted(seconds)))))
+    end = int(events.t[:1].sum()) + min(ceil(seconds * info.ticks_per_second), LATEST_TICK)
+    return events.select(slice(0, min(MOST_EVENTS, int(events.t.searchsorted(end)))))
 
 
 def without_a_stale_start(batches: Iterable[EventBatch], info: SourceInfo) -> Iterator[EventBatch]:

@@ -21,6 +21,7 @@ REGULAR = 1.2  # turns a period: the pixels of a light itself go both ways in mo
 MOST_OF_IT = 0.7  # of the whole scene's line: a faint patch that holds as much is a light of its own
 FEWEST_TURNS = 6
 HARMONICS_USED = 3
+_TURN = np.exp(2j * np.pi * np.arange(1024) / 1024)
 
 
 @compiled
@@ -31,12 +32,21 @@ def _count_turns(pixels: np.ndarray, on: np.ndarray, turns: np.ndarray) -> None:
         last[pixels[i]] = on[i]
 
 
+@compiled
+def _add_lines(
+    times: np.ndarray, signs: np.ndarray, owners: np.ndarray, hertz: float, turn: np.ndarray, sums: np.ndarray
+) -> None:
+    """Each owner's Fourier coefficient at one frequency. `turn` tabulates a cycle."""
+    for i in range(len(times)):
+        sums[owners[i]] += signs[i] * turn[np.int64(times[i] * hertz * len(turn) + 0.5) & (len(turn) - 1)]
+
+
 class Scene:
     def __init__(self, events: EventBatch, info: SourceInfo) -> None:
         self.shape = int(events.y.max()) + 1, int(events.x.max()) + 1
         self.whole: Region = (0, 0, info.width, info.height)
         self.camera, self.tick = info.height > 1, 1 / info.ticks_per_second
-        pixels = events.y.astype(np.int64) * self.shape[1] + events.x
+        pixels = events.y.astype(np.int32) * self.shape[1] + events.x
         counts, ons = (np.bincount(pixels, weights, np.prod(self.shape)) for weights in (None, events.on))
         keep = ((np.abs(2 * ons - counts) < ONE_WAY * counts) | (counts < MANY) | (not self.camera))[pixels]
         self.span = (events.t[-1] - events.t[0] + 1) / info.ticks_per_second
@@ -52,9 +62,9 @@ class Scene:
         x, y, width, height = region
         return np.flatnonzero((self.x >= x) & (self.x < x + width) & (self.y >= y) & (self.y < y + height))
 
-    def cells(self) -> list[np.ndarray]:
-        """The events of the cells that turn most often, and of the whole scene."""
-        found = [np.arange(len(self.times))]
+    def cells(self) -> Iterator[np.ndarray | slice]:
+        """The events of the whole scene, and of the cells that turn most often."""
+        yield slice(None)
         rows, columns = np.indices(self.shape).reshape(2, -1)
         for side, most in CELLS.items() if self.camera else [(1, MOST_REGIONS)]:
             cell_of = rows // side * (self.shape[1] // side + 1) + columns // side
@@ -62,8 +72,7 @@ class Scene:
             ranks = np.minimum(np.argsort(np.argsort(-turns, kind="stable")), most)
             rank = ranks.astype(np.uint8)[cell_of][self.pixels]
             order = np.argsort(rank, kind="stable")
-            found += np.split(order, np.cumsum(np.bincount(rank, minlength=most))[:most])[:most]
-        return found
+            yield from np.split(order, np.cumsum(np.bincount(rank, minlength=most))[:most])[:most]
 
     def blinking(self) -> list[Region]:
         """Where pixels keep turning, regularly or not."""
@@ -71,11 +80,11 @@ class Scene:
 
     def following(self, cell: Periodicity) -> list[Region]:
         """The lights of this period. Where no pixel sees one directly, it is the light of the whole scene."""
-        size, power = self.counts.size, np.zeros(self.counts.size)
         strongest = [h for h in np.argsort(-cell.harmonics)[:HARMONICS_USED] if cell.harmonics[h] > 0]
-        for harmonic in strongest:
-            angle = (2 * np.pi * (self.times * (harmonic / cell.period) % 1)).astype(np.float32)
-            power += sum(np.bincount(self.pixels, self.signs * part(angle), size) ** 2 for part in (np.cos, np.sin))
+        lines = np.zeros((len(strongest), self.counts.size), complex)
+        for harmonic, sums in zip(strongest, lines):
+            _add_lines(self.times, self.signs, self.pixels, harmonic / cell.period, _TURN, sums)
+        power = (np.abs(lines) ** 2).sum(axis=0)
         # Events at random give each pixel a power equal to its count, with as large a standard deviation.
         excess = power.reshape(self.shape) / len(strongest) - self.counts
         blobs = self._blobs(np.sqrt(np.maximum(excess, 0)) * (excess > 1.5 * self.counts), GLOW)
@@ -86,8 +95,8 @@ class Scene:
             return [self.whole]
         if self.turns_in(brightest) >= REGULAR * self.span / cell.period:
             return [brightest, *(one for one in blobs if self.turns_in(one) >= REGULAR * self.span / cell.period)]
-        line = self.signs * np.exp(2j * np.pi * (self.times * (strongest[0] / cell.period) % 1))
-        return [brightest if abs(line[self.inside(brightest)].sum()) > MOST_OF_IT * abs(line.sum()) else self.whole]
+        line = lines[0].reshape(self.shape)
+        return [brightest if abs(self.within(line, brightest).sum()) > MOST_OF_IT * abs(line.sum()) else self.whole]
 
     def turns_in(self, region: Region) -> float:
         """How often the livelier pixels of a region turned."""

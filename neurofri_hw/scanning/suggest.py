@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from math import ceil
 
 import numpy as np
 
@@ -79,7 +80,8 @@ class _Trials:
         # A weak light comes and goes, so a shape is tried on all that there is.
         length = np.inf if suggestion.model == "learned" else windows * suggestion.window_s
         length = min(max(length, SHORTEST_TRIAL_S * suggestion.tracked), LONGEST_TRIAL * suggestion.window_s)
-        end = (self._events.t - self._events.t[0]).searchsorted(length * self._info.ticks_per_second)
+        times = self._events.t
+        end = times.searchsorted(min(int(times[0]) + ceil(length * self._info.ticks_per_second), int(times[-1]) + 1))
         batch = replace(self._events.select(slice(0, end)), until=None, restart=False)
         return [w.result for w in windows_of([batch], decoder_for(suggestion.rig, self._info)) if not w.partial]
 

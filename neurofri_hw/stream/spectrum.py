@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurofri_hw.core.compiling import compiled
+
 BINS = 1 << 14
 PADDING = 2
 HIGHEST = BINS / 4  # above this, the aliases of a sharp light's harmonics would pass for lines
@@ -83,15 +85,26 @@ def _lattice(times: np.ndarray) -> float:
     return float(steps[steps > 0].min()) if 0 < 2 * np.count_nonzero(steps) < len(steps) else 0.0
 
 
+@compiled
+def _bin(times: np.ndarray, signs: np.ndarray, per_second: float, taper: np.ndarray, rate: np.ndarray) -> float:
+    """Sharing each event between two bins keeps fast edges from aliasing. Returns the sum of the squared tapers."""
+    chance = 0.0
+    for i in range(len(times)):
+        place = min(max(times[i] * per_second, 0.0), len(taper) - 1.0)
+        whole = int(place)
+        later = signs[i] * (place - whole)
+        rate[whole] += signs[i] - later
+        rate[whole + 1] += later
+        chance += taper[whole] ** 2
+    return chance
+
+
 def _spectrum(times: np.ndarray, signs: np.ndarray, span: float) -> tuple[np.ndarray, float]:
     """The power of ON less OFF, and what it would be if the polarities were random."""
-    place = times * ((BINS - 1) / span)
-    whole = place.astype(int)
-    # Sharing each event between two bins keeps fast edges from aliasing.
-    later = signs * (place - whole)
-    rate = np.bincount(whole, signs - later, BINS + 1) + np.bincount(whole + 1, later, BINS + 1)
-    power = np.abs(np.fft.rfft((rate[:BINS] - rate.mean()) * _TAPER, PADDING * BINS)) ** 2 + 1e-12
-    return power, float((_TAPER[whole] ** 2).sum()) + 1e-12
+    rate = np.zeros(BINS + 1)
+    chance = _bin(times, signs, (BINS - 1) / span, _TAPER, rate)
+    spectrum = np.fft.rfft((rate[:BINS] - rate.mean()) * _TAPER, PADDING * BINS)
+    return spectrum.real**2 + spectrum.imag**2 + 1e-12, chance + 1e-12
 
 
 def _lines(power: np.ndarray, chance: float, highest: float) -> _Lines:

@@ -59,6 +59,15 @@ def files(folder):
         f"{run.seconds:.2f} s; {ok} windows ok",
         f"{run.seconds / peer.seconds:.1f} x dv-processing only reading it ({peer.seconds:.2f} s)",
     )
+    for work, words in (
+        ("The same with no rig", ["decode", theirs, "--format", "jsonl"]),
+        ("`scan` of it", ["scan", theirs]),
+    ):
+        other = best([*NEUROFRI, *words])
+        beside = (
+            f"{other.seconds / run.seconds:.1f} x with the rig, and {other.seconds / peer.seconds:.1f} x the reading"
+        )
+        yield Row(work, f"{other.seconds:.2f} s; {other.megabytes:.0f} MB", beside)
     as_aedat2(ours, old)
     reference = seconds(lambda: read_with_dv(theirs))
     for name, path in (("AEDAT 4 (LZ4)", theirs), ("AEDAT 2.0", old)):
@@ -67,7 +76,10 @@ def files(folder):
         yield Row(f"Reading {name}", rate, f"{taken / reference:.2f} x dv-processing's time for AEDAT 4")
     if "--quick" not in sys.argv:
         record(ours, rig, 340)
-        longer = timed([*decode, ours]).megabytes
+        (taken, longer, _), reading = best([*decode, ours], 2), best([sys.executable, "-c", DV_READS, ours], 2).seconds
+        yield Row(
+            "A file ten times as long", f"{taken:.1f} s", f"{taken / reading:.1f} x dv-processing only reading it"
+        )
         yield Row("Peak memory of that `decode`", f"{run.megabytes:.0f} MB", f"{longer:.0f} MB for ten times as long")
 
 

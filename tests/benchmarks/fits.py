@@ -1,6 +1,7 @@
 """One small window, many MIMO signals, and the emulators."""
 
 import time
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -42,6 +43,19 @@ def window(folder):
     for name, taken in (("cold", cold), ("warm", warm)):
         work = f"One window of {np.median(sizes):.0f} events, {name}"
         yield Row(work, f"{taken:.2f} ms", f"{taken / plain:.1f} x plain NumPy Algorithm 1 ({plain:.2f} ms)")
+
+
+def cold(folder):
+    for noise in (0.02, 0.5):
+        random, times = np.random.default_rng(0), []
+        for _ in range(200):
+            events = noisy_levels(random_signal(random), noise, random)
+            ours = seconds(partial(fri.recover, [[events]], fri.Dirac(), 1.0, K, M), 2)
+            times.append((ours, seconds(partial(plain_algorithm_1, events.times, events.levels), 2)))
+        ours, plain = 1e3 * np.median(times, axis=0)
+        yield Row(
+            f"`fri.recover` at a noise of {noise} C", f"{ours:.2f} ms", f"{ours / plain:.1f} x plain NumPy Algorithm 1"
+        )
 
 
 def mimo(folder):
