@@ -52,6 +52,7 @@ def follow(cli, spawn, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_the_walk_through_without_hardware(follow, cli, tmp_path):
     for words in commands("walkthrough-emulator.md"):
         follow(words)
@@ -60,6 +61,7 @@ def test_the_walk_through_without_hardware(follow, cli, tmp_path):
     assert ran.status == 1 and "misfit" in ran.out
 
 
+@pytest.mark.slow
 def test_the_walk_through_with_an_arduino(follow, serve, cli, tmp_path):
     _, board = serve(load_rig(ROOT / "rigs" / "board-loopback.toml"))
     for words in commands("walkthrough-arduino.md"):
@@ -75,6 +77,7 @@ def test_the_walk_through_with_an_arduino(follow, serve, cli, tmp_path):
     assert [result["period_s"] for result in results if result["status"] == "ok"][-1] == pytest.approx(0.1, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_walk_through_flashes(follow, bootloader):
     program("avrdude")
     (words,) = (words for words in commands("walkthrough-arduino.md") if words[0] == "flash")
@@ -82,6 +85,7 @@ def test_the_walk_through_flashes(follow, bootloader):
     assert set(bootloader.memory) != {0xFF}
 
 
+@pytest.mark.slow
 def test_the_walk_through_with_a_camera(follow, serve, tmp_path):
     _, light = serve(load_rig(ROOT / "rigs" / "board-loopback.toml"))
     _, camera = serve(load_rig(ROOT / "rigs" / "davis-led-simo.toml"))
@@ -95,6 +99,7 @@ def test_the_walk_through_with_a_camera(follow, serve, tmp_path):
             follow(["run", rig.name, "--source", camera])
 
 
+@pytest.mark.slow
 def test_the_walk_through_with_echoes(follow, cli, tmp_path):
     names = {}
     make, measure = blocks("walkthrough-echoes.md", "python")

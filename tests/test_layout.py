@@ -71,7 +71,11 @@ def test_no_module_reaches_into_anothers_private_attributes():
     for name, tree in TREES.items():
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.startswith("__"):
-                assert ast.unparse(node.value) in ("self", "os") or node.attr in ("_replace", "_fields", "_asdict"), (
+                assert ast.unparse(node.value) in ("self", "super()", "os") or node.attr in (
+                    "_replace",
+                    "_fields",
+                    "_asdict",
+                ), (
                     name,
                     node.attr,
                 )

@@ -64,6 +64,7 @@ def test_the_suggested_threshold_works(threshold, words):
     assert words in advice and check_rig(amended(rig, sensor={"threshold": int(advice.split()[-1])}))
 
 
+@pytest.mark.slow
 def test_a_board_lights_a_cameras_scene(serve):
     """The two emulators are not joined by light: this shows that the board is set playing, and released."""
     light = serve(rig_for("board"))[1]

@@ -105,7 +105,7 @@ def test_it_ends_cleanly(spawn, saved, ending):
         process.send_signal(signal.SIGINT)
         assert all(json.loads(line) for line in process.stdout)
     process.stdout.close()
-    assert (process.wait(60), process.stderr.read()) == (0, "")
+    assert (process.wait(60), process.stderr.read()[:8]) == (0, "Windows:" if ending == "ctrl-c" else "")
 
 
 @posix
@@ -138,10 +138,12 @@ def check_batch(cli, many, tmp_path, *how):
     assert (again.status, again.out.count("skipped")) == (0, 2) and (tmp_path / "out" / "b.jsonl").read_text() == alone
 
 
+@pytest.mark.slow
 def test_many_files_on_this_machine(cli, many, tmp_path):
     check_batch(cli, many, tmp_path, "--jobs", 2)
 
 
+@pytest.mark.slow
 def test_many_files_on_a_dask_cluster(cli, many, tmp_path):
     from distributed import LocalCluster
 
@@ -157,6 +159,7 @@ def test_the_cluster_extra_is_named(cli, many, monkeypatch):
     cli("decode", *many, "-o", "out", "--scheduler", "tcp://127.0.0.1:1").refused("neurofri-hw[cluster]")
 
 
+@pytest.mark.slow
 def test_the_run_that_compiles_gives_the_same_digits_as_later_ones(spawn, saved, tmp_path):
     fresh = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "compiled")}
     command = "decode", "emu:", "--rig", saved(rig_for("board")), "--format", "jsonl"

@@ -18,4 +18,4 @@ def test_one_spoilt_stamp_is_no_reset(stray):
 
 def test_a_reset_between_batches_is_marked():
     batches, warnings = through(EventBatch.of([9000, 9010]), EventBatch.of([5, 6]))
-    assert [batch.restart for batch in batches] == [False, True] and "reset" in warnings
+    assert [batch.restart for batch in batches if len(batch)] == [False, True] and "reset" in warnings

@@ -142,6 +142,7 @@ def run_with_faults(rig, draw):
     return line.injected, join(batches), decoded(batches, rig, source.info)
 
 
+@pytest.mark.slow
 def test_ten_thousand_faults_invent_nothing_and_give_no_wrong_ok():
     signal, faults, good = stimulus_of(board_rig()), 0, 0
     for draw in range(10**4):

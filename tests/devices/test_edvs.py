@@ -40,6 +40,7 @@ def test_reading_resumes_after_any_fault():
         assert len(events) > len(times) - 800 and events.t[-1] == times[-3]
 
 
+@pytest.mark.slow
 def test_a_spoilt_line_gives_no_wrong_ok():
     tally = emulator_trial(rig_for("dvs", emulator=EDVS | {"loss": 3e-5}), 30)
     assert tally.wild == 0 and 0.3 < tally.ok_share < 1

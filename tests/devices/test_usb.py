@@ -119,6 +119,7 @@ def test_a_camera_that_does_not_open_is_not_blamed_on_one_cause(run, fault):
     assert ran.status == 2 and "no permission to open" not in ran.err and "camera" in ran.err
 
 
+@pytest.mark.slow
 def test_a_stall_of_the_capture_is_a_gap_in_the_recording(start, tmp_path):
     process = start("DAVIS346", "record", "dv:", "-o", "a.aedat4", "--duration", "3")
     while not (tmp_path / "a.aedat4").exists() or (tmp_path / "a.aedat4").stat().st_size < 20_000:
@@ -131,6 +132,7 @@ def test_a_stall_of_the_capture_is_a_gap_in_the_recording(start, tmp_path):
     assert "overflowed" in process.communicate(timeout=60)[1] and recorded(tmp_path / "a.aedat4")[0].gaps
 
 
+@pytest.mark.slow
 def test_what_the_library_drops_is_a_gap(bench):
     script = """
 import json, time

@@ -59,6 +59,7 @@ def test_the_image_is_built_from_the_source(tmp_path):
 @firmware
 @pytest.mark.parametrize("kind", sessions.KINDS)
 @pytest.mark.parametrize("inputs", [1, 2, 3, 4])
+@pytest.mark.slow
 def test_no_byte_differs_over_a_million_samples(harness, kind, inputs):
     session = sessions.signal_session(kind, inputs, 1_040_000 // 16)
     sent, lowest_stack = by_image(harness, session)

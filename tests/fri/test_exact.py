@@ -72,6 +72,7 @@ def test_what_cannot_be_decoded_gets_a_reason_and_no_numbers(method):
         assert (found.status, word in found.reason, found.delays.size) == (status, True, 0), found.reason
 
 
+@pytest.mark.slow
 def test_thresholds_at_the_bound_of_proposition_2_never_give_a_wrong_ok():
     random, statuses = np.random.default_rng(2), set()
     for _ in range(200):

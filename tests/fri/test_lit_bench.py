@@ -16,15 +16,16 @@ def test_delays_and_error_bars_hold_on_a_bench(name):
     assert 0.3 < np.sqrt(np.mean(np.concatenate(tally.scores) ** 2)) < 1.3
 
 
-@pytest.mark.parametrize(("name", "used"), [("Dark room", False), ("Steady room light", True)])
-def test_the_bench_is_fitted_only_where_it_is_called_for(monkeypatch, name, used):
+@pytest.mark.parametrize(("room", "used"), [(0, False), (0.08, True), (1, True)])
+def test_the_bench_is_fitted_only_where_it_is_called_for(monkeypatch, room, used):
     memories, solve = [], decoder.solve
     monkeypatch.setattr(decoder, "solve", lambda *given: (solve(*given), memories.append(given[-1].fits))[0])
-    benches.trial(name, 1)
+    benches.trial("Dark room", 1, emulator={"room": room})
     assert bool(memories[2]) == used
 
 
 @pytest.mark.parametrize("changes", [{"count": 6}, {"period": "93 ms"}], ids=str)
+@pytest.mark.slow
 def test_a_bench_does_not_explain_away_a_wrong_rig(changes):
     tally = emulator_trial(benches.bench("Flicker at 120 Hz, and a spot", stimulus=changes), 3)
     assert len(tally.refusals) == tally.windows > 0
@@ -39,6 +40,7 @@ def test_a_bench_does_not_explain_away_a_wrong_rig(changes):
         ("Dark room", {"sensor": {"refractory": "1 ms"}, "stimulus": {"swing": 8, "count": 6}}, "saturated"),
     ],
 )
+@pytest.mark.slow
 def test_a_refusal_names_what_is_wrong_with_the_bench(name, more, cause):
     tally = emulator_trial(benches.bench(name, **{"stimulus": {"count": 6}} | more), 4, windows=1)
     assert any(cause in reason for reason in tally.refusals), tally.refusals

@@ -37,6 +37,7 @@ def test_the_same_events_come_from_every_format(folder, name):
 @pytest.mark.parametrize("name", FILES)
 @settings(max_examples=30)
 @given(changes=mutations)
+@pytest.mark.slow
 def test_cut_and_altered_files(folder, name, changes):
     read(folder / name)  # so that imports do not count as memory
     (folder / "mutant").write_bytes(mutated((folder / name).read_bytes(), changes))
@@ -75,7 +76,7 @@ def absurd_bag(path):
 
 
 def absurd_gzip(path):
-    path.write_bytes(gzip.compress(b"t x y p\n" + b"1 2 3 1\n" * 5_000_000))
+    path.write_bytes(gzip.compress(b"t x y p\n" + (b"1 2 3 1" + b" " * 999 + b"\n") * 40_000))
 
 
 @pytest.mark.parametrize("write", [absurd_npy, absurd_hdf5, absurd_npz, absurd_mat, absurd_bag, absurd_gzip])

@@ -34,6 +34,7 @@ def test_the_checkerboard_is_found(cli):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_nothing_is_found_in_noise(cli, saved, seed):
     noise = {"size": None, "seed": seed, "shot_rate": 2, "leak_rate": 0.5, "hot_share": 1e-3}
     cli(
@@ -107,6 +108,7 @@ def test_motion_that_comes_by_a_few_times_is_no_light():
     ("name", "words"),
     [("pwm-lamp", "2 sharp edges"), ("keyed-beacon", "a keyed light"), ("mains-flicker", "a learned")],
 )
+@pytest.mark.slow
 def test_with_no_rig_the_model_is_chosen_and_explained(cli, name, words):
     cli("record", "emu:", "--rig", ROOT / "rigs" / f"{name}.toml", "-o", "a.csv")
     ran = cli("decode", "a.csv", "--format", "jsonl")

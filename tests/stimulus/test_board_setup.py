@@ -15,5 +15,5 @@ def test_the_table_fits_what_the_board_announces():
 
 
 def test_a_board_with_too_few_inputs_is_refused():
-    with pytest.raises(RigError, match="inputs"):
+    with pytest.raises(RigError, match="1 to 1 whole"):
         board_settings(rig_for("board", sensor={"threshold": [16, 12]}), None, UNO._replace(inputs=1))

@@ -56,6 +56,7 @@ def text_of(browser, selector):
 
 
 @pytest.mark.parametrize("with_rig", [True, False])
+@pytest.mark.slow
 def test_a_region_drawn_on_a_live_camera_shows_the_true_delays(browser, serve, view, saved, tmp_path, with_rig):
     from selenium.webdriver import ActionChains
 
@@ -85,6 +86,7 @@ def test_a_files_name_is_shown_as_text(browser, view, tmp_path):
     assert text_of(browser, "#name") == [path.name] and not text_of(browser, "img")
 
 
+@pytest.mark.slow
 def test_a_file_plays_at_its_own_pace_for_its_own_origin_alone(view, tmp_path):
     read("emu:", rig_for("dvs"), duration=60, record=tmp_path / "a.aedat4")
     started, (process, address) = time.monotonic(), view("a.aedat4")
@@ -156,6 +158,7 @@ def test_the_controls(browser, view, tmp_path):
     wait_for(lambda: len(text_of(browser, "#delays tr")) == 1)
 
 
+@pytest.mark.slow
 def test_a_source_that_fails_takes_over_the_status(browser, view, saved):
     address = view("emu:", "--rig", saved(rig_for("dvs", emulator={"unplug_after": "1 s"})))[1]
     browser.get(address)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neurofri_hw.fri.delays import filtered
-from neurofri_hw.fri.delays.judge import Judge
+from neurofri_hw.fri.delays.judge import CHECK_MODEL, Judge
 from neurofri_hw.fri.estimate import Estimate, pair_delays
 from neurofri_hw.fri.lit_bench import findings
 from neurofri_hw.fri.lit_bench import model as m
@@ -21,7 +21,9 @@ LONGEST_WAIT = 256  # windows between two trials of the bench; the wait doubles 
 MANY_HARMONICS, SCREENED_PIXELS = 16, 8
 NOISIER = 1.15  # than at the last trial: the room may have changed
 SHARED_ERROR = 1.5e-4  # in thresholds: no number of increments brings a coefficient of the series nearer than this
-STRUCTURED = 2.0  # see BenchFit.structure
+# Errors that the pixels share, in times what chance gives: enough to count, and too much for any bench. And how many
+# times more of them the innovations may leave than a free series does.
+STRUCTURED, MOST_STRUCTURE, WORSE = 2.0, 10.0, 3.0
 GAIN_FLOOR, SCALE_HELD = 0.01, 1e-3
 _log = logging.getLogger(__name__)
 
@@ -136,15 +138,21 @@ def _on_the_bench(
             return None
         judge = Judge(unlagged, _series(seen, fits), whole)
         rough = judge.best_delays(start) if problem.count else judge.estimate(start).delays / problem.period
+        for one in (one for one in fits if not one.windows):
+            one.drop_absent_terms()
+        # A wrong count bends the bench, so what to blame is settled while the series is still free.
+        called_for = any(findings.is_called_for(problem, one) for one in fits)
+        cause = next(filter(None, (findings.cause(problem, one) for one in fits)), "")
         # The bench and the series can stand in for each other, so both are fitted again as innovations.
         for one in fits if len(rough) else ():
-            if not one.windows:
-                one.drop_absent_terms()
             one.settle(unlagged.gains, rough)
             if one.windows and seen.follows and one.sees_a_slide():
                 one.settle(unlagged.gains, one.delays)
-        if not all(map(_is_sound, fits)):
-            return None
+        if not all(
+            _is_sound(one) and one.left_over < min(WORSE * max(one.structure, 1), MOST_STRUCTURE) for one in fits
+        ):
+            unexplained = f"{len(rough)} innovations leave a part of the signal unexplained; {CHECK_MODEL}"
+            return _blamed(Estimate("misfit", unexplained, residual=fits[0].residual), cause) if called_for else None
         found = Judge(unlagged, _series(seen, fits), whole).estimate(rough if len(rough) else start)
     except np.linalg.LinAlgError:
         return None
@@ -152,16 +160,20 @@ def _on_the_bench(
     if abs(stretch) > MOST_CLOCK_ERROR:
         return None
     if found.status != "ok":
-        cause = next(filter(None, (findings.cause(problem, one) for one in fits)), "")
-        return replace(found, reason=f"{cause} ({found.reason.partition(';')[0]})") if cause else found
+        return _blamed(found, cause)
     for one in fits:
         one.remember()
     return _on_the_sensors_clock(problem, found, fits, stretch)
 
 
+def _blamed(refusal: Estimate, cause: str) -> Estimate:
+    return replace(refusal, reason=f"{cause} ({refusal.reason.partition(';')[0]})") if cause else refusal
+
+
 def _is_sound(fit: BenchFit) -> bool:
     """Frames add much noise on the steep slopes, so the limit is on the gentle ones."""
-    return fit.noise < MOST_NOISE and fit.residual < 2 * MOST_NOISE and fit.inliers > FEWEST_INLIERS
+    quiet = fit.noise < MOST_NOISE and fit.residual < 2 * MOST_NOISE
+    return quiet and fit.inliers > FEWEST_INLIERS
 
 
 def _series(seen: Observation, fits: list[BenchFit]) -> SeriesFit:

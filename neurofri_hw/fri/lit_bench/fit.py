@@ -152,7 +152,8 @@ class BenchFit:
             near |= innovations is not None and progress < NEAR
         self.delays = innovations.delays if innovations else None
         # What only a wrong count of innovations leaves over must not pass for noise.
-        self.structure: float = min(self._structure(), self.structure) if innovations else self._structure()
+        self.left_over = self._structure()
+        self.structure: float = min(self.left_over, self.structure) if innovations else self.left_over
         self.free = self._posterior(*self._free)
         self._series_information = np.linalg.inv(self.free.covariance[self.series, self.series])
         self.best = Posterior(

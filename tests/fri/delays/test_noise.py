@@ -11,6 +11,7 @@ REGIONS = {"mode": "mimo", "regions": [[0, 0, 6, 6], [8, 0, 6, 6], [16, 0, 6, 6]
 
 
 @pytest.mark.parametrize("noise", [0.02, 0.2, 0.5])
+@pytest.mark.slow
 def test_the_error_is_at_the_bound_and_the_intervals_hold(noise):
     tally, ours, paper, bound = level_noise_trial(noise, 1000)
     assert ours < 1.1 * bound < paper / 3
@@ -19,6 +20,7 @@ def test_the_error_is_at_the_bound_and_the_intervals_hold(noise):
 
 
 @pytest.mark.parametrize("sensor", ["board", "dvs"])
+@pytest.mark.slow
 def test_the_emulators_intervals_hold(sensor):
     tally = emulator_trial(rig_for(sensor), 100)
     assert 0.9 < tally.coverage < 0.99 and tally.amplitude_coverage > 0.9
@@ -47,11 +49,13 @@ def test_the_emulators_intervals_hold(sensor):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_signals_and_sensors(sensor, changes):
     tally = emulator_trial(rig_for(sensor, **changes), 20)
     assert tally.ok_share >= 0.85 and tally.wild == 0 and tally.coverage > 0.88 and tally.median_worst < 1e-3
 
 
+@pytest.mark.slow
 def test_the_count_is_chosen():
     random = np.random.default_rng(3)
     counts = random.integers(1, 7, 300)
@@ -85,11 +89,13 @@ def test_pure_noise_is_not_a_signal(sensor, count):
 @pytest.mark.parametrize(
     "stimulus", [{"period": 0.09}, {"period": 0.104}, {"period": 0.13}, {"count": 6}, {"count": 8}], ids=str
 )
+@pytest.mark.slow
 def test_a_wrong_period_or_too_small_a_count_is_refused(sensor, stimulus):
     tally = emulator_trial(rig_for(sensor, stimulus=stimulus), 15)
     assert len(tally.refusals) == tally.windows > 0
 
 
+@pytest.mark.slow
 def test_too_small_a_count_is_refused_under_noise():
     """Rarely, a tight row of Diracs of one sign differs from one with fewer by less than the noise."""
     random = np.random.default_rng(5)

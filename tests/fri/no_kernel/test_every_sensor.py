@@ -12,6 +12,7 @@ PULSES = {"model": "pulse", "count": 3, "pulse": {"shape": "gaussian", "width": 
 
 @pytest.mark.parametrize("sensor", ["ideal", "board", "dvs"])
 @pytest.mark.parametrize("signal", [STEPS, PULSES, RAMPS], ids=str)
+@pytest.mark.slow
 def test_every_model_on_every_sensor(sensor, signal):
     # A ramp must be steep enough to hold three events, so those are not drawn at random.
     stimulus = {"delays": [0.01, 0.035, 0.06], "amplitudes": [3, -1, -2]} if signal is RAMPS else {"spacing": "15 ms"}

@@ -108,8 +108,9 @@ def _without_clutter(
                 firmness = np.nanmax(np.abs(group.amplitudes) / np.maximum(stds, 1e-300), axis=0)
                 weakest = int(np.argmin(firmness))
                 # Clutter does not match the template so closely, however noisy the rest of the trace is.
-                matches = group.left < TEMPLATE_ERROR and len(sizes) == 1 and sizes[0] > NEEDED * one.search.noise
-                if firmness[weakest] > NEEDED or matches:
+                matches = group.left < TEMPLATE_ERROR and len(sizes) == 1
+                counted = problem.repeats and problem.count is not None  # so a phantom would show
+                if firmness[weakest] > NEEDED or ((matches or counted) and sizes.min() > NEEDED * one.search.noise):
                     continue
             inside = -template.last < group.delays[weakest] < problem.period - template.first
             if len(sizes) == 1 and sizes[0] > NEEDED * one.search.noise and inside:
