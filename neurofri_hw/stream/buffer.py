@@ -130,8 +130,8 @@ class EventBuffer:
         for piece in self._pieces:
             if piece.t[0] >= end:
                 break
-            total += piece.t.searchsorted(end) - piece.t.searchsorted(begin)
-        return int(total)
+            total += int(piece.t.searchsorted(end) - piece.t.searchsorted(begin))
+        return total
 
     def first_from(self, time: int) -> int | None:
         later = (piece.between(time, LATEST_TICK).t for piece in self._pieces if int(piece.t[-1]) >= time)

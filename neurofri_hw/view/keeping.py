@@ -5,6 +5,7 @@ import time
 from collections import deque
 from dataclasses import replace
 from itertools import count, islice
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +26,18 @@ MOST_AMPLITUDES = 500_000  # that are kept to download
 class Kept:
     """The results since the rig last changed. The decoder's thread adds, and the server's threads read."""
 
-    def __init__(self) -> None:
+    def __init__(self, replays: bool) -> None:
+        """A file `replays`, and each of its windows must count only once."""
+        self._replays, self._first_s, self._last_s = replays, inf, -inf
         self._results: deque[Result] = deque()
         self._summary, self._lock, self._amplitudes, self._repeats = Summary(), threading.Lock(), 0, True
 
     def add(self, window: Decoded) -> None:
         problem, self._repeats = window.problem, window.problem.repeats
+        start = window.result.start_s
+        if self._replays and self._first_s - problem.period / 2 < start < self._last_s + problem.period / 2:
+            return
+        self._first_s, self._last_s = min(start, self._first_s), max(start, self._last_s)
         with self._lock:
             self._summary.add(window.result, steps=problem.steps and not problem.learned, repeats=problem.repeats)
             self._results.append(window.result)
@@ -60,7 +67,7 @@ class Kept:
                 (0, ago[id(result)] - 1 + delay / result.period_s, amplitude or 0.0, 0.0)
                 for result in recent
                 for delay, amplitude in zip(result.delays_s, result.amplitudes[0] if result.amplitudes else ())
-            ]
+            ][-HISTORY:]
         return {"summary": summary, "history": rows, "steady": bool(steady)}
 
 

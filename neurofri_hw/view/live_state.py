@@ -67,7 +67,7 @@ class Watcher:
         self._activity = np.zeros(
             (-(-self._info.height // self._shrink), -(-self._info.width // self._shrink)), np.float32
         )
-        self._kept, self._recording, self._failure = Kept(), Recording(folder), ""
+        self._kept, self._recording, self._failure = Kept(replays=self._reopen is not None), Recording(folder), ""
         self._sample: list[EventBatch] = []  # the last moments of the whole sensor, to scan
         self._sampled, self._lights = 0, list[scan.Found]()
         self._scanned = EventBatch.of()
@@ -204,7 +204,7 @@ class Watcher:
             if self._wanted is not None:
                 self._collect(batch, final=False)
             if decoder is not self._decoder:
-                decoder, self._latest, self._kept = self._decoder, None, Kept()
+                decoder, self._latest, self._kept = self._decoder, None, Kept(replays=self._reopen is not None)
             self._show(decoder.feed(batch) if decoder else iter(()))
         if self._wanted is not None:
             self._collect(EventBatch.of(), final=True)

@@ -56,3 +56,8 @@ def test_the_derivatives_are_those_of_the_errors(monkeypatch, light):
         nudge = 1e-6 * (np.arange(len(at)) == which)
         change = (linearised(model, at + nudge).errors - linearised(model, at - nudge).errors) / 2e-6
         assert np.linalg.norm(linearised(model, at).shared[:, which] - change) < 0.1 * np.linalg.norm(change)
+
+
+def test_a_lamp_that_is_lost_in_the_room_light_gives_no_wrong_ok():
+    tally = benches.trial("Dark room", 12, 2, emulator={"room": 10, "flicker": 0.1}, stimulus={"swing": 3})
+    assert not tally.wild and any("too faint" in reason for reason in tally.refusals)

@@ -51,8 +51,16 @@ def prepare(problem: Problem) -> None:
 
 
 def fit(problem: Problem, seen: Observation, previous: np.ndarray | None, memory: Memory | None = None) -> Estimate:
-    memory = memory or Memory()
     whole = filtered.WHOLE < (seen.span[1] - seen.span[0]) / problem.period < MOST_PERIODS + 1
+    found = _best(problem, seen, previous, memory or Memory(), whole)
+    if len(found.delays) and (cause := findings.faintness(seen, len(found.delays))):
+        return Estimate("insufficient", cause, residual=found.residual)
+    if found.status == "misfit" and (cause := findings.saturation(problem, seen)):
+        return replace(found, reason=cause)
+    return found
+
+
+def _best(problem: Problem, seen: Observation, previous: np.ndarray | None, memory: Memory, whole: bool) -> Estimate:
     found = _on_the_bench(problem, seen, previous, memory.fits, whole) if memory.fits and len(seen.times) else None
     if found and (found.status == "ok" or not whole):
         return found
@@ -67,10 +75,7 @@ def fit(problem: Problem, seen: Observation, previous: np.ndarray | None, memory
     found = None
     if due and whole and seen.signals <= MOST_SIGNALS and np.diff(seen.signal_bounds).min() >= FEWEST_PIXELS:
         found = _trial(problem, seen, plain, memory, slides)
-    found = found or (_widened(plain, memory.widening) if memory.widening > 1 and len(plain.delays) else plain)
-    if found.status == "misfit" and (cause := findings.saturation(problem, seen)):
-        return replace(found, reason=cause)
-    return found
+    return found or (_widened(plain, memory.widening) if memory.widening > 1 and len(plain.delays) else plain)
 
 
 def _widened(found: Estimate, factor: float) -> Estimate:

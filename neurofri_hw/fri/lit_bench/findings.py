@@ -13,6 +13,7 @@ SLIGHT_ROOM, SLIGHT_FLICKER = 0.03, 0.004  # shares of the light
 SLIGHT_LAG, SLIGHT_STRETCH = 0.1, 2e-4  # in radians of the top harmonic, and as a share of the period
 # More than these is what spoils a window.
 BRIGHT_ROOM, STRONG_FLICKER, LONG_LAG = 0.7, 0.08, 0.7
+FAINT = 5  # events of a pixel in a window
 CROWDED_DEAD_TIMES, CROWDED_SHARE = 2.5, 0.3  # of the intervals, which are then saturated
 
 
@@ -53,4 +54,14 @@ def saturation(problem: Problem, seen: Observation) -> str:
     crowded = (intervals < CROWDED_DEAD_TIMES * problem.refractory).mean() > CROWDED_SHARE
     return "the pixels are saturated, firing as fast as they can; lower the swing or raise the threshold" * bool(
         crowded
+    )
+
+
+def faintness(seen: Observation, innovations: int) -> str:
+    """A pixel's first event and its two thresholds use up three. With few more, another signal fits as well."""
+    counts = np.sort(np.diff(seen.channel_bounds))
+    typical = counts[np.cumsum(counts).searchsorted(counts.sum() / 2)]  # that of the pixel of the median event
+    remedy = "brighten the lamp, shade the room light, or lower the threshold"
+    return f"the light is too faint, with {typical} events in a pixel; {remedy}" * bool(
+        typical <= min(innovations, FAINT)
     )

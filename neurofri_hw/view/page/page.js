@@ -67,7 +67,7 @@ function drawResult() {
   $("history-title").textContent =
     state.steady ? "Each delay about its mean, with 95 % intervals" : "Innovations against time";
   const amplitude = (row, s, k) =>
-    row[k] === null ? "-" : `${row[k].toPrecision(3)} ± ${result.amplitude_std[s][k].toPrecision(1)}`;
+    row[k] === null ? "-" : `${row[k].toPrecision(3)} ± ${Number(result.amplitude_std[s][k].toPrecision(1))}`;
   $("delays").replaceChildren(...(result?.delays_s ?? []).map((delay, k) => element(
     "tr",
     element("td", (delay / size).toFixed(4)),

@@ -234,7 +234,7 @@ class EdgeLight:
         in_edges = sum(
             count for count, delay in zip(edges["events"].tolist(), delays.tolist()) if 0 <= delay < window.period
         )
-        background = max(0.0, 1 - in_edges / max(last - first, 1))
+        background = max(0.0, 1 - in_edges / max(int(last - first), 1))
         return Estimate("ok", reason, delays, np.sqrt(whole), amplitudes, amplitude_std, background, np.sqrt(changing))
 
 

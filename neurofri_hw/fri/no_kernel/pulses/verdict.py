@@ -98,7 +98,7 @@ def _without_clutter(
         judged = [known[id(found)] for search in searches for found in search.found]
         alike = [one.sensitivity.moments for one in judged if one.found.group.left <= MOST_LEFT]
         pooled = reduce(Moments.plus, alike) if alike else None
-        changed = []
+        changed, strongest = [], max((np.abs(one.found.group.amplitudes).max() for one in judged), default=0.0)
         for one in judged:
             group = one.found.group
             sizes = np.abs(group.amplitudes).max(axis=0)
@@ -110,7 +110,13 @@ def _without_clutter(
                 # Clutter does not match the template so closely, however noisy the rest of the trace is.
                 matches = group.left < TEMPLATE_ERROR and len(sizes) == 1
                 counted = problem.repeats and problem.count is not None  # so a phantom would show
-                if firmness[weakest] > NEEDED or ((matches or counted) and sizes.min() > NEEDED * one.search.noise):
+                # Nor is a pulse as large as the others a peak of the grain, however loosely its own residual shows that.
+                strong = len(sizes) == 1 and sizes[0] > max(CLUTTER * strongest, NEEDED * one.search.noise)
+                if (
+                    firmness[weakest] > NEEDED
+                    or strong
+                    or ((matches or counted) and sizes.min() > NEEDED * one.search.noise)
+                ):
                     continue
             inside = -template.last < group.delays[weakest] < problem.period - template.first
             if len(sizes) == 1 and sizes[0] > NEEDED * one.search.noise and inside:
