@@ -96,7 +96,7 @@ def _is_plainly_dark(problem: Problem, seen: Observation, plain: Estimate) -> bo
     """A pixel's cost grows as the square of the harmonics, and so does what it shows. With many, a few pixels tell."""
     if (problem.harmonics or 0) <= MANY_HARMONICS:
         return False
-    fits = [BenchFit(problem, seen, signal, SCREENED_PIXELS) for signal in range(seen.signals)]
+    fits = [BenchFit(problem, seen, signal, SCREENED_PIXELS, True) for signal in range(seen.signals)]
     found = _on_the_bench(problem, seen, plain.delays, fits, True) if all(one.pixels for one in fits) else None
     return bool(found) and not any(findings.is_called_for(problem, one) or one.structure > STRUCTURED for one in fits)
 
@@ -106,9 +106,14 @@ def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory,
     if plain.status == "ok" and not slides and _is_plainly_dark(problem, seen, plain):
         memory.noise, memory.trusted, memory.widening = plain.residual or 0.0, LONGEST_WAIT, 1.0
         return None
-    fits = [BenchFit(problem, seen, signal, MOST_PIXELS) for signal in range(seen.signals)]
-    usable = all(one.pixels >= FEWEST_PIXELS for one in fits)
-    found = _on_the_bench(problem, seen, plain.delays if len(plain.delays) else None, fits, True) if usable else None
+    for cautious in (True, False):  # a free series may wander off, but the rig's threshold may also be far off
+        fits = [BenchFit(problem, seen, signal, MOST_PIXELS, cautious) for signal in range(seen.signals)]
+        usable = all(one.pixels >= FEWEST_PIXELS for one in fits)
+        found = (
+            _on_the_bench(problem, seen, plain.delays if len(plain.delays) else None, fits, True) if usable else None
+        )
+        if found and found.status == "ok":
+            break
     explained = found is not None or not usable
     structure = max(one.structure for one in fits) if found else 1.0
     memory.widening = np.sqrt(structure) if structure > STRUCTURED else 1.0

@@ -6,6 +6,7 @@ from neurofri_hw.fri.lit_bench import model as m
 from neurofri_hw.fri.lit_bench.fit import BenchFit
 from neurofri_hw.fri.lit_bench.priors import flicker_of
 from neurofri_hw.fri.problem import Observation, Problem
+from neurofri_hw.fri.series.camera.pixel_model import usable_pixels
 
 SHOWS = 4.0  # standard deviations
 # Less than these does the plain fit no harm.
@@ -13,7 +14,7 @@ SLIGHT_ROOM, SLIGHT_FLICKER = 0.03, 0.004  # shares of the light
 SLIGHT_LAG, SLIGHT_STRETCH = 0.1, 2e-4  # in radians of the top harmonic, and as a share of the period
 # More than these is what spoils a window.
 BRIGHT_ROOM, STRONG_FLICKER, LONG_LAG = 0.7, 0.08, 0.7
-FAINT = 5  # events of a pixel in a window
+FAINT = 7  # events of a pixel in a window
 CROWDED_DEAD_TIMES, CROWDED_SHARE = 2.5, 0.3  # of the intervals, which are then saturated
 
 
@@ -59,9 +60,11 @@ def saturation(problem: Problem, seen: Observation) -> str:
 
 def faintness(seen: Observation, innovations: int) -> str:
     """A pixel's first event and its two thresholds use up three. With few more, another signal fits as well."""
-    counts = np.sort(np.diff(seen.channel_bounds))
-    typical = counts[np.cumsum(counts).searchsorted(counts.sum() / 2)]  # that of the pixel of the median event
+    bounds = seen.channel_bounds
+    if len(seen.times) > 2 * FAINT * len(bounds):
+        return ""
+    usable = usable_pixels(seen.polarities, bounds)
+    if (typical := np.diff(bounds)[usable].sum() / max(usable.sum(), 1)) > min(innovations + 2, FAINT):
+        return ""
     remedy = "brighten the lamp, shade the room light, or lower the threshold"
-    return f"the light is too faint, with {typical} events in a pixel; {remedy}" * bool(
-        typical <= min(innovations, FAINT)
-    )
+    return f"the light is too faint, with about {typical:.0f} events in a pixel; {remedy}"

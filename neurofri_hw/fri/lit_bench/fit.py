@@ -28,6 +28,7 @@ UNEVEN = 0.1  # the least spread of the lamp's gains that counts as a spot
 MOMENTS_PER_HARMONIC = 8
 LAG_SHOWS = 3.0  # standard deviations
 STIFF = 1e8
+_LOOSE = [m.SENSITIVITY, m.STRETCH]
 
 
 class Posterior(NamedTuple):
@@ -42,7 +43,9 @@ class Posterior(NamedTuple):
 
 
 class BenchFit:
-    def __init__(self, problem: Problem, seen: Observation, signal: int, most_pixels: int) -> None:
+    def __init__(self, problem: Problem, seen: Observation, signal: int, most_pixels: int, cautious: bool) -> None:
+        """If `cautious`, the first free series is fitted with the rig's own threshold and period."""
+        self._cautious = cautious
         self._names = chosen_pixels(seen, signal, most_pixels)
         self.priors = Priors(problem, len(self._names))
         self.unknowns = self.priors.means.copy()
@@ -138,8 +141,11 @@ class BenchFit:
                 self._constraint = innovations.stiffness(information[series, series])
                 information[series, series] += self._constraint
                 gradient[series] += self._constraint @ (self.unknowns[series] - innovations.series)
-            elif not self.windows and iteration < FIRST_STEPS:  # until the series has a shape, it cannot show the room
-                information[m.ROOM, m.ROOM] *= STIFF
+            elif not self.windows:
+                if iteration < FIRST_STEPS:  # until the series has a shape, it cannot show the room
+                    information[m.ROOM, m.ROOM] *= STIFF
+                if self._cautious:
+                    information[_LOOSE, _LOOSE] *= STIFF
             step = self._step(information, gradient)
             self._move(step)
             if innovations:
@@ -154,7 +160,9 @@ class BenchFit:
         # What only a wrong count of innovations leaves over must not pass for noise.
         self.left_over = self._structure()
         self.structure: float = min(self.left_over, self.structure) if innovations else self.left_over
-        self.free = self._posterior(*self._free)
+        self.free = (
+            self._posterior(*self._free) if innovations else self._posterior(information, gradient, self._free[2])
+        )
         self._series_information = np.linalg.inv(self.free.covariance[self.series, self.series])
         self.best = Posterior(
             self.unknowns[: self.series.stop], self._posterior(information, gradient, self.unknowns)[1]

@@ -110,7 +110,7 @@ def _without_clutter(
                 # Clutter does not match the template so closely, however noisy the rest of the trace is.
                 matches = group.left < TEMPLATE_ERROR and len(sizes) == 1
                 counted = problem.repeats and problem.count is not None  # so a phantom would show
-                # Nor is a pulse as large as the others a peak of the grain, however loosely its own residual shows that.
+                # Nor is a pulse as large as the others a peak of the grain, whatever its own residual says.
                 strong = len(sizes) == 1 and sizes[0] > max(CLUTTER * strongest, NEEDED * one.search.noise)
                 if (
                     firmness[weakest] > NEEDED
