@@ -25,6 +25,7 @@ MOST_TRIED = 8
 MOST_HARMONICS, MOST_KERNELS = 40, 4
 SAME_DELAYS = 0.01  # of a period
 _log = logging.getLogger(__name__)
+TRIAL_EVENTS, MANY_PIXELS = 500_000, 1000
 
 
 def suggest(found: list[Found], events: EventBatch, info: SourceInfo) -> Suggestion:
@@ -73,6 +74,10 @@ def _candidates(one: Found, info: SourceInfo) -> Iterator[Suggestion]:
 
 class _Trials:
     def __init__(self, events: EventBatch, info: SourceInfo) -> None:
+        # Where very many pixels see a light, an even sample of them shows as well which model suits it.
+        busy = np.bincount(events.y.astype(np.int32) * info.width + events.x) > len(events) / MANY_PIXELS / 100
+        if (every := min(len(events) // TRIAL_EVENTS, int(busy.sum()) // MANY_PIXELS)) > 1:
+            events = events.select((events.x + events.y) % every == 0)
         self._events, self._info = events, info
 
     def _results(self, suggestion: Suggestion) -> list[Result]:

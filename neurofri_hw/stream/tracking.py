@@ -17,6 +17,7 @@ SEARCH_ERROR = 1e-3  # of the period: what the search may leave with no kernel
 REMEMBERED = 64  # windows
 MOST_SLIDE = 0.25  # of a period; a delay that moves further has jumped
 PATIENCE = 6  # windows in a row that fail before the period is sought again
+AMPLE_EVENTS = 1_000_000  # of more, an even sample shows the period
 REFITS = 8  # in the length of a steady line: one more point hardly moves it
 
 
@@ -51,8 +52,9 @@ class PeriodSearch:
         pieces = self._buffer.pieces(self._begin, self._begin + span)
         if not pieces:
             return None
-        times = (np.concatenate([piece.t for piece in pieces]) - self._begin) / self._rate
-        codes = np.concatenate([piece.codes for piece in pieces])
+        every = 1 + sum(len(piece.t) for piece in pieces) // AMPLE_EVENTS
+        times = (np.concatenate([piece.t[::every] for piece in pieces]) - self._begin) / self._rate
+        codes = np.concatenate([piece.codes[::every] for piece in pieces])
         found = find_period(times, 2.0 * (codes & 1) - 1, span / self._rate, self._explained)
         if found is None:  # signals of opposite sign cancel in the sum: try the busiest channel alone
             mine = codes >> 1 == np.argmax(np.bincount(codes >> 1))

@@ -36,7 +36,7 @@ def timed(command):
         "import resource, subprocess, sys, time; t = time.perf_counter(); subprocess.run(sys.argv[1:], check=True);"
         "print(time.perf_counter() - t, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
     )
-    text = subprocess.run([sys.executable, "-c", probe, *command], stdout=subprocess.PIPE, text=True, check=True).stdout
+    text = subprocess.run([sys.executable, "-c", probe, *command], capture_output=True, text=True, check=True).stdout
     output, _, last = text.rstrip().rpartition("\n")
     return Finished(*map(float, last.split()), output)
 

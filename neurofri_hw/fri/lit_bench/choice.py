@@ -17,7 +17,7 @@ from neurofri_hw.fri.series.camera.increments import FEWEST_INLIERS, MOST_NOISE,
 from neurofri_hw.fri.series.fit import SeriesFit
 
 MOST_SIGNALS, FEWEST_PIXELS, MOST_PERIODS = 16, 4, 32  # beyond these, only the plain fit is used
-LONGEST_WAIT = 256  # windows between two trials of the bench; the wait doubles after each that shows nothing
+LONGEST_WAIT = 1024  # windows between two trials of the bench; the wait doubles after each that shows nothing
 MANY_HARMONICS, SCREENED_PIXELS = 16, 8
 NOISIER = 1.15  # than at the last trial: the room may have changed
 SHARED_ERROR = 1.5e-4  # in thresholds: no number of increments brings a coefficient of the series nearer than this
@@ -128,7 +128,7 @@ def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory,
         memory.noise, memory.trusted = plain.residual or 0.0, LONGEST_WAIT if explained else memory.patience
         memory.patience = min(2 * memory.patience, LONGEST_WAIT)
     else:
-        memory.wait, memory.patience = memory.patience // 4, min(2 * memory.patience, 4 * LONGEST_WAIT)
+        memory.wait, memory.patience = memory.patience // 4, min(2 * memory.patience, LONGEST_WAIT)
     return found
 
 
