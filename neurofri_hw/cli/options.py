@@ -61,14 +61,17 @@ def optional_rig(path: Path | None) -> "Rig | None":
     return load_rig(path) if path else None
 
 
-def check_plot(path: Path | None, *inputs: Path | str | None, force: bool = False) -> None:
+def check_plot(path: Path | None, *inputs: Path | str | None, force: bool | None = None) -> None:
     if path and path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise RecordingError(f"{path}: a picture is written as .png, .svg or .pdf; change the name's ending")
     check_report(path, *inputs, force=force)
 
 
-def check_report(path: Path | None, *inputs: Path | str | None, force: bool = False) -> None:
-    """A report replaces an earlier one, but never an input, and only with `force` what cannot be made again."""
+def check_report(path: Path | None, *inputs: Path | str | None, force: bool | None = None) -> None:
+    """A report replaces an earlier one, but never an input, and only with `force` what cannot be made again.
+
+    `force` is None for a command that has no such option.
+    """
     from neurofri_hw.recordings.output import check_free
     from neurofri_hw.recordings.protection import is_precious
 
@@ -81,6 +84,5 @@ def check_report(path: Path | None, *inputs: Path | str | None, force: bool = Fa
                 f"{path} is a recording or a rig of this run, and would be overwritten; choose another name"
             )
     if not force and is_precious(path):
-        raise RecordingError(
-            f"{path} is a recording or a rig, and would be overwritten; choose another name, or give --force"
-        )
+        remedy = "choose another name" + ", or give --force" * (force is not None)
+        raise RecordingError(f"{path} is a recording or a rig, and would be overwritten; {remedy}")

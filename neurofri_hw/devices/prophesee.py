@@ -17,7 +17,7 @@ from neurofri_hw.core.source import Source
 from neurofri_hw.devices.dv.settings import CameraSettings
 from neurofri_hw.devices.heartbeat import Heartbeat
 from neurofri_hw.devices.losses import Losses
-from neurofri_hw.devices.schemes import Setup
+from neurofri_hw.devices.schemes import Setup, place_of_serial
 
 POLL_S = 0.02
 MODELS = {"Prophesee EVK4": "prophesee_evk4", "Prophesee EVK3 HD": "prophesee_evk3_hd"}  # the package's modules
@@ -60,10 +60,7 @@ def _choose(serial: str) -> Any:
         )
     if not found:
         raise DeviceError(NO_CAMERA)
-    if len(matches) != 1:
-        cause = f"no camera has the serial number {serial}" if serial else "several cameras are plugged in"
-        raise DeviceError(f"{cause}; name one of {', '.join(str(one.serial) for one in found)} as prophesee:SERIAL")
-    return matches[0]
+    return found[place_of_serial(serial, [str(device.serial) for device in found], "prophesee:")]
 
 
 def _configuration(model: str, wanted: CameraSettings) -> Any:

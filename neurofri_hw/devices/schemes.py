@@ -5,6 +5,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
+from neurofri_hw.core.errors import DeviceError
+
 if TYPE_CHECKING:
     from neurofri_hw.devices.board.driver import Abilities, BoardSettings
     from neurofri_hw.devices.dv.settings import CameraSettings
@@ -50,3 +52,12 @@ USAGE = ", ".join(scheme.usage for scheme in SCHEMES.values())
 
 def scheme_of(uri: str) -> Scheme | None:
     return next((scheme for scheme in SCHEMES.values() if uri.startswith(scheme.prefix)), None)
+
+
+def place_of_serial(serial: str, serials: list[str], prefix: str) -> int:
+    """Which of the cameras that are plugged in is meant. With no serial number, there must be only one."""
+    matches = [place for place, own in enumerate(serials) if serial in ("", own)]
+    if len(matches) != 1:
+        cause = f"no camera has the serial number {serial}" if serial else "several cameras are plugged in"
+        raise DeviceError(f"{cause}; name one of {', '.join(serials)} as {prefix}SERIAL")
+    return matches[0]

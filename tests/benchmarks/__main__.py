@@ -13,7 +13,7 @@ from tests.needs import ROOT
 
 ALL = files.files, live.live, live.latency, fits.window, fits.mimo, fits.emulators, files.startup, accuracy.accuracy
 ALL += accuracy.no_kernel, accuracy.pulses, accuracy.lit_bench
-ALL += fits.cold, windows.fast_lights, windows.growth, windows.compiling
+ALL += files.prophesee, fits.cold, windows.fast_lights, windows.growth, windows.compiling
 by_name = {benchmark.__name__: benchmark for benchmark in ALL}
 names = [word for word in sys.argv[1:] if word != "--quick"] or list(by_name)
 if not set(names) <= set(by_name):

@@ -4,11 +4,13 @@ import json
 import sys
 
 import dv_processing as dv
+import faery
 import numpy as np
 
 from neurofri_hw import open_source
+from neurofri_hw.core.events import join
 from neurofri_hw.rig.load import rig_text
-from tests.benchmarks.common import NEUROFRI, Row, best, camera_rig, record, seconds, timed
+from tests.benchmarks.common import NEUROFRI, Row, best, camera_rig, emulated, record, seconds, timed
 from tests.draws import rig_for
 
 DV_READS = """
@@ -89,3 +91,19 @@ def startup(folder):
     for work, arguments in (("`--help`", ["--help"]), ("`decode` of a small file", ["decode", small])):
         taken = best([*NEUROFRI, *arguments], 5).seconds
         yield Row(work, f"{taken:.2f} s", f"{taken / numpy:.1f} x importing NumPy")
+
+
+def prophesee(folder):
+    info, batches = emulated(camera_rig(20_000), 10)
+    events = join(list(batches))
+    array = np.rec.fromarrays([events.t, events.x, events.y, events.on], dtype=faery.EVENTS_DTYPE).view(np.ndarray)
+    for version in ("evt2", "evt3"):
+        path = folder / f"{version}.raw"
+        faery.events_stream_from_array(array, (info.width, info.height)).to_file(path, version=version)
+        taken = seconds(lambda path=path: read_all(path))
+        peer = seconds(lambda path=path: sum(map(len, faery.events_stream_from_file(path))))
+        yield Row(
+            f"Reading {version.upper()}",
+            f"{len(events) / taken / 1e6:.0f} M events/s",
+            f"{taken / peer:.2f} x faery's time",
+        )

@@ -1,6 +1,6 @@
 """Writing firmware to an Arduino with avrdude.
 
-Ref: Atmel's application note AVR061, "STK500 Communication Protocol", for the command Get Synchronization.
+Ref: the constants of the STK500 protocol in Optiboot, the Uno's bootloader (stk500.h).
 """
 
 import shutil

@@ -17,7 +17,7 @@ from neurofri_hw.core.source import Source
 from neurofri_hw.devices.dv.settings import CameraSettings, Configurer
 from neurofri_hw.devices.heartbeat import Heartbeat
 from neurofri_hw.devices.losses import Losses
-from neurofri_hw.devices.schemes import Setup
+from neurofri_hw.devices.schemes import Setup, place_of_serial
 
 USB_NODES = Path("/dev/bus/usb")
 IDLE_S, SETTLING_S = 0.001, 0.03
@@ -85,16 +85,12 @@ def forbidden_camera(root: Path = Path("/sys/bus/usb/devices")) -> bool:
 
 def _choose(serial: str) -> Any:
     found = discover()
-    matches = [descriptor for descriptor in found if serial in ("", descriptor.serialNumber)]
-    serials = ", ".join(descriptor.serialNumber for descriptor in found)
-    if not matches and forbidden_camera():
+    serials = [descriptor.serialNumber for descriptor in found]
+    if (serial not in serials if serial else not found) and forbidden_camera():
         raise DeviceError(f"no permission to open the camera; {UDEV_REMEDY}")
     if not found:
         raise DeviceError(NO_CAMERA)
-    if len(matches) != 1:
-        cause = f"no camera has the serial number {serial}" if serial else "several cameras are plugged in"
-        raise DeviceError(f"{cause}; name one of {serials} as dv:SERIAL")
-    return matches[0]
+    return found[place_of_serial(serial, serials, "dv:")]
 
 
 def _open(descriptor: Any) -> Any:

@@ -1,6 +1,7 @@
 """MATLAB's files up to version 7, which can only be read whole. Version 7.3 is HDF5.
 
-Ref: MathWorks, "MAT-File Format", "Level 5". SciPy's reader trusts the sizes in a file, and can crash on a damaged one.
+This is the "Level 5" format, and the tests check it against SciPy's writer. SciPy's reader is not used, since it trusts
+the sizes that a file declares.
 """
 
 import struct

@@ -1,6 +1,7 @@
 """Messages of events. They are unpacked here, since a general deserialiser makes an object of every event.
 
-Ref: the .msg files of dvs_msgs (github.com/uzh-rpg/rpg_dvs_ros) and of event_camera_msgs (github.com/ros-event-camera).
+Ref: the README of github.com/ros-event-camera/event_camera_msgs, for the encoding "mono". The tests check the layout of
+both messages against what rosbags serialises.
 """
 
 import struct
