@@ -105,23 +105,25 @@ def decode_evt2(words: np.ndarray, first: int, last: int, state: np.ndarray, out
     """The same for EVT 2.0 and 2.1. A word of 2.1 is one of 2.0, followed by a bit for each of 32 pixels."""
     s, span, shift = state[0], 1 << 28, 8 * words.itemsize - 32
     t, x, y, on, marks = out
-    count, place = 0, first
-    while place < last and count < len(t) - MOST_IN_A_WORD and s.marks < len(marks):
-        whole = int(np.int64(words[place]))
+    count, place, base, timed = 0, first, (s.wraps * span + s.high) << 6, s.high >= 0
+    while place < last and count < len(t) - MOST_IN_A_WORD:
+        whole = int(np.int64(words[np.uint64(place)]))
         word, pixels = whole >> shift & 0xFFFFFFFF, whole & 0xFFFFFFFF if shift else 1
-        kind, before = word >> 28, count
-        now = (s.wraps * span + s.high) << 6 | word >> 22 & 63
+        kind, now, column, before = word >> 28, base | word >> 22 & 63, word >> 11 & 0x7FF, count
         if kind <= 1:
-            column = word >> 11 & 0x7FF
             while pixels:
-                t[count], x[count], y[count], on[count] = now, column, word & 0x7FF, kind
+                slot = np.uint64(count)  # an unsigned index needs no wrapping
+                t[slot], x[slot], y[slot], on[slot] = now, column, word & 0x7FF, kind
                 count, column, pixels = count + (pixels & 1), column + 1, pixels >> 1
+        elif s.marks == len(marks):
+            break
         elif kind == TIME_HIGH and word & (span - 1) != s.high:
             if not _set_clock(state, word & (span - 1), _following(words, place, 28 + shift, shift, span), span):
-                _mark(state, marks, now & ~63, BAD_TIME)
+                _mark(state, marks, base, BAD_TIME)
+            base, timed = (s.wraps * span + s.high) << 6, s.high >= 0
         elif kind == TRIGGER and word & 1:
             _mark(state, marks, now, word >> 8 & 31)
-        if s.high < 0:
+        if not timed:
             s.untimed, count = s.untimed + count - before, before
         place += 1
     s.events = count
