@@ -61,3 +61,11 @@ def test_the_derivatives_are_those_of_the_errors(monkeypatch, light):
 def test_a_lamp_that_is_lost_in_the_room_light_gives_no_wrong_ok():
     tally = benches.trial("Dark room", 12, 2, emulator={"room": 10, "flicker": 0.1}, stimulus={"swing": 3})
     assert not tally.wild and any("too faint" in reason for reason in tally.refusals)
+
+
+@pytest.mark.parametrize("drift", [0.002, -0.002])
+def test_a_delay_that_slides_over_the_border_stays_right(drift):
+    delays = (np.array([0, 0.019, 0.032, 0.051, 0.073]) - 2.4 * drift / 10) % 0.1
+    stimulus = {"delays": np.sort(delays).tolist(), "amplitudes": [1.0, -0.7, 0.6, 0.9, -0.8]}
+    tally = benches.trial("Dark room", 1, 6, emulator={"drift": drift}, stimulus=stimulus, window={"start": 0})
+    assert tally.ok_share == 1 and not tally.wild

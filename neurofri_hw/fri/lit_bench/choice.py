@@ -15,6 +15,7 @@ from neurofri_hw.fri.lit_bench.windows import MOST_PIXELS, unit_of
 from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, Observation, Problem
 from neurofri_hw.fri.series.camera.increments import FEWEST_INLIERS, MOST_NOISE, SHRINKING, THRESHOLD_SPREAD
 from neurofri_hw.fri.series.fit import SeriesFit
+from neurofri_hw.fri.verdict import ENDED_EARLY
 
 MOST_SIGNALS, FEWEST_PIXELS, MOST_PERIODS = 16, 4, 32  # beyond these, only the plain fit is used
 LONGEST_WAIT = 1024  # windows between two trials of the bench; the wait doubles after each that shows nothing
@@ -61,8 +62,10 @@ def fit(problem: Problem, seen: Observation, previous: np.ndarray | None, memory
 
 
 def _best(problem: Problem, seen: Observation, previous: np.ndarray | None, memory: Memory, whole: bool) -> Estimate:
-    found = _on_the_bench(problem, seen, previous, memory.fits, whole) if memory.fits and len(seen.times) else None
-    if found and (found.status == "ok" or not whole):
+    if memory.fits and not whole:  # part of a period cannot tell the bench from the signal
+        return Estimate("insufficient", ENDED_EARLY)
+    found = _on_the_bench(problem, seen, previous, memory.fits) if memory.fits and len(seen.times) else None
+    if found and found.status == "ok":
         return found
     memory.fits = None
     plain = filtered.fit(problem, seen, previous)
@@ -97,7 +100,7 @@ def _is_plainly_dark(problem: Problem, seen: Observation, plain: Estimate) -> bo
     if (problem.harmonics or 0) <= MANY_HARMONICS:
         return False
     fits = [BenchFit(problem, seen, signal, SCREENED_PIXELS, True) for signal in range(seen.signals)]
-    found = _on_the_bench(problem, seen, plain.delays, fits, True) if all(one.pixels for one in fits) else None
+    found = _on_the_bench(problem, seen, plain.delays, fits) if all(one.pixels for one in fits) else None
     return bool(found) and not any(findings.is_called_for(problem, one) or one.structure > STRUCTURED for one in fits)
 
 
@@ -109,9 +112,7 @@ def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory,
     for cautious in (True, False):  # a free series may wander off, but the rig's threshold may also be far off
         fits = [BenchFit(problem, seen, signal, MOST_PIXELS, cautious) for signal in range(seen.signals)]
         usable = all(one.pixels >= FEWEST_PIXELS for one in fits)
-        found = (
-            _on_the_bench(problem, seen, plain.delays if len(plain.delays) else None, fits, True) if usable else None
-        )
+        found = _on_the_bench(problem, seen, plain.delays if len(plain.delays) else None, fits) if usable else None
         if found and found.status == "ok":
             break
     explained = found is not None or not usable
@@ -134,7 +135,7 @@ def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory,
 
 @np.errstate(all="ignore")  # a fit that diverges is caught by its result
 def _on_the_bench(
-    problem: Problem, seen: Observation, previous: np.ndarray | None, fits: list[BenchFit], whole: bool
+    problem: Problem, seen: Observation, previous: np.ndarray | None, fits: list[BenchFit]
 ) -> Estimate | None:
     """None if no bench explains the events."""
     unlagged = replace(problem, cutoff=None)  # the bench's own lag stands for it
@@ -146,7 +147,7 @@ def _on_the_bench(
             one.settle()
         if not all(map(_is_sound, fits)):
             return None
-        judge = Judge(unlagged, _series(seen, fits), whole)
+        judge = Judge(unlagged, _series(seen, fits))
         rough = judge.best_delays(start) if problem.count else judge.estimate(start).delays / problem.period
         for one in (one for one in fits if not one.windows):
             one.drop_absent_terms()
@@ -163,7 +164,7 @@ def _on_the_bench(
         ):
             unexplained = f"{len(rough)} innovations leave a part of the signal unexplained; {CHECK_MODEL}"
             return _blamed(Estimate("misfit", unexplained, residual=fits[0].residual), cause) if called_for else None
-        found = Judge(unlagged, _series(seen, fits), whole).estimate(rough if len(rough) else start)
+        found = Judge(unlagged, _series(seen, fits)).estimate(rough if len(rough) else start)
     except np.linalg.LinAlgError:
         return None
     stretch = float(np.mean([one.unknowns[m.STRETCH] for one in fits]))
@@ -180,6 +181,11 @@ def _blamed(refusal: Estimate, cause: str) -> Estimate:
     return replace(refusal, reason=f"{cause} ({refusal.reason.partition(';')[0]})") if cause else refusal
 
 
+def _inflation(structure: float) -> float:
+    """Of the variances. The fit takes up part of any error that the pixels share, so more is there than shows."""
+    return max(structure, 1.0, structure**2 / STRUCTURED)
+
+
 def _is_sound(fit: BenchFit) -> bool:
     """Frames add much noise on the steep slopes, so the limit is on the gentle ones."""
     quiet = fit.noise < MOST_NOISE and fit.residual < 2 * MOST_NOISE
@@ -194,7 +200,7 @@ def _series(seen: Observation, fits: list[BenchFit]) -> SeriesFit:
         along = near / (near @ near)
         across = np.eye(len(near)) - np.outer(near, along)
         threshold = float(np.abs(one.model.window.data.steps).mean()) / (1 - np.clip(one.unknowns[m.ROOM], 0, 0.8))
-        covariance = across @ one.free.covariance[one.series, one.series] @ across.T * max(one.structure, 1.0)
+        covariance = across @ one.free.covariance[one.series, one.series] @ across.T * _inflation(one.structure)
         covariance += SCALE_HELD**2 * np.outer(near, near) + (SHARED_ERROR * threshold) ** 2 * np.eye(len(near))
         factor = np.linalg.cholesky(np.linalg.inv(covariance)).T
         factors.append(np.pad(factor / unit, ((1, 0), (1, 0))))
@@ -202,7 +208,7 @@ def _series(seen: Observation, fits: list[BenchFit]) -> SeriesFit:
         gain = np.zeros(one.series.stop)
         gain[one.series], gain[m.SENSITIVITY] = along, 1.0
         floor = THRESHOLD_SPREAD**2 / one.pixels + GAIN_FLOOR**2 + (SHRINKING * one.residual**2) ** 2
-        gain_stds.append(np.sqrt(gain @ one.best.covariance @ gain * max(one.structure, 1.0) + floor))
+        gain_stds.append(np.sqrt(gain @ one.best.covariance @ gain * _inflation(one.structure) + floor))
     return SeriesFit(
         np.array(factors),
         np.array(targets),
@@ -217,13 +223,16 @@ def _series(seen: Observation, fits: list[BenchFit]) -> SeriesFit:
 def _on_the_sensors_clock(problem: Problem, found: Estimate, fits: list[BenchFit], stretch: float) -> Estimate:
     """The fit's delays are in the light's own time, which agrees with the sensor's at the middle of the window."""
     middle = fits[0].model.middle * problem.period
-    delays = (middle + (found.delays - middle) / (1 + stretch)) % problem.period
+    cycle, slip = problem.period / (1 + stretch), abs(stretch) * problem.period
+    delays = (middle + (found.delays - middle) / (1 + stretch)) % cycle % problem.period
+    # The window is not quite one of the light's cycles, so near its border an innovation comes twice in it, or never.
+    border_doubt = slip * (np.minimum(delays, problem.period - delays) < slip + 2 * found.delay_std)
     order = np.argsort(delays)
     return replace(
         found,
         delays=delays[order],
-        delay_std=found.delay_std[order],
-        delay_noise=found.noise[order],
+        delay_std=np.hypot(found.delay_std, border_doubt)[order],
+        delay_noise=np.hypot(found.noise, border_doubt)[order],
         amplitudes=found.amplitudes[:, order],
         amplitude_std=found.amplitude_std[:, order],
     )

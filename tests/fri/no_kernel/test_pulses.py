@@ -18,8 +18,8 @@ def test_error_bars_in_clutter_are_neither_narrow_nor_wide(shape):
 
 
 def test_a_wider_pulse_is_not_split_in_two():
-    values = bump(TIMES - 6, width=0.125) + 0.002 * np.random.default_rng(0).normal(size=len(TIMES))
-    found, _ = made(shape=bump)._replace(values=values).decoded(0.02)
+    values = ringing((TIMES - 6) / 1.1) + 0.002 * np.random.default_rng(0).normal(size=len(TIMES))
+    found, _ = made()._replace(values=values).decoded(0.02)
     assert found.status == "ok" and found.delays == pytest.approx([6], abs=0.005)
 
 
