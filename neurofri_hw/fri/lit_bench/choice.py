@@ -20,6 +20,7 @@ from neurofri_hw.fri.verdict import ENDED_EARLY
 MOST_SIGNALS, FEWEST_PIXELS, MOST_PERIODS = 16, 4, 32  # beyond these, only the plain fit is used
 LONGEST_WAIT = 1024  # windows between two trials of the bench; the wait doubles after each that shows nothing
 MANY_HARMONICS, SCREENED_PIXELS = 16, 8
+PROBATION = 8  # windows, after which a bench that shows nothing gives way to the plain fit
 NOISIER = 1.15  # than at the last trial: the room may have changed
 SHARED_ERROR = 1.5e-4  # in thresholds: no number of increments brings a coefficient of the series nearer than this
 # Errors that the pixels share, in times what chance gives: enough to count, and too much for any bench. And how many
@@ -65,7 +66,9 @@ def _best(problem: Problem, seen: Observation, previous: np.ndarray | None, memo
     if memory.fits and not whole:  # part of a period cannot tell the bench from the signal
         return Estimate("insufficient", ENDED_EARLY)
     found = _on_the_bench(problem, seen, previous, memory.fits) if memory.fits and len(seen.times) else None
-    if found and found.status == "ok":
+    if found and found.status == "ok" and memory.fits:
+        if memory.fits[0].windows >= PROBATION and not any(findings.is_called_for(problem, one) for one in memory.fits):
+            memory.fits, memory.noise, memory.trusted = None, np.inf, PROBATION**2  # it only helped one odd window
         return found
     memory.fits = None
     plain = filtered.fit(problem, seen, previous)
