@@ -60,11 +60,7 @@ def decode(
 
 def _results(windows: Iterator[Decoded], opening: ExitStack) -> Iterator[Result]:
     with opening:
-        while True:
-            with one_blas_thread():
-                window = next(windows, None)
-            if window is None:
-                return
+        for window in windows:
             yield window.result
 
 

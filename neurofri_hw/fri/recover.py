@@ -44,8 +44,7 @@ def recover(
     arguments.one_of("sensor", sensor, SENSORS)
     arguments.one_of("method", method, get_args(Method))
     problem = Problem(model, float(period), count, harmonics, SENSORS[sensor])
-    with one_blas_thread():
-        return solve(problem, Observation.of(signals, period), method)
+    return solve(problem, Observation.of(signals, period), method)
 
 
 def solve(
@@ -57,8 +56,9 @@ def solve(
 ) -> Estimate:
     """`previous` holds an earlier window's delays, to start from. `memory` is that of a solver that remembers."""
     remembered = () if memory is None else (memory,)
-    estimate: Estimate = solver_for(problem).module.fit(problem, observation, previous, *remembered)
-    return _by_the_paper(problem, observation, estimate) if method == "paper" and len(estimate.delays) else estimate
+    with one_blas_thread():
+        estimate: Estimate = solver_for(problem).module.fit(problem, observation, previous, *remembered)
+        return _by_the_paper(problem, observation, estimate) if method == "paper" and len(estimate.delays) else estimate
 
 
 def _by_the_paper(problem: Problem, observation: Observation, best: Estimate) -> Estimate:

@@ -11,6 +11,8 @@ from neurofri_hw.core.events import LATEST_TICK, EventBatch
 from neurofri_hw.fri.problem import Observation
 from neurofri_hw.stream.channels import Channels
 
+_NO_EVENTS = np.empty(0), np.empty(0, bool), np.empty(0, np.int32)
+
 
 def _any_array(dtype: numba.types.Type) -> numba.types.Array:
     return numba.types.Array(dtype, 1, "A", readonly=True)
@@ -66,12 +68,24 @@ def _unpack(packed: np.ndarray, lead: int, tick: float, times: np.ndarray, signs
 
 
 @compiled
+def _first_from(t: np.ndarray, time: int) -> int:
+    """`searchsorted`, which is slow to call from Python and to compile."""
+    low, high = 0, len(t)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if t[middle] < time else (low, middle)
+    return low
+
+
+@compiled
 def _from_origin(
-    t: np.ndarray, codes: np.ndarray, origin: int, tick: float
+    t: np.ndarray, codes: np.ndarray, begin: int, end: int, origin: int, tick: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    times, on, channels = np.empty(len(t)), np.empty(len(t), np.bool_), np.empty(len(t), np.int32)
-    for i in range(len(t)):
-        times[i], on[i], channels[i] = (t[i] - origin) * tick, codes[i] & 1, codes[i] >> 1
+    first = _first_from(t, begin)
+    count = _first_from(t, end) - first
+    times, on, channels = np.empty(count), np.empty(count, np.bool_), np.empty(count, np.int32)
+    for i in range(count):
+        times[i], on[i], channels[i] = (t[first + i] - origin) * tick, codes[first + i] & 1, codes[first + i] >> 1
     return times, on, channels
 
 
@@ -79,12 +93,18 @@ class Piece(NamedTuple):
     t: np.ndarray
     codes: np.ndarray
     before: np.ndarray | None  # the channel's level before each event
+    earliest: int  # no event lies outside these two times
+    latest: int
 
     def between(self, begin: int, end: int) -> "Piece":
-        first, last = self.t.searchsorted((max(begin, -LATEST_TICK), min(end, LATEST_TICK)))
-        return Piece(
-            self.t[first:last], self.codes[first:last], None if self.before is None else self.before[first:last]
-        )
+        begin, end = self.clipped(begin, end)
+        inside = slice(_first_from(self.t, begin), _first_from(self.t, end))
+        before = None if self.before is None else self.before[inside]
+        return Piece(self.t[inside], self.codes[inside], before, begin, end - 1)
+
+    def clipped(self, begin: int, end: int) -> tuple[int, int]:
+        """A window may reach beyond what 64 bits hold."""
+        return (begin if begin > self.earliest else self.earliest), (end if end <= self.latest else self.latest + 1)
 
 
 class EventBuffer:
@@ -108,33 +128,35 @@ class EventBuffer:
         elif channels.zero is not None and batch.level is not None:
             after = batch.level[channels.table[batch.y, batch.x] >= 0] - channels.zero[codes >> 1]
             before = after - (2 * (codes & 1) - 1) * channels.thresholds[codes >> 1, 1]
-        self._pieces.append(Piece(t, codes, before))
+        self._pieces.append(Piece(t, codes, before, int(t[0]), int(t[-1])))
         self.size += kept
 
     def forget_before(self, time: int) -> None:
-        while self._pieces and int(self._pieces[0].t[-1]) < time:
+        while self._pieces and self._pieces[0].latest < time:
             self.size -= len(self._pieces.popleft().t)
 
-    def pieces(self, begin: int, end: int) -> list[Piece]:
+    def _overlapping(self, begin: int, end: int) -> list[Piece]:
         found = []
         for piece in self._pieces:
-            first, last = int(piece.t[0]), int(piece.t[-1])
-            if first >= end:
+            if piece.earliest >= end:
                 break
-            if last >= begin:
-                found.append(piece if first >= begin and last < end else piece.between(begin, end))
+            if piece.latest >= begin:
+                found.append(piece)
+        return found
+
+    def pieces(self, begin: int, end: int) -> list[Piece]:
+        found = (piece.between(begin, end) for piece in self._overlapping(begin, end))
         return [piece for piece in found if len(piece.t)]
 
     def count(self, begin: int, end: int) -> int:
         total = 0
-        for piece in self._pieces:
-            if piece.t[0] >= end:
-                break
-            total += int(piece.t.searchsorted(end) - piece.t.searchsorted(begin))
+        for piece in self._overlapping(begin, end):
+            first, last = piece.clipped(begin, end)
+            total += _first_from(piece.t, last) - _first_from(piece.t, first)
         return total
 
     def first_from(self, time: int) -> int | None:
-        later = (piece.between(time, LATEST_TICK).t for piece in self._pieces if int(piece.t[-1]) >= time)
+        later = (piece.between(time, LATEST_TICK).t for piece in self._pieces if piece.latest >= time)
         return next((int(t[0]) for t in later), None)
 
     def cut(self, begin: int, end: int, origin: int, levels_hold: bool) -> tuple[Observation, np.ndarray]:
@@ -161,8 +183,11 @@ class EventBuffer:
 
     def in_order(self, begin: int, end: int, origin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The same events as they came: their times from `origin`, whether each is ON, and its channel."""
-        pieces = self.pieces(begin, end) or [Piece(np.empty(0, np.int64), np.empty(0, np.int32), None)]
-        if len(pieces) == 1:
-            return _from_origin(pieces[0].t, pieces[0].codes, origin, self._tick)
-        t, codes = np.concatenate([piece.t for piece in pieces]), np.concatenate([piece.codes for piece in pieces])
-        return _from_origin(t, codes, origin, self._tick)
+        parts = [
+            _from_origin(piece.t, piece.codes, *piece.clipped(begin, end), origin, self._tick)
+            for piece in self._overlapping(begin, end)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        times, on, channels = map(np.concatenate, zip(_NO_EVENTS, *parts))
+        return times, on, channels

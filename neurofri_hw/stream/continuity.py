@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import hypot
 
 import numpy as np
 
+from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.estimate import Estimate, pair_delays
 from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, MOST_STRETCH
 from neurofri_hw.stream.windows import Decoded
 
 MOST_SLIDE = 0.015  # of a period, from one window to the next
+SLIDE_SIGMAS = 6.0  # and so much more for the delays' errors
 
 
 def chosen(estimate: Estimate, which: np.ndarray) -> Estimate:
@@ -32,14 +33,16 @@ class RepeatCheck:
         self._held = False
         self._seen = 0
 
-    def push(self, window: Decoded) -> Iterator[Decoded]:
+    def push(self, window: Decoded) -> list[Decoded]:
+        """Returns the windows whose verdict now stands."""
         last, held, self._last, self._seen = self._last, self._held, window, self._seen + 1
-        agree = last is not None and _agree(last, window)
+        agree, settled = last is not None and _agree(last, window), []
         if held and last is not None:
-            yield last if agree or (self._seen == 2 and window.partial) else _refused(last)
+            settled.append(last if agree or (self._seen == 2 and window.partial) else _refused(last))
         self._held = not agree and len(window.estimate.delays) > 0
         if not self._held:
-            yield window
+            settled.append(window)
+        return settled
 
     def finish(self) -> Iterator[Decoded]:
         if self._held and self._last is not None:
@@ -50,13 +53,46 @@ def _agree(first: Decoded, second: Decoded) -> bool:
     a, b, period = first.estimate, second.estimate, second.problem.period
     if not len(a.delays) or len(a.delays) != len(b.delays):
         return False
-    order, slides = pair_delays(b.delays, a.delays, period)
+    turn, slides = slides_between(a.delays, b.delays, period)
     allowed = MOST_SLIDE * period / (10 if second.partial else 1)
-    earlier, later = a.delay_std.tolist(), b.delay_std[order].tolist()
-    if not all(abs(slide) < 6 * hypot(*stds) + allowed for slide, *stds in zip(slides.tolist(), earlier, later)):
-        return False
-    alike = a.amplitudes * b.amplitudes[:, order]
-    return min((alike[0] if len(alike) == 1 else np.nansum(alike, axis=0)).tolist()) > 0
+    return _are_alike(slides, turn, allowed, a.delay_std, b.delay_std, a.amplitudes, b.amplitudes)
+
+
+@compiled
+def slides_between(earlier: np.ndarray, later: np.ndarray, period: float) -> tuple[int, np.ndarray]:
+    """`pair_delays`, for thousands of windows a second. `earlier[n]` goes with `later[n + turn]`."""
+    count, best_turn, least = len(earlier), 0, np.inf
+    slides = np.empty((count, count))
+    for turn in range(count):
+        squares = 0.0
+        for n in range(count):
+            slides[turn, n] = (later[(n + turn) % count] - earlier[n] + period / 2) % period - period / 2
+            squares += slides[turn, n] ** 2
+        if squares < least:
+            best_turn, least = turn, squares
+    return best_turn, slides[best_turn]
+
+
+@compiled
+def _are_alike(
+    slides: np.ndarray,
+    turn: int,
+    allowed: float,
+    earlier_std: np.ndarray,
+    later_std: np.ndarray,
+    earlier_amplitudes: np.ndarray,
+    later_amplitudes: np.ndarray,
+) -> bool:
+    """Whether each innovation has kept its place and its sign."""
+    for n in range(len(slides)):
+        partner, likeness = (n + turn) % len(slides), 0.0
+        for signal in range(len(earlier_amplitudes)):
+            product = earlier_amplitudes[signal, n] * later_amplitudes[signal, partner]
+            likeness += 0.0 if np.isnan(product) else product
+        doubt = np.sqrt(earlier_std[n] ** 2 + later_std[partner] ** 2)
+        if not (abs(slides[n]) < SLIDE_SIGMAS * doubt + allowed and likeness > 0):
+            return False
+    return True
 
 
 def _refused(window: Decoded) -> Decoded:

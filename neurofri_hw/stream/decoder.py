@@ -4,12 +4,14 @@ import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
+from itertools import chain
 from math import ceil
 
 import numpy as np
 
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.core.events import LATEST_TICK, EventBatch, Gap, SourceInfo
+from neurofri_hw.core.threads import one_blas_thread
 from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.recover import solve
@@ -20,12 +22,13 @@ from neurofri_hw.stream.continuity import BorderKeeper, RepeatCheck, SlideCheck
 from neurofri_hw.stream.learning import Learner
 from neurofri_hw.stream.plan import Plan
 from neurofri_hw.stream.tracking import PeriodSearch, PeriodTracker, SteadyTracker
-from neurofri_hw.stream.windows import TRIGGER_LATENESS_S, Decoded, Grid, Triggered
+from neurofri_hw.stream.windows import TRIGGER_LATENESS_S, Decoded, Grid, Span, Triggered
 
 MAX_WINDOW_EVENTS = 12_000_000
 MAX_EMPTY_WINDOWS = 1000  # in a row; the rest of a silence is skipped
 _TOO_MANY = f"over the limit of {MAX_WINDOW_EVENTS} events in a window; choose channels.regions or a shorter window"
 _RESET = "the source's clock stepped back"
+_CROWDED = "the next or last trigger is nearer than the kernel is long; space them or lower kernel.periods"
 _UNFITTED = Estimate("gap")
 _log = logging.getLogger(__name__)
 
@@ -84,8 +87,7 @@ class Decoder:
         yield from map(self._settled, self.learner.flush() if self.learner else ())
 
     def _checked(self, windows: Iterator[Decoded]) -> Iterator[Decoded]:
-        for window in windows:
-            yield from self._repeats.push(window) if self._repeats else (window,)
+        return chain.from_iterable(map(self._repeats.push, windows)) if self._repeats else windows
 
     def _feed(self, batch: EventBatch) -> Iterator[Decoded]:
         first_event = int(batch.t[0]) if len(batch) else None
@@ -127,7 +129,7 @@ class Decoder:
         if self.learner:
             self.learner.forget()
         if isinstance(self._tracker, SteadyTracker):
-            self._tracker = SteadyTracker(self._tracker.period)
+            self._tracker = SteadyTracker(self._tracker.period, self._rate)
         self._buffer.forget_before(LATEST_TICK)
         self._gaps, self._reached, self._restarted, self._first_loss = [], None, True, -LATEST_TICK
         self._forgotten, self._search, self._last = -LATEST_TICK, None, None
@@ -155,28 +157,33 @@ class Decoder:
         return ceil(self._fit.margin(self._problem) * self._rate)
 
     def _close_windows(self, final: bool) -> Iterator[Decoded]:
-        while (start := self._schedule.start) is not None and self._reached is not None:
-            if final and self._reached < start:
-                return
+        schedule = self._schedule
+        while schedule.has_start and (reached := self._reached) is not None:
             if self._period is None:
-                yield from self._seek_period(start, self._reached, final)
+                start = schedule.start
+                if start is None or (final and reached < start):
+                    return
+                yield from self._seek_period(start, reached, final)
                 if self._period is None and self._search is not None:
                     return
                 continue
             length = self._period if self._periods == 1 else self._period * self._periods
-            begin, end = ceil(start), ceil(start + length)
-            if self._empty >= MAX_EMPTY_WINDOWS and isinstance(self._schedule, Grid):
-                resumes = self._buffer.first_from(begin - self._margin())
-                resumes = self._reached if resumes is None else resumes
-                if resumes - self._margin() >= end:
-                    self._number += self._schedule.move_to(resumes - self._margin(), length)
-                    continue
-            if self._reached < end + self._margin() and not final:
+            span, margin = schedule.span(length), self._margin()
+            if final and reached < span.first:
                 return
-            if self._reached == begin and not self._buffer.count(begin, end) and not self._gap_in(begin, end):
+            if self._empty >= MAX_EMPTY_WINDOWS and isinstance(schedule, Grid):
+                resumes = self._buffer.first_from(span.first - margin)
+                resumes = reached if resumes is None else resumes
+                if resumes - margin >= span.end:
+                    self._number += schedule.move_to(resumes - margin, length)
+                    continue
+            if reached < span.end + margin and not final:
+                return
+            inside = span.first, span.end
+            if reached == span.first and not self._buffer.count(*inside) and not self._gap_in(*inside):
                 return  # the source ended on the border
-            window = self._decode(start, length, end, self._reached)
-            self._schedule.advance(length, self._period)
+            window = self._decode(span, length, margin, reached)
+            schedule.advance(length, self._period)
             self._number += 1
             yield from self._passed_on(window)
 
@@ -187,9 +194,13 @@ class Decoder:
         search = self._search = self._search or PeriodSearch(
             self._buffer, ceil(start), self._rate, self._problem.filtered
         )
-        search.advance(reached, final)
+        with one_blas_thread():
+            search.advance(reached, final)
         if search.period is not None:
-            self._search, self._tracker = None, (SteadyTracker if self.learner else PeriodTracker)(search.period)
+            self._search, self._tracker = (
+                None,
+                (SteadyTracker if self.learner else PeriodTracker)(search.period, self._rate),
+            )
             self._set_period(search.period)
             _log.debug("found a period of %.9g s at window %d", search.period, self._number)
         elif search.gave_up_at is not None:
@@ -199,7 +210,8 @@ class Decoder:
                 refusal = Estimate("insufficient", "no period was found; give signal.period, or check channels.regions")
                 problem = replace(self._problem, period=float(length / self._rate))
                 partial = search.gave_up_at >= reached
-                yield from self._passed_on(Decoded(self._number, start / self._rate, problem, refusal, events, partial))
+                window = Decoded(self._number, round(start), self._rate, problem, refusal, events, partial)
+                yield from self._passed_on(window)
             elif isinstance(self._schedule, Grid):
                 length = max(length, (self._buffer.first_from(ceil(start)) or reached) - start)
             self._schedule.advance(length + (final and search.gave_up_at >= reached), Fraction(0))
@@ -212,7 +224,7 @@ class Decoder:
     def _settled(self, window: Decoded) -> Decoded:
         """A fitted window, with what its neighbours say of it, and they of the period."""
         problem, estimate = window.problem, window.estimate
-        start, length = window.start.numerator * self._rate // window.start.denominator, problem.period * self._periods
+        start, length = window.origin, problem.period * self._periods
         adjoining = (
             self._last is not None
             and abs((start - self._last[0]) - self._last[1] * self._rate) < 2 + 1e-15 * length * self._rate
@@ -229,48 +241,39 @@ class Decoder:
             note = f"{MAX_EMPTY_WINDOWS} windows in a row are empty, so the rest of this silence is skipped"
             estimate = replace(estimate, reason=f"{estimate.reason}; {note}".lstrip("; "))
         if self._tracker is not None:
-            estimate = self._tracker.follow(estimate, window.start, self._plan.periods)
+            estimate = self._tracker.follow(estimate, start, self._plan.periods)
             if self._tracker.period != self._problem.period:
                 self._set_period(self._tracker.period)
             if self._tracker.lost:
                 self._period = self._tracker = None
-        return window if estimate is window.estimate else replace(window, estimate=estimate)
+        window.estimate = estimate
+        return window
 
     def _gap_in(self, begin: int, end: int) -> str | None:
-        reasons = sorted(gap for gap in self._gaps if gap.start < end and gap.end >= begin)
         if begin < self._forgotten and isinstance(self._schedule, Triggered):
             return "the trigger came too long after its events"
-        return reasons[0].reason if reasons else None
+        inside = self._gaps and [gap for gap in self._gaps if gap.start < end and gap.end >= begin]
+        return min(inside).reason if inside else None
 
-    def _decode(self, start: Fraction, length: Fraction, end: int, reached: int) -> Decoded:
-        origin, first, margin, problem = round(start), ceil(start), self._margin(), self._problem
+    def _decode(self, span: Span, length: Fraction, margin: int, reached: int) -> Decoded:
+        (origin, first, end), problem = span, self._problem
         begin, last = first - margin, end + margin
         events = self._buffer.count(first, end)
         self._empty = 0 if events or self._buffer.count(begin, last) else self._empty + 1
-        window = Decoded(self._number, Fraction(origin, self._rate), problem, _UNFITTED, events, reached < end)
+        window = Decoded(self._number, origin, self._rate, problem, _UNFITTED, events, reached < end)
         if loss := _TOO_MANY if events > MAX_WINDOW_EVENTS else self._gap_in(begin, last):
             return replace(window, estimate=Estimate("gap", f"events are missing: {loss}"))
         if self._plan.settled:
             if self._crowded(origin, length):
-                reason = (
-                    "the next or last trigger is nearer than the kernel is long; space them or lower kernel.periods"
-                )
-                return replace(window, estimate=Estimate("misfit", reason))
+                return replace(window, estimate=Estimate("misfit", _CROWDED))
             reach = ceil(problem.model.reach * self._rate)
             begin, last = origin + ceil(self._plan.settled[0] * problem.period * self._rate) + reach, end - reach
         if self._empty == MAX_EMPTY_WINDOWS and isinstance(self._schedule, Grid):
             self._silent_from = self._number
         stop = max(begin, min(last, reached + 1))
         if self.learner:
-            watched = (max(begin, self._watched_from) - origin) / self._rate, (stop - origin) / self._rate
-            if reached >= end:
-                watched = watched[0], max(watched[1], problem.period * self._plan.periods)
-            self._epoch = origin if self._epoch is None else self._epoch
-            timing = (origin - self._epoch) / self._rate, problem.period, self._plan.periods
-            arrivals = Arrivals(*self._buffer.in_order(begin, stop, origin), watched, *timing)
-            return Decoded(
-                window.number, window.start, problem, window.estimate, events, window.partial, arrivals=arrivals
-            )
+            window.arrivals = self._arrivals(window, begin, stop)
+            return window
         counted = self.channels.initial is not None
         levels_hold = not counted or self._first_loss is None or self._first_loss >= last
         observation, channels = self._buffer.cut(begin, stop, origin, levels_hold)
@@ -278,6 +281,16 @@ class Decoder:
             observation = replace(observation, follows=True)
         estimate = solve(problem, observation, self._plan.method, self._previous, self._memory)
         return replace(window, estimate=estimate, observation=observation, channels=channels)
+
+    def _arrivals(self, window: Decoded, begin: int, stop: int) -> Arrivals:
+        origin, period, periods = window.origin, window.problem.period, self._plan.periods
+        watched_from, watched_to = (max(begin, self._watched_from) - origin) / self._rate, (stop - origin) / self._rate
+        if not window.partial:
+            watched_to = max(watched_to, period * periods)
+        if self._epoch is None:
+            self._epoch = origin
+        events, start = self._buffer.in_order(begin, stop, origin), (origin - self._epoch) / self._rate
+        return Arrivals(*events, (watched_from, watched_to), start, period, periods)
 
     def _crowded(self, origin: int, length: Fraction) -> bool:
         assert isinstance(self._schedule, Triggered)

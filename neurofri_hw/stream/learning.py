@@ -2,10 +2,9 @@
 
 import logging
 from collections import deque
-from collections.abc import Iterator
-from dataclasses import replace
 from math import ceil
 
+from neurofri_hw.core.threads import one_blas_thread
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals
 from neurofri_hw.fri.no_kernel.light import Light
 from neurofri_hw.stream.windows import Decoded
@@ -29,24 +28,23 @@ class Learner:
         self._failures = self._successes = 0
         self._revise_after = FIRST_REVISION
 
-    def push(self, window: Decoded) -> Iterator[Decoded]:
+    def push(self, window: Decoded) -> list[Decoded]:
         if self._taught or (window.arrivals is None and not self._held):
-            yield self._fitted(window)
-            return
+            return [self._fitted(window)]
         self._held.append(window)
         first = self._held[0].arrivals
         assert first is not None
         wanted = min(max(ceil(LESSON_S / (first.period * first.folds)), FEWEST_WINDOWS), MOST_WINDOWS)
         events = sum(held.events for held in self._held)
-        if len(self._held) >= wanted or (len(self._held) > 1 and events > MOST_EVENTS):
-            yield from self.flush()
+        enough = len(self._held) >= wanted or (len(self._held) > 1 and events > MOST_EVENTS)
+        return self.flush() if enough else []
 
-    def flush(self) -> Iterator[Decoded]:
+    def flush(self) -> list[Decoded]:
         """Learn from what is held, however little, and pass it on."""
         held, self._held = self._held, []
         if not held:
-            return
-        self.light.learn([window.arrivals for window in held if window.arrivals is not None])
+            return []
+        self._learn([window.arrivals for window in held if window.arrivals is not None])
         _log.debug("learned the light from %d windows, starting with window %d", len(held), held[0].number)
         self._recent.clear()
         self._taught, self._failures, self._successes, self._revise_after = True, 0, 0, FIRST_REVISION + len(held)
@@ -54,7 +52,11 @@ class Learner:
         self._taught = self._failures < PATIENCE
         if not self._recent:  # there was nothing to learn, but a light may yet come
             self._taught &= self.light.sketchy
-        yield from fitted
+        return fitted
+
+    def _learn(self, windows: list[Arrivals], anchored: bool = False) -> None:
+        with one_blas_thread():
+            self.light.learn(windows, anchored)
 
     def forget(self) -> None:
         self._taught = False
@@ -64,13 +66,14 @@ class Learner:
             return window
         estimate, rates = self.light.fit(window.arrivals)
         if estimate.status != "ok" and self.light.sketchy and not self._failures:
-            self.light.learn([*self._recent, window.arrivals], anchored=bool(self._recent))
+            self._learn([*self._recent, window.arrivals], anchored=bool(self._recent))
             estimate, rates = self.light.fit(window.arrivals)
         self._failures = 0 if estimate.status == "ok" else self._failures + 1
         self._taught &= self._failures < PATIENCE
         if len(estimate.delays):
             self._keep(window.arrivals)
-        return replace(window, estimate=estimate, rates=rates)
+        window.estimate, window.rates = estimate, rates
+        return window
 
     def _keep(self, arrivals: Arrivals) -> None:
         self._recent.append(arrivals)
@@ -79,5 +82,5 @@ class Learner:
             self._recent.popleft()
         self._successes += 1
         if self._successes >= self._revise_after:
-            self.light.learn(list(self._recent), anchored=True)
+            self._learn(list(self._recent), anchored=True)
             self._successes, self._revise_after = 0, min(4 * self._revise_after, LATEST_REVISION)

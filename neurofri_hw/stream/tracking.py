@@ -2,12 +2,12 @@
 
 from collections import deque
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, pair_delays
 from neurofri_hw.stream.buffer import EventBuffer
+from neurofri_hw.stream.continuity import slides_between
 from neurofri_hw.stream.spectrum import EXPLAINED, EXPLAINED_IN_FULL, find_period
 
 SPANS_S = [2.0**n for n in range(-4, 6)]
@@ -18,6 +18,7 @@ REMEMBERED = 64  # windows
 MOST_SLIDE = 0.25  # of a period; a delay that moves further has jumped
 PATIENCE = 6  # windows in a row that fail before the period is sought again
 AMPLE_EVENTS = 1_000_000  # of more, an even sample shows the period
+FRESH_S = 0.02
 REFITS = 8  # in the length of a steady line: one more point hardly moves it
 
 
@@ -65,23 +66,24 @@ class PeriodSearch:
 class PeriodTracker:
     """A locked loop: when the delays all slide from one window to the next, the period is off by that much."""
 
-    def __init__(self, period: float) -> None:
+    def __init__(self, period: float, ticks_per_second: int) -> None:
+        self._rate = ticks_per_second
         self.period, self._updates, self._failures = period, 0, 0
-        self._last: tuple[Fraction, np.ndarray] | None = None
+        self._last: tuple[int, np.ndarray] | None = None
         self._doubt = 2e-4 * period  # what the search leaves
 
     @property
     def lost(self) -> bool:
         return self._failures >= PATIENCE
 
-    def follow(self, estimate: Estimate, start: Fraction, periods: int) -> Estimate:
-        """Learn from a window that began at `start` seconds; returns it with the period's doubt in its error bars."""
+    def follow(self, estimate: Estimate, start: int, periods: int) -> Estimate:
+        """Learn from a window that began at the tick `start`; returns it with the period's doubt in its error bars."""
         if estimate.status != "ok" or not len(estimate.delays):
             self._failures += estimate.status not in ("gap", "ok")
             return estimate
         last, self._last, self._failures, used = self._last, (start, estimate.delays), 0, self.period
         if last is not None and len(last[1]) == len(estimate.delays):
-            elapsed = float(start - last[0])
+            elapsed = (start - last[0]) / self._rate
             cycles = round(elapsed / used)
             slides = pair_delays(estimate.delays, last[1], used)[1]
             error = (elapsed + float(np.median(slides))) / max(cycles, 1) - used
@@ -97,33 +99,38 @@ class PeriodTracker:
 class SteadyTracker:
     """A straight line through the last windows' delays: for lights whose single windows are too noisy to steer by."""
 
-    def __init__(self, period: float) -> None:
+    def __init__(self, period: float, ticks_per_second: int) -> None:
+        self._rate = ticks_per_second
         self.period, self._found, self._failures = period, period, 0
         self._doubt, self._unused = SEARCH_ERROR * period, 0
-        self._last: tuple[Fraction, np.ndarray] | None = None
+        self._last: tuple[int, np.ndarray] | None = None
         self._line: deque[tuple[int, float]] = deque([(0, 0.0)], REMEMBERED)  # cycles, and the lag behind them
 
     @property
     def lost(self) -> bool:
         return self._failures >= 2 * PATIENCE
 
-    def follow(self, estimate: Estimate, start: Fraction, periods: int) -> Estimate:
+    def follow(self, estimate: Estimate, start: int, periods: int) -> Estimate:
         """Only folding makes a delay depend on the period, so only then does its doubt widen the error bars."""
         if estimate.status != "ok" or not len(estimate.delays):
             self._failures += estimate.status not in ("gap", "ok")
             return estimate
         last, self._last, self._failures = self._last, (start, estimate.delays), 0
         if last is not None and len(last[1]) == len(estimate.delays):
-            elapsed = float(start - last[0])
-            slide = float(sum(pair_delays(estimate.delays, last[1], self.period)[1].tolist()) / len(last[1]))
+            elapsed = (start - last[0]) / self._rate
+            slide = sum(slides_between(last[1], estimate.delays, self.period)[1].tolist()) / len(last[1])
             cycles = round(elapsed / self.period)
             if cycles > 0 and abs(slide) < MOST_SLIDE * self.period:
                 count, lag = self._line[-1]
                 self._line.append((count + cycles, lag + elapsed + slide - cycles * self._found))
                 self._unused += 1
-                if self._unused * REFITS >= len(self._line):
+                if self._unused * REFITS >= len(self._line) and not self._is_fresh(cycles):
                     self._fit_line(float(estimate.noise.max()))
         return _widened(estimate, self._doubt * (periods - 1) / 12**0.5) if periods > 1 else estimate
+
+    def _is_fresh(self, cycles: int) -> bool:
+        """No clock drifts much within FRESH_S, so the line of a fast light may be renewed whole between two fits."""
+        return len(self._line) == REMEMBERED > self._unused and self._unused * cycles * self.period < FRESH_S
 
     def _fit_line(self, noise: float) -> None:
         line, self._unused = np.array(self._line), 0

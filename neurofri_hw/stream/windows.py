@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from math import isfinite
-from typing import Protocol
+from math import ceil, isfinite, lcm, nextafter
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,10 +20,13 @@ from neurofri_hw.fri.problem import Observation, Problem
 TRIGGER_LATENESS_S = 0.25  # how long after its events a trigger may still arrive
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Decoded:
+    """A window on its way through the decoder, whose stages fill it in. `result` is for after the last of them."""
+
     number: int
-    start: Fraction  # seconds on the source's clock
+    origin: int  # its start, in the source's ticks
+    ticks_per_second: int
     problem: Problem
     estimate: Estimate
     events: int
@@ -34,17 +37,22 @@ class Decoded:
     rates: Callable[[np.ndarray], np.ndarray] | None = None  # as that fit has them
     region: tuple[int, int, int, int] | None = None
 
+    @property
+    def start(self) -> Fraction:
+        """In seconds on the source's clock."""
+        return Fraction(self.origin, self.ticks_per_second)
+
     @cached_property
     def result(self) -> Result:
-        found = self.estimate
+        found, period = self.estimate, self.problem.period
         residual = float(found.residual) if found.residual is not None and isfinite(found.residual) else None
         return Result(
             self.number,
-            float(self.start),
-            self.problem.period,
+            self.origin / self.ticks_per_second,
+            period,
             found.status,
             found.reason,
-            np.minimum(found.delays, np.nextafter(self.problem.period, 0)).tolist(),
+            [delay if delay < period else nextafter(period, 0) for delay in found.delays.tolist()],
             found.delay_std.tolist(),
             _rows(found.amplitudes),
             _rows(found.amplitude_std),
@@ -57,32 +65,64 @@ class Decoded:
 
 
 def _rows(values: np.ndarray) -> list[list[float | None]]:
-    if isfinite(values.sum()):
-        return list(values.tolist())
+    rows: list[Any] = values.tolist()
+    if isfinite(sum(map(sum, rows))):
+        return rows
     known = np.isfinite(values)
     return list(np.where(known, values, np.array(None)).tolist())
 
 
+class Span(NamedTuple):
+    """A window in whole ticks."""
+
+    origin: int  # the nearest to its start
+    first: int  # the first that is inside it
+    end: int  # the first that is past it
+
+
 class Grid:
-    """Each window starts where the last one ended. Times are in ticks."""
+    """Each window starts where the last one ended. Times are in ticks.
+
+    The start is an exact count of `_parts` of a tick. Fractions would cost as much as the fit of a fast light.
+    """
 
     def __init__(self, origin: Fraction | None) -> None:
-        self.start = origin
+        self.has_start = origin is not None
+        self._count, self._parts = (origin or 0).as_integer_ratio()
+
+    @property
+    def start(self) -> Fraction | None:
+        return Fraction(self._count, self._parts) if self.has_start else None
 
     def see(self, first_event: int | None, triggers: tuple[int, ...]) -> None:
-        if self.start is None and first_event is not None:
-            self.start = Fraction(first_event)
+        if not self.has_start and first_event is not None:
+            self.has_start, self._count, self._parts = True, first_event, 1
+
+    def _in_parts(self, length: Fraction) -> int:
+        """The parts are made finer if they have to be."""
+        numerator, denominator = length.as_integer_ratio()
+        if self._parts % denominator:
+            finer = lcm(self._parts, denominator)
+            self._count, self._parts = self._count * (finer // self._parts), finer
+        return numerator * (self._parts // denominator)
+
+    def span(self, length: Fraction) -> Span:
+        step = self._in_parts(length)
+        whole, rest = divmod(self._count, self._parts)
+        nearer_the_next = 2 * rest + whole % 2 > self._parts  # a tie goes to the even tick
+        return Span(whole + nearer_the_next, whole + (rest > 0), -(-(self._count + step) // self._parts))
 
     def advance(self, length: Fraction, period: Fraction) -> None:
-        assert self.start is not None
-        self.start += length
+        step = self._in_parts(length)
+        self._count += step
 
     def move_to(self, time: int, length: Fraction) -> int:
         """Go to the window that holds this time, on the same grid; returns how many windows on that is."""
-        if self.start is None:
+        if not self.has_start:
             return 0
-        steps = (time - self.start) // length
-        self.start += steps * length
+        step = self._in_parts(length)
+        steps = (time * self._parts - self._count) // step
+        self._count += steps * step
         return steps
 
 
@@ -97,6 +137,13 @@ class Triggered:
     @property
     def start(self) -> Fraction | None:
         return Fraction(self._waiting[0]) if self._waiting else None
+
+    @property
+    def has_start(self) -> bool:
+        return bool(self._waiting)
+
+    def span(self, length: Fraction) -> Span:
+        return Span(self._waiting[0], self._waiting[0], self._waiting[0] + ceil(length))
 
     @property
     def following(self) -> int | None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.edges.kinds import Kind
 from neurofri_hw.fri.problem import Problem
@@ -25,10 +26,10 @@ class Amplitudes:
         windows: Sequence[Arrivals],
         found: Sequence[np.ndarray],
     ) -> None:
-        self._layout, self._dead_time = layout, problem.refractory or TYPICAL_DEAD_TIME
+        self._layout = layout
         self._rises = np.array([kind.response.rise for kind in kinds])
-        self._widths = np.array([kind.response.quantile(0.75) - kind.response.quantile(0.25) for kind in kinds])
-        self._widths += self._rises
+        widths = np.array([kind.response.quantile(0.75) - kind.response.quantile(0.25) for kind in kinds])
+        self._blind = (problem.refractory or TYPICAL_DEAD_TIME) / (widths + self._rises)
         answers = [_channels(window, edge) for window, edges in zip(windows, found) for edge in edges]
         channels, counts = np.unique(np.concatenate([np.empty(0, int), *answers]), return_counts=True)
         typical = np.median(np.repeat(counts, np.minimum(counts, len(answers)))) if len(counts) else 0
@@ -61,19 +62,40 @@ class Amplitudes:
 
     def of(self, window: Arrivals, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Amplitudes and their errors, a row per signal, for the edges that `merged` gave last."""
-        thresholds, signs = self._layout.thresholds, 2 * edges["side"] - 1
-        if self._layout.signals == 1:
-            steps = (signs * edges["size"] * thresholds[0, edges["side"]])[None]
+        thresholds = self._layout.thresholds
+        if len(thresholds) == 1:
+            steps = _steps_of_one_signal(edges, thresholds)
         else:
             steps = np.zeros((self._layout.signals, len(edges)))
             for n, edge in enumerate(edges):
                 partner = self._partners.get(float(edge["delay"]))
                 for burst in (edge,) if partner is None else (edge, partner):
                     steps[:, n] += (2 * burst["side"] - 1) * self._counts(window, burst) * thresholds[:, burst["side"]]
-        amplitudes, threshold = steps / (self._lit[:, None] * window.folds), thresholds[:, 1:]
-        # A pixel is blind after each event, and so misses the more of a step the faster that is.
-        blind = np.abs(amplitudes) / threshold * self._dead_time / self._widths[edges["kind"]]
-        return amplitudes, np.hypot(ROUNDING * threshold, amplitudes * np.minimum(blind, MOST_BLIND))
+        return steps, _share_out(steps, edges, self._lit, window.folds, thresholds, self._blind)
+
+
+@compiled
+def _steps_of_one_signal(edges: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    steps = np.empty((1, len(edges)))
+    for n in range(len(edges)):
+        steps[0, n] = (2 * edges[n].side - 1) * edges[n].size * thresholds[0, edges[n].side]
+    return steps
+
+
+@compiled
+def _share_out(
+    steps: np.ndarray, edges: np.ndarray, lit: np.ndarray, folds: int, thresholds: np.ndarray, blind: np.ndarray
+) -> np.ndarray:
+    """Turn the steps of all pixels and periods into those of one, in place. Returns their errors."""
+    errors = np.empty(steps.shape)
+    for signal in range(len(steps)):
+        threshold = thresholds[signal, 1]
+        for n in range(len(edges)):
+            steps[signal, n] /= lit[signal] * folds
+            # A pixel is blind after each event, and so misses the more of a step the faster that is.
+            missed = min(abs(steps[signal, n]) / threshold * blind[edges[n].kind], MOST_BLIND)
+            errors[signal, n] = np.sqrt((ROUNDING * threshold) ** 2 + (missed * steps[signal, n]) ** 2)
+    return errors
 
 
 def _channels(window: Arrivals, edge: np.void) -> np.ndarray:

@@ -20,6 +20,15 @@ BURST = np.dtype(
     ],
     align=True,
 )
+# What the search assumes: a row for OFF, then one for ON.
+RATES = np.dtype(
+    [
+        ("burst", "f8"),  # events a second
+        ("background", "f8"),
+        ("evidence", "f8"),  # the least log-likelihood ratio of a burst
+        ("fewest", "f8"),  # events in a burst
+    ]
+)
 
 LEAST_CONTRAST = 3.0  # of a burst's rate over the background's
 MOST_OPPOSED = 0.5  # of a burst's events may be matched by events of the other polarity
@@ -34,34 +43,29 @@ AMPLE_CONTRAST = 30.0  # with as much, the search looks for bursts that are MOST
 BOOTSTRAP_EVIDENCE = 4.0  # a low bar for the first passes, whose background is still too high
 FAINTEST = 0.12  # of a typical burst's events; less is a pixel's overshoot or a local disturbance
 MOST_FADE = 0.25
+RISEN = 2.0  # times the learned background
 FAINTEST_OF_OTHER_SIGN = 0.04
 
 
-class Rates(NamedTuple):
-    """What the search assumes. Each array holds OFF, then ON."""
-
-    burst: np.ndarray  # events a second
-    background: np.ndarray
-    evidence: np.ndarray  # the least log-likelihood ratio of a burst
-    fewest: np.ndarray  # events in a burst
-    grain: float
+def _rates(burst: np.ndarray, background: np.ndarray, evidence: np.ndarray, fewest: np.ndarray) -> np.ndarray:
+    return np.array(list(zip(burst, background, evidence, fewest)), RATES)
 
 
 @compiled
-def _dense_runs(times: np.ndarray, on: np.ndarray, side: int, rates: Rates, alone: bool, runs: np.ndarray) -> int:
+def _dense_runs(times: np.ndarray, on: np.ndarray, side: int, rates: np.ndarray, alone: bool, runs: np.ndarray) -> int:
     """The Viterbi path between two rates. Rows of `runs` receive the first and last event of each dense run.
 
     Where there is one signal `alone`, an event of the other polarity counts against a run.
     """
-    gain = np.log(rates.burst[side] / rates.background[side])
-    cost_per_second = rates.burst[side] - rates.background[side]
+    gain = np.log(rates[side].burst / rates[side].background)
+    cost_per_second = rates[side].burst - rates[side].background
     found = first = last = 0
     score = best = 0.0
     for i in range(len(times) + 1):
         if 0 < i < len(times):
             score -= cost_per_second * (times[i] - times[i - 1])
-        if i == len(times) or score <= 0 or best - score > rates.evidence[side]:
-            if best >= rates.evidence[side]:
+        if i == len(times) or score <= 0 or best - score > rates[side].evidence:
+            if best >= rates[side].evidence:
                 runs[found, 0], runs[found, 1] = first, last
                 found += 1
             first, score, best = i, 0.0, 0.0
@@ -115,7 +119,13 @@ def _pause_ends(bursts: np.ndarray, earlier: int, later: int, grain: float) -> b
 
 @compiled
 def _find(
-    times: np.ndarray, on: np.ndarray, channels: np.ndarray, signal_of: np.ndarray, signals: int, rates: Rates
+    times: np.ndarray,
+    on: np.ndarray,
+    channels: np.ndarray,
+    signal_of: np.ndarray,
+    signals: int,
+    rates: np.ndarray,
+    grain: float,
 ) -> np.ndarray:
     runs, sizes = np.empty((2, len(times) + 1, 2), np.int64), np.zeros(2, np.int64)
     for side in range(2):
@@ -131,37 +141,65 @@ def _find(
         taken[side] += 1
         _describe(times[first:end], on[first:end], side, own, bursts, found)
         mine, other = latest[side], latest[1 - side]
-        cut_off = other > mine >= 0 and bursts[other].start > bursts[mine].middle + (signals > 1) * rates.grain
-        if mine >= 0 and not cut_off and not _pause_ends(bursts, mine, found, rates.grain):
+        cut_off = other > mine >= 0 and bursts[other].start > bursts[mine].middle + (signals > 1) * grain
+        if mine >= 0 and not cut_off and not _pause_ends(bursts, mine, found, grain):
             start = bursts[mine].start
             _describe(times[first_events[mine] : end], on[first_events[mine] : end], side, own, bursts, mine)
             bursts[mine].start = start
-        elif bursts[found].events >= rates.fewest[side] * brightness:
+        elif bursts[found].events >= rates[side].fewest * brightness:
             bursts[found].mixed = _is_mixed(on[first:end], channels[first:end], signal_of, side, tally)
             first_events[found] = first
             latest[side] = latest[side] if bursts[found].mixed else found
-            brightness = min(max(FAINTEST * bursts[found].events / max(rates.fewest[side], 1.0), MOST_FADE), 1.0)
+            brightness = min(max(FAINTEST * bursts[found].events / max(rates[side].fewest, 1.0), MOST_FADE), 1.0)
             found += 1
     return bursts[:found]
 
 
-def find_bursts(arrivals: Arrivals, layout: Layout, rates: Rates) -> np.ndarray:
-    """In the order of their first events."""
-    return _find(arrivals.times, arrivals.on, arrivals.channels, layout.signal_of, layout.signals, rates)
-
-
 @compiled
-def background_rate(times: np.ndarray, side: int, bursts: np.ndarray, watched: float) -> float:
-    """The rate of one polarity's events outside its bursts. One more is counted, so that it is never zero."""
-    outside, quiet = len(times) + 1.0, watched
-    for burst in bursts:
-        if burst.side == side:
-            outside -= burst.events
-            quiet -= burst.end - burst.start
-    return outside / max(quiet, watched / 20)
+def _backgrounds(on: np.ndarray, bursts: np.ndarray, watched: float) -> np.ndarray:
+    """The rate of each polarity's events outside its bursts. One more is counted, so that it is never zero."""
+    rates = np.empty(2)
+    for side in range(2):
+        outside, quiet = 1.0, watched
+        for i in range(len(on)):
+            outside += on[i] == side
+        for burst in bursts:
+            if burst.side == side:
+                outside -= burst.events
+                quiet -= burst.end - burst.start
+        rates[side] = outside / max(quiet, watched / 20)
+    return rates
 
 
-def learn_rates(windows: Sequence[Arrivals], layout: Layout, grain: float) -> Rates:
+class Seen(NamedTuple):
+    arrivals: Arrivals
+    bursts: np.ndarray  # in the order of their first events
+    backgrounds: np.ndarray  # events a second, OFF and ON
+
+
+class BurstFinder:
+    def __init__(self, layout: Layout, rates: np.ndarray, grain: float) -> None:
+        self._signals = layout.signal_of, layout.signals
+        self._rates, self._grain = rates, grain
+        self._most_off, self._most_on = (RISEN * rates["background"]).tolist()
+
+    def as_assumed(self, window: Arrivals, rates: np.ndarray) -> Seen:
+        bursts = _find(window.times, window.on, window.channels, *self._signals, rates, self._grain)
+        return Seen(window, bursts, _backgrounds(window.on, bursts, window.span[1] - window.span[0]))
+
+    def see(self, window: Arrivals) -> Seen:
+        """A background that has risen since it was learned is allowed for."""
+        seen = self.as_assumed(window, self._rates)
+        off, on = seen.backgrounds.tolist()
+        if off <= self._most_off and on <= self._most_on:
+            return seen
+        risen = self._rates.copy()
+        risen["background"] = np.maximum(seen.backgrounds, risen["background"])
+        risen["burst"] = np.maximum(risen["burst"], LEAST_CONTRAST * risen["background"])
+        return self.as_assumed(window, risen)
+
+
+def learn_finder(windows: Sequence[Arrivals], layout: Layout, grain: float) -> BurstFinder:
     """Bursts and background are found in turn, each from the other."""
     watched = np.array([window.span[1] - window.span[0] for window in windows])
     first_guesses = [_first_guess([w.by_polarity[side][0] for w in windows], watched, grain) for side in range(2)]
@@ -169,28 +207,25 @@ def learn_rates(windows: Sequence[Arrivals], layout: Layout, grain: float) -> Ra
     background = np.minimum(background, _among_opposites(windows) / watched.sum())
     evidence, fewest = np.full(2, BOOTSTRAP_EVIDENCE), np.zeros(2)
     for final in (False, False, True, True):
-        rates = Rates(_burst_rates(dense, background), background, evidence, fewest, grain)
-        found = [find_bursts(window, layout, rates) for window in windows]
-        each = [
-            [background_rate(window.by_polarity[side][0], side, bursts, length) for side in range(2)]
-            for window, bursts, length in zip(windows, found, watched)
-        ]
-        background = np.average(each, axis=0, weights=watched)
+        rates = _rates(_burst_rates(dense, background), background, evidence, fewest)
+        finder = BurstFinder(layout, rates, grain)
+        _, found, backgrounds = zip(*(finder.as_assumed(window, rates) for window in windows))
+        background = np.average(backgrounds, axis=0, weights=watched)
         every = np.concatenate(found)
         sizes = [every["events"][(every["side"] == side) & ~every["mixed"]] for side in range(2)]
         typical = np.array([_weighted_median(size) for size in sizes])
         fewest = np.maximum(FAINTEST * typical, FAINTEST_OF_OTHER_SIGN * typical.max())
         if final:
             spacing = watched.sum() / np.array([1 + (size >= least).sum() for size, least in zip(sizes, fewest)])
-            evidence = np.log(1 + rates.burst * spacing) + (FALSE_BURST_IN_TURN if _in_turn(found) else FALSE_BURST)
-    return Rates(_burst_rates(dense, background), background, evidence, fewest, grain)
+            evidence = np.log(1 + rates["burst"] * spacing) + (FALSE_BURST_IN_TURN if _in_turn(found) else FALSE_BURST)
+    return BurstFinder(layout, _rates(_burst_rates(dense, background), background, evidence, fewest), grain)
 
 
 def _burst_rates(dense: np.ndarray, background: np.ndarray) -> np.ndarray:
     return np.maximum(np.clip(AMPLE_CONTRAST * background, MOST_FADE * dense, dense), LEAST_CONTRAST * background)
 
 
-def _in_turn(found: list[np.ndarray]) -> bool:
+def _in_turn(found: Sequence[np.ndarray]) -> bool:
     turns = np.concatenate([np.diff(bursts["side"][~bursts["mixed"]]) != 0 for bursts in found])
     return len(turns) >= FEWEST_IN_TURN and bool(turns.mean() >= IN_TURN)
 

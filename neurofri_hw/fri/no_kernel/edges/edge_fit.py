@@ -1,13 +1,14 @@
 """The likeliest delay of each edge, for events that come at the rate b + a h(t - delay) until the next edge."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.no_kernel.arrivals import GROUPS
-from neurofri_hw.fri.no_kernel.edges.response import KNOTS_PER_SCALE, Response
+from neurofri_hw.fri.no_kernel.edges.curve import area_until, density_at
+from neurofri_hw.fri.no_kernel.edges.response import KNOTS_PER_SCALE
 
 EDGE = np.dtype(
     [
@@ -46,42 +47,23 @@ class _Stretch(NamedTuple):
 
 
 @compiled
-def _area_until(response: Response, time: float) -> float:
-    knots, density = response.knots, response.density
-    time = min(max(time, knots[0]), knots[-1])
-    low, high = 0, len(knots) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if knots[middle] <= time else (low, middle)
-    past = time - knots[low]
-    slope = (density[high] - density[low]) / (knots[high] - knots[low])
-    return float(response.cumulative[low] + past * (density[low] + slope * past / 2))
-
-
-@compiled
-def _size(response: Response, stretch: _Stretch, delay: float) -> float:
-    inside = _area_until(response, stretch.end - delay) - _area_until(response, stretch.begin - delay)
+def _size(curve: Any, stretch: _Stretch, delay: float) -> float:
+    inside = area_until(curve, stretch.end - delay) - area_until(curve, stretch.begin - delay)
     return stretch.events / max(inside, STRAYS)
 
 
 @compiled
 def _log_likelihood(
-    times: np.ndarray, stride: int, response: Response, stretch: _Stretch, delay: float, rates: np.ndarray
+    times: np.ndarray, stride: int, curve: Any, stretch: _Stretch, delay: float, rates: np.ndarray
 ) -> float:
     """Of every `stride`th event, with `a` such that the rate adds up to their number.
 
     `rates` receives the rate at each, over the floor.
     """
-    knots, density, height = response.knots, response.density, _size(response, stretch, delay) / stretch.floor
-    knot, passed, slope = -1, -np.inf, 0.0
+    height = _size(curve, stretch, delay) / stretch.floor
     total, product = 0.0, 1.0  # a logarithm costs as much as all the rest, so it is taken of many rates at once
     for i in range(stride // 2, len(times), stride):
-        time = min(max(times[i] - delay, knots[0]), knots[-1])
-        while time > passed:
-            knot += 1
-            passed = knots[knot + 1]
-            slope = (density[knot + 1] - density[knot]) / (passed - knots[knot])
-        rates[i] = 1 + height * (density[knot] + slope * (time - knots[knot]))
+        rates[i] = 1 + height * density_at(curve, times[i] - delay)
         product *= rates[i]
         if product > LARGEST_PRODUCT:
             total, product = total + np.log(product), 1.0
@@ -90,7 +72,7 @@ def _log_likelihood(
 
 @compiled
 def _scan(
-    times: np.ndarray, response: Response, stretch: _Stretch, guess: float, reach: float, rates: np.ndarray
+    times: np.ndarray, curve: Any, stretch: _Stretch, guess: float, reach: float, rates: np.ndarray
 ) -> tuple[float, float, float]:
     """The mean and variance of the delay's posterior within `reach` of the guess, and the farthest rival."""
     stride = 1 + (len(times) - 1) // SCAN_EVENTS
@@ -98,7 +80,7 @@ def _scan(
     top = -np.inf
     for point in range(SCAN_POINTS):
         offsets[point] = reach * (2 * point / (SCAN_POINTS - 1) - 1)
-        heights[point] = stride * _log_likelihood(times, stride, response, stretch, guess + offsets[point], rates)
+        heights[point] = stride * _log_likelihood(times, stride, curve, stretch, guess + offsets[point], rates)
         if offsets[point] and not stretch.begin < guess + offsets[point] < stretch.end:
             heights[point] = -np.inf  # a front outside the stretch would have shown in the events there
         top = max(top, heights[point])
@@ -116,18 +98,16 @@ def _scan(
 
 
 @compiled
-def _climb(
-    times: np.ndarray, response: Response, stretch: _Stretch, delay: float, rates: np.ndarray
-) -> tuple[float, float]:
+def _climb(times: np.ndarray, curve: Any, stretch: _Stretch, delay: float, rates: np.ndarray) -> tuple[float, float]:
     """Newton's method over all events; returns the maximum and the curvature there.
 
     Rows 0 and 1 of `rates` are left with the rates one knot before it and one knot after.
     """
-    nudge, curvature = response.scale / KNOTS_PER_SCALE, 0.0
+    nudge, curvature = curve.scale / KNOTS_PER_SCALE, 0.0
     for _ in range(MOST_STEPS):
-        here = _log_likelihood(times, 1, response, stretch, delay, rates[0])
-        before = _log_likelihood(times, 1, response, stretch, delay - nudge, rates[0])
-        after = _log_likelihood(times, 1, response, stretch, delay + nudge, rates[1])
+        here = _log_likelihood(times, 1, curve, stretch, delay, rates[0])
+        before = _log_likelihood(times, 1, curve, stretch, delay - nudge, rates[0])
+        after = _log_likelihood(times, 1, curve, stretch, delay + nudge, rates[1])
         slope, curvature = (after - before) / (2 * nudge), (2 * here - before - after) / nudge**2
         step = slope / max(curvature, abs(slope) / (2 * nudge), 1e-300)  # never more than two knots
         delay += step
@@ -137,61 +117,72 @@ def _climb(
 
 
 @compiled
-def _misfit(times: np.ndarray, response: Response, stretch: _Stretch, delay: float) -> float:
+def _misfit(times: np.ndarray, curve: Any, stretch: _Stretch, delay: float) -> float:
     """The Kolmogorov-Smirnov distance, on a sample of the events."""
-    size, before = _size(response, stretch, delay), _area_until(response, stretch.begin - delay)
+    size, before = _size(curve, stretch, delay), area_until(curve, stretch.begin - delay)
     whole, worst = stretch.events + stretch.floor * (stretch.end - stretch.begin), 0.0
     for i in range(0, len(times), 1 + len(times) // MISFIT_EVENTS):
-        moving = size * (_area_until(response, times[i] - delay) - before)
+        moving = size * (area_until(curve, times[i] - delay) - before)
         worst = max(worst, abs((moving + stretch.floor * (times[i] - stretch.begin)) / whole - (i + 0.5) / len(times)))
     return worst
 
 
 @compiled
+def _fit_edge(times: np.ndarray, groups: np.ndarray, curve: Any, reach: float, rates: np.ndarray, edge: Any) -> None:
+    """In place, within `reach` of its guess. The events are its own, and `rates` is room for two rows of them."""
+    length = edge.end - edge.begin
+    edge.events = max(len(times) - edge.background * length, len(times) / 10)
+    stretch = _Stretch(edge.begin, edge.end, edge.background + STRAYS * edge.events / length, edge.events)
+    edge.delay, edge.variance, edge.rival = _scan(times, curve, stretch, edge.delay, reach, rates[0])
+    top, curvature = _climb(times, curve, stretch, edge.delay, rates)
+    spacing = 2 * reach / (SCAN_POINTS - 1)
+    # With few events the likelihood is skewed and the posterior says more. With many, the scan is too coarse.
+    if curvature > 0 and (len(times) > SCAN_EVENTS or edge.variance < (spacing / 2) ** 2):
+        edge.delay, edge.variance = top, 1 / curvature
+        edge.rival = max(edge.rival - 2 * spacing, 0.0)
+    else:
+        edge.variance += spacing**2 / 12
+    edge.size = _size(curve, stretch, edge.delay)
+    edge.misfit = _misfit(times, curve, stretch, edge.delay)
+    changes, mean_change = rates[0], 0.0
+    for i in range(len(times)):
+        changes[i] = np.log(rates[1, i] / rates[0, i])
+        mean_change += changes[i] / len(times)
+    for i in range(len(times)):
+        score = (changes[i] - mean_change) * KNOTS_PER_SCALE / (2 * curve.scale)
+        edge.pulls[groups[i]] += score * edge.variance
+        edge.members[groups[i]] += 1
+
+
+@compiled
 def fit_edges(
-    all_times: np.ndarray,
+    times: np.ndarray,
+    on: np.ndarray,
     channels: np.ndarray,
     group_of: np.ndarray,
-    response: Response,
-    reach: float,
-    kind: int,
+    kinds: np.ndarray,
+    curves: np.ndarray,
     edges: np.ndarray,
 ) -> None:
-    """Fit the edges of one kind in place, each within `reach` of its guess. The events are of their polarity."""
-    rates, first = np.empty((2, len(all_times))), 0
+    """Fit in place every edge that is no ramp. `kinds` and `curves` are those of a `kinds.Table`."""
+    own, groups, rates = np.empty(len(times) + 1), np.empty(len(times) + 1, np.int8), np.empty((2, len(times)))
+    first = 0
     for edge in edges:
-        if edge.kind != kind:
+        if edge.kind < 0 or kinds[edge.kind].ramp:
             continue
-        while first < len(all_times) and all_times[first] < edge.begin:
+        while first > 0 and times[first - 1] >= edge.begin:
+            first -= 1
+        while first < len(times) and times[first] < edge.begin:
             first += 1
-        last = first
-        while last < len(all_times) and all_times[last] < edge.end:
-            last += 1
-        times, length = all_times[first:last], edge.end - edge.begin
-        if not len(times):
-            edge.variance, edge.misfit = np.inf, 1.0
-            continue
-        edge.events = max(len(times) - edge.background * length, len(times) / 10)
-        stretch = _Stretch(edge.begin, edge.end, edge.background + STRAYS * edge.events / length, edge.events)
-        edge.delay, edge.variance, edge.rival = _scan(times, response, stretch, edge.delay, reach, rates[0])
-        top, curvature = _climb(times, response, stretch, edge.delay, rates)
-        spacing = 2 * reach / (SCAN_POINTS - 1)
-        # With few events the likelihood is skewed and the posterior says more. With many, the scan is too coarse.
-        if curvature > 0 and (len(times) > SCAN_EVENTS or edge.variance < (spacing / 2) ** 2):
-            edge.delay, edge.variance = top, 1 / curvature
-            edge.rival = max(edge.rival - 2 * spacing, 0.0)
+        count, event = 0, first
+        while event < len(times) and times[event] < edge.end:
+            own[count], groups[count] = times[event], group_of[channels[event]]
+            count += on[event] == edge.side
+            event += 1
+        if count:
+            _fit_edge(own[:count], groups, curves[edge.kind], kinds[edge.kind].reach, rates, edge)
         else:
-            edge.variance += spacing**2 / 12
-        edge.size = _size(response, stretch, edge.delay)
-        edge.misfit = _misfit(times, response, stretch, edge.delay)
-        changes, mean_change = rates[0], 0.0
-        for i in range(len(times)):
-            changes[i] = np.log(rates[1, i] / rates[0, i])
-            mean_change += changes[i] / len(times)
-        for i in range(len(times)):
-            score = (changes[i] - mean_change) * KNOTS_PER_SCALE / (2 * response.scale)
-            edge.pulls[group_of[channels[first + i]]] += score * edge.variance
-            edge.members[group_of[channels[first + i]]] += 1
+            edge.variance, edge.misfit = np.inf, 1.0
 
 
 def joined(edges: Iterable[np.ndarray]) -> np.ndarray:

@@ -8,8 +8,9 @@ import numpy as np
 
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
-from neurofri_hw.fri.no_kernel.edges.bursts import background_rate
-from neurofri_hw.fri.no_kernel.edges.edge_fit import EDGE, fit_edges
+from neurofri_hw.fri.no_kernel.edges.bursts import Seen
+from neurofri_hw.fri.no_kernel.edges.curve import curves_of
+from neurofri_hw.fri.no_kernel.edges.edge_fit import EDGE, fit_edges, joined
 from neurofri_hw.fri.no_kernel.edges.response import Response, Sighting, first_scale, learn_response
 from neurofri_hw.fri.no_kernel.noise import is_regular
 
@@ -53,40 +54,46 @@ class Kind:
         return min(FITTED_LEAD * self.response.scale, self.longest_lead)
 
 
-class Seen(NamedTuple):
-    """A window and its bursts, without the mixed ones."""
+KIND = np.dtype(
+    [(name, "i8") for name in ("side", "ramp", "repeats")]
+    + [(name, "f8") for name in ("events", "length", "offset", "lead", "reach", "rise", "scale")]
+)
 
-    arrivals: Arrivals
-    bursts: np.ndarray
-    backgrounds: np.ndarray
+
+class Table(NamedTuple):
+    """The kinds, as compiled code takes them."""
+
+    kinds: np.ndarray  # of KIND
+    curves: np.ndarray  # of CURVE
 
     @classmethod
-    def of(cls, arrivals: Arrivals, bursts: np.ndarray) -> "Seen":
-        watched = arrivals.span[1] - arrivals.span[0]
-        rates = [background_rate(arrivals.by_polarity[side][0], side, bursts, watched) for side in range(2)]
-        return cls(arrivals, bursts[~bursts["mixed"]] if any(bursts["mixed"].tolist()) else bursts, np.array(rates))
+    def of(cls, kinds: Sequence[Kind], repeats: bool) -> "Table":
+        rows = [
+            (k.side, k.ramp, repeats, k.events, k.length, k.offset, k.lead, k.reach, k.response.rise, k.response.scale)
+            for k in kinds
+        ]
+        return cls(np.array(rows, KIND), curves_of([kind.response for kind in kinds]))
 
+    def laid_out(self, seen: Seen) -> np.ndarray:
+        return _lay_out(seen.bursts, self.kinds, seen.backgrounds, *seen.arrivals.span)
 
-# A row of the table that compiled code gets for each kind.
-KIND = np.dtype([(name, "f8") for name in ("side", "events", "length", "offset", "lead", "rise", "ramp", "repeats")])
-
-
-def table_of(kinds: Sequence[Kind], repeats: bool) -> np.ndarray:
-    rows = [(k.side, k.events, k.length, k.offset, k.lead, k.response.rise, k.ramp, repeats) for k in kinds]
-    return np.array(rows, KIND)
+    def fit(self, window: Arrivals, layout: Layout, edges: np.ndarray) -> None:
+        fit_edges(window.times, window.on, window.channels, layout.group_of, self.kinds, self.curves, edges)
 
 
 @compiled
-def _lay_out(
-    bursts: np.ndarray, kinds: np.ndarray, backgrounds: np.ndarray, span: tuple[float, float], edges: np.ndarray
-) -> None:
-    """Give each burst the kind nearest in size (-1 if its polarity has none), and the stretch that is its own."""
+def _lay_out(bursts: np.ndarray, kinds: np.ndarray, backgrounds: np.ndarray, begin: float, end: float) -> np.ndarray:
+    """An edge for each burst, with the kind nearest in size, and its own part of the stretch that was watched.
+
+    The kind is -1 if the burst is mixed or its polarity has none.
+    """
+    edges = np.zeros(len(bursts), EDGE)
     for n in range(len(bursts)):
         burst, edge, nearest = bursts[n], edges[n], np.inf
         edge.side, edge.kind, edge.background, edge.delay = burst.side, -1, backgrounds[burst.side], burst.start
         for number in range(len(kinds)):
             apart = abs(np.log(burst.events / kinds[number].events))
-            if kinds[number].side == burst.side and apart < nearest:
+            if kinds[number].side == burst.side and apart < nearest and not burst.mixed:
                 edge.kind, nearest = number, apart
     last_end = np.full(2, -np.inf)
     for n in range(len(bursts)):
@@ -95,8 +102,8 @@ def _lay_out(
             kind = kinds[edge.kind]
             edge.delay += kind.offset
             halfway = (last_end[burst.side] + burst.start) / 2  # from the last burst, whose tail is not this one's
-            edge.begin = max(burst.start - kind.lead, min(halfway, burst.start - kind.lead / 6), span[0])
-            edge.end = min(burst.start + kind.length + kind.lead, span[1])
+            edge.begin = max(burst.start - kind.lead, min(halfway, burst.start - kind.lead / 6), begin)
+            edge.end = min(burst.start + kind.length + kind.lead, end)
             for later in range(n + 1, len(bursts)):
                 other = edges[later].kind
                 if other >= 0 and not kinds[other].ramp and bursts[later].start > burst.middle:
@@ -105,27 +112,9 @@ def _lay_out(
                     if cut > burst.late or bursts[later].side == burst.side or not kind.repeats:
                         edge.end = min(edge.end, max(cut, burst.late))
                     break
-        last_end[burst.side] = burst.end
-
-
-def laid_out(seen: Seen, table: np.ndarray) -> np.ndarray:
-    edges = np.zeros(len(seen.bursts), EDGE)
-    _lay_out(seen.bursts, table, seen.backgrounds, seen.arrivals.span, edges)
+        if not burst.mixed:
+            last_end[burst.side] = burst.end
     return edges
-
-
-def fit_kinds(arrivals: Arrivals, layout: Layout, kinds: Sequence[Kind], edges: np.ndarray) -> None:
-    for number, kind in enumerate(kinds):
-        if not kind.ramp:
-            fit_edges(*arrivals.by_polarity[kind.side], layout.group_of, kind.response, kind.reach, number, edges)
-
-
-@compiled
-def misfits(edges: np.ndarray) -> np.ndarray:
-    unlike = np.empty(len(edges), np.bool_)
-    for n in range(len(edges)):
-        unlike[n] = edges[n].misfit > MISFIT + MISFIT_BY_CHANCE / np.sqrt(max(edges[n].events, 1.0))
-    return unlike
 
 
 class _Lesson:
@@ -165,11 +154,11 @@ class _Lesson:
         return Sighting(times[first:last] - delay, begin - delay, end - delay, window.backgrounds[side], size)
 
     def fitted(self, kinds: Sequence[Kind]) -> np.ndarray:
-        table = table_of(kinds, self.repeats)
-        each = [laid_out(window, table) for window in self.windows]
+        table = Table.of(kinds, self.repeats)
+        each = [table.laid_out(window) for window in self.windows]
         for window, edges in zip(self.windows, each):
-            fit_kinds(window.arrivals, self.layout, kinds, edges)
-        return np.concatenate(each)
+            table.fit(window.arrivals, self.layout, edges)
+        return joined(each)
 
     def improved(self, kind: Kind, edges: np.ndarray, members: np.ndarray) -> Kind:
         members = members & self.usable & np.isfinite(edges["variance"])
@@ -258,6 +247,7 @@ class _Lesson:
 
 def learn_kinds(windows: Sequence[Seen], layout: Layout, finest: float, repeats: bool) -> list[Kind]:
     """One kind for each polarity, split by size for as long as steps of different sizes have different shapes."""
+    windows = [window._replace(bursts=window.bursts[~window.bursts["mixed"]]) for window in windows]
     if not any(len(window.bursts) for window in windows):
         return []
     if not repeats:

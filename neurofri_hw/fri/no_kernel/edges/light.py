@@ -11,11 +11,11 @@ from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.no_kernel import noise
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import is_only_background
-from neurofri_hw.fri.no_kernel.edges import selection
+from neurofri_hw.fri.no_kernel.edges import selection, verdict
 from neurofri_hw.fri.no_kernel.edges.amplitudes import Amplitudes
-from neurofri_hw.fri.no_kernel.edges.bursts import LEAST_CONTRAST, find_bursts, learn_rates
+from neurofri_hw.fri.no_kernel.edges.bursts import BurstFinder, Seen, learn_finder
 from neurofri_hw.fri.no_kernel.edges.edge_fit import joined
-from neurofri_hw.fri.no_kernel.edges.kinds import Kind, Seen, fit_kinds, laid_out, learn_kinds, misfits, table_of
+from neurofri_hw.fri.no_kernel.edges.kinds import Kind, Table, learn_kinds
 from neurofri_hw.fri.no_kernel.grain import grain_of, spread_out
 from neurofri_hw.fri.no_kernel.light import REMEMBERED_FITS, Fitted
 from neurofri_hw.fri.problem import Problem
@@ -25,8 +25,8 @@ ANCHORS = 12  # windows whose delays are kept in place when the responses are re
 WELL_SEEN = 8  # edges of a kind
 NEAR_BORDER = 0.02  # of a period: an edge this near the window's border may fall on either side of it
 KEYED_MARGIN = 3e-3  # holds a burst in dim light, however short the windows are
-OVERLONG = 3.0  # a burst this many times as long as its kind holds something else too
 SIZE_DOUBT = 0.5  # of the front: a larger step reaches the threshold sooner, by about this much
+NOISE_HOLDS_S = 0.25  # once it is well measured, however many windows that is
 LEARNED = 'set signal.model = "learned" for a light with no edge'
 HINT = "check signal.period and channels.regions"
 
@@ -35,6 +35,7 @@ class EdgeLight:
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self._problem, self._layout = problem, layout
         self._kinds: list[Kind] = []
+        self._finder: BurstFinder  # from the first lesson on
         self._history: deque[tuple[float, np.ndarray]] = deque(maxlen=REMEMBERED_FITS)  # windows' starts and edges
         self._measured_at = -np.inf
         self.bit: float | None = None  # the length of a keyed light's bit, if it has one
@@ -46,11 +47,11 @@ class EdgeLight:
 
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         anchors = windows[-ANCHORS:] if anchored else ()
-        before = [self._edges(self._seen(self._prepared(window))[0]) for window in anchors]
+        before = [self._edges(self._finder.see(self._prepared(window))) for window in anchors]
         self.grain = grain_of(windows, self._problem.tick)
         prepared = [self._prepared(window) for window in windows]
-        self._rates = learn_rates(prepared, self._layout, self.grain.size)
-        seen = [self._seen(window)[0] for window in prepared]
+        self._finder = learn_finder(prepared, self._layout, self.grain.size)
+        seen = [self._finder.see(window) for window in prepared]
         self._adopt(learn_kinds(seen, self._layout, self.grain.size, self._problem.repeats))
         if anchored:
             self._anchor(before, [self._edges(one) for one in seen[-ANCHORS:]])
@@ -74,8 +75,8 @@ class EdgeLight:
         """Beside a ramp, a burst has to be plainly an edge: the two humps of a smooth flicker are often unequal."""
         if any(kind.ramp for kind in kinds):
             kinds = [replace(kind, ramp=kind.ramp or not kind.brief) for kind in kinds]
-        self._kinds, self._table = kinds, table_of(kinds, self._problem.repeats)
-        self._is_edge = np.array([not kind.ramp for kind in kinds] + [False])  # the last is for kind -1
+        self._kinds, self._table = kinds, Table.of(kinds, self._problem.repeats)
+        self._has_ramps = any(kind.ramp for kind in kinds)
 
     def _anchor(self, before: list[np.ndarray], after: list[np.ndarray]) -> None:
         pairs = [(a, b) for a, b in zip(before, after) if np.array_equal(a["side"], b["side"])]
@@ -90,22 +91,11 @@ class EdgeLight:
     def _prepared(self, window: Arrivals) -> Arrivals:
         return spread_out(window, self.grain).folded()
 
-    def _seen(self, window: Arrivals) -> tuple[Seen, np.ndarray]:
-        """Also returns all bursts, the mixed ones too. A background that has risen since is allowed for."""
-        bursts = find_bursts(window, self._layout, self._rates)
-        seen = Seen.of(window, bursts)
-        if any(now > 2 * usual for now, usual in zip(seen.backgrounds.tolist(), self._rates.background.tolist())):
-            background = np.maximum(seen.backgrounds, self._rates.background)
-            burst = np.maximum(self._rates.burst, LEAST_CONTRAST * background)
-            bursts = find_bursts(window, self._layout, self._rates._replace(burst=burst, background=background))
-            seen = Seen.of(window, bursts)
-        return seen, bursts
-
     def _edges(self, seen: Seen) -> np.ndarray:
         """The fitted edges in and near the window, without those whose fronts were not watched."""
         window = seen.arrivals
-        edges = selection.watched(laid_out(seen, self._table), self._table, window.period, window.span)
-        fit_kinds(window, self._layout, self._kinds, edges)
+        edges = selection.watched(self._table.laid_out(seen), self._table.kinds, window.period, *window.span)
+        self._table.fit(window, self._layout, edges)
         return selection.in_order(edges, np.inf)
 
     def _owned(self, window: Arrivals, edges: np.ndarray) -> np.ndarray:
@@ -125,38 +115,37 @@ class EdgeLight:
         else:
             self.bit = noise.bit_length(np.concatenate([np.diff(one) for one in by_side]))
             scatters = [noise.scatter_about_bits(one, self.bit) for one in by_side]
-        budgets = []
+        self._budgets = budgets = np.zeros(len(self._kinds), verdict.BUDGET)
         for number, kind in enumerate(self._kinds):
             mine = edges[edges["kind"] == number]
             groups = noise.disagreement(mine["pulls"], mine["members"], mine["variance"])
             typical = float(mine["variance"].mean()) if len(mine) else kind.response.rise**2
             clock = self.grain.size, self._problem.repeats, noise.locked_share(self.bit, self.grain)
-            budgets.append(noise.budget(typical, groups, scatters[kind.side], kind.response.rise, *clock))
-        self._factors, self._changing, self._fixed = np.array(budgets).reshape(-1, 3).T.copy()
-        sides = self._table["side"][self._is_edge[:-1]].astype(int)
+            budget = noise.budget(typical, groups, scatters[kind.side], kind.response.rise, *clock)
+            budgets[number] = (*budget, 1 + 1 / kind.seen)
+        sides = [kind.side for kind in self._kinds if not kind.ramp]
         several = self._usual_count > len(set(sides)) if self._problem.repeats else not self._alternates
         if self._problem.repeats and not several:
             for number, kind in enumerate(self._kinds):
                 mine = edges[edges["kind"] == number]
-                stated = self._noise_variances(mine).mean() + self._fixed[number] if len(mine) else np.inf
-                self._fixed[number] += noise.wander(by_side[kind.side], latest.period, stated, kind.response.rise)
+                _, _, changing = verdict.delays_with_errors(mine, budgets, np.inf)
+                stated = (changing**2).mean() + budgets["fixed"][number] if len(mine) else np.inf
+                budgets["fixed"][number] += noise.wander(by_side[kind.side], latest.period, stated, kind.response.rise)
         if several or len(sides) > len(set(sides)):
-            self._fixed += (SIZE_DOUBT * self._table["rise"]) ** 2
-        self._landmark_doubts = 1 + 1 / np.array([kind.seen for kind in self._kinds], float)
-        self._measured_at = latest.start + length * min(len(self._history), REMEMBERED_FITS / 2)
+            budgets["fixed"] += (SIZE_DOUBT * self._table.kinds["rise"]) ** 2
+        wait = length * min(len(self._history), REMEMBERED_FITS / 2)
+        settled = len(self._history) == REMEMBERED_FITS
+        self._measured_at = latest.start + (max(wait, NOISE_HOLDS_S) if settled else wait)
 
     def fit(self, window: Arrivals) -> Fitted:
         prepared = self._prepared(window)
-        seen, bursts = self._seen(prepared)
+        seen = self._finder.see(prepared)
         near = self._edges(seen)
         rates = partial(_rates, self._kinds, near, seen.backgrounds)
         # A keyed light's edges near a border are passed on, since the neighbouring window has a say in them.
         edges = self._amplitudes.merged(prepared, self._owned(prepared, near) if self._problem.repeats else near)
         inside = edges if self._problem.repeats else self._owned(prepared, edges)
-        doubts = Doubts(unexplained=self._unexplained(prepared, bursts, inside) or self._miscounted(len(inside)))
-        if not doubts.unexplained and len(inside):
-            doubts = self._doubts(prepared, inside)
-        if refusal := doubts.refusal():
+        if refusal := self._refusal(prepared, seen.bursts, inside):
             early = self._problem.repeats and not window.whole
             return Fitted(Estimate("insufficient", ENDED_EARLY) if early else refusal, rates)
         if window.folds > 1 and not window.whole:
@@ -169,20 +158,8 @@ class EdgeLight:
         return Fitted(estimate, rates)
 
     def _unexplained(self, window: Arrivals, bursts: np.ndarray, edges: np.ndarray) -> str:
-        for side, events, start, _, late, _, mixed in bursts.tolist():
-            if not (start < window.period and late >= 0):
-                continue
-            mine = [kind for kind in self._kinds if kind.side == side]
-            if any(kind.ramp for kind in mine) and self._problem.repeats:
-                continue
-            if mixed and events > min((kind.events for kind in mine), default=np.inf) / 2:
-                return f"a burst of both polarities, as motion makes, may hide an edge; {HINT}"
-            if not mixed and not mine:
-                return f"a burst of events is unlike the edges before it; {HINT}"
-            if not mixed and late - start > OVERLONG * max(kind.length + kind.response.scale for kind in mine):
-                return f"a burst lasts far longer than the other edges' do; {HINT}"
-        if any(misfits(edges).tolist()):
-            return f"a burst has another shape than the other edges; {HINT}"
+        if oddity := verdict.oddity(bursts, edges, self._table.kinds, window.period):
+            return f"{verdict.ODDITIES[oddity]}; {HINT}"
         if not len(edges):
             inside = window.between(0, window.period)
             # A keyed light's burst may spill over from the window before.
@@ -202,40 +179,34 @@ class EdgeLight:
             return f"this window holds {found} edges and most hold {self._usual_count}; {HINT}"
         if found > count:
             return f"{found} edges stand out, not {count}; raise signal.count or check signal.period"
-        ramp = " and the rest is a ramp" * (not self._is_edge[:-1].all())
+        ramp = " and the rest is a ramp" * self._has_ramps
         return f"{found} edges stand out{ramp}, not {count}; lower signal.count, or {LEARNED}"
 
-    def _noise_variances(self, edges: np.ndarray) -> np.ndarray:
-        return selection.noise_variances(edges, self._factors, self._changing)
-
-    def _doubts(self, window: Arrivals, edges: np.ndarray) -> Doubts:
-        loose, rivalled = selection.loose_or_rivalled(edges, self._factors, window.period)
+    def _refusal(self, window: Arrivals, bursts: np.ndarray, edges: np.ndarray) -> Estimate | None:
+        if unexplained := self._unexplained(window, bursts, edges) or self._miscounted(len(edges)):
+            return Doubts(unexplained).refusal()
+        loose, rivalled = verdict.loose_or_rivalled(edges, self._budgets, window.period)
+        if not (loose or rivalled):
+            return None
         advice = "add pixels to channels.regions" + " or raise window.periods" * self._problem.repeats
         return Doubts(
             loose=f"the events barely constrain an edge; {advice}" * loose,
             rival=f"an edge fits about as well elsewhere; {advice}" * rivalled,
-        )
+        ).refusal()
 
     def _estimate(self, window: Arrivals, edges: np.ndarray) -> Estimate:
         if not len(edges):
             return no_innovations(self._layout.signals, 1.0 if len(window.times) else None)
-        delays, reason = edges["delay"], ""
+        wrap, reason = np.inf, ""
         if self._problem.repeats:
-            edges = selection.in_order(edges, window.period)
-            delays = edges["delay"] % window.period
+            wrap, edges = window.period, selection.in_order(edges, window.period)
         elif self._alternates and not self.sketchy and (np.diff(edges["side"]) == 0).any():
             reason = "two edges of one sign follow each other, so one between them may have been too faint to find"
-        elif not self._is_edge[:-1].all():
+        elif self._has_ramps:
             reason = "the light also moves on ramps, which are not timed"
-        changing = self._noise_variances(edges)
-        whole = changing * self._landmark_doubts[edges["kind"]] + self._fixed[edges["kind"]]
-        amplitudes, amplitude_std = self._amplitudes.of(window, edges)
-        first, last = window.times.searchsorted(0.0), window.times.searchsorted(window.period)
-        in_edges = sum(
-            count for count, delay in zip(edges["events"].tolist(), delays.tolist()) if 0 <= delay < window.period
-        )
-        background = max(0.0, 1 - in_edges / max(int(last - first), 1))
-        return Estimate("ok", reason, delays, np.sqrt(whole), amplitudes, amplitude_std, background, np.sqrt(changing))
+        delays, errors, changing = verdict.delays_with_errors(edges, self._budgets, wrap)
+        background = verdict.background_share(window.times, edges, delays, window.period)
+        return Estimate("ok", reason, delays, errors, *self._amplitudes.of(window, edges), background, changing)
 
 
 def _rates(kinds: list[Kind], edges: np.ndarray, backgrounds: np.ndarray, times: np.ndarray) -> np.ndarray:

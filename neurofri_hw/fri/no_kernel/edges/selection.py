@@ -1,4 +1,4 @@
-"""Small steps of every window's fit. They are compiled, since a fast light has thousands of windows a second."""
+"""Which edges are a window's own. This is compiled, since a fast light has thousands of windows a second."""
 
 import numpy as np
 
@@ -6,12 +6,10 @@ from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.no_kernel.edges.edge_fit import EDGE
 
 OVERLAP = 0.1  # of a period: a keyed light's edges are fitted this far into the margins
-RIVAL_SIGMAS = 5.0  # an error bar is wide enough to hold any rival within this many of it
-LOOSEST = 1 / 3  # of the distance to an edge's neighbours: a larger error says little
 
 
 @compiled
-def watched(edges: np.ndarray, kinds: np.ndarray, period: float, span: tuple[float, float]) -> np.ndarray:
+def watched(edges: np.ndarray, kinds: np.ndarray, period: float, begin: float, end: float) -> np.ndarray:
     """The edges in and near the window, without ramps and those whose fronts were not watched."""
     kept, count = np.empty(len(edges), EDGE), 0
     for edge in edges:
@@ -19,7 +17,7 @@ def watched(edges: np.ndarray, kinds: np.ndarray, period: float, span: tuple[flo
             continue
         rise = kinds[edge.kind].rise
         near = abs(edge.delay - period / 2) < (0.5 + OVERLAP) * period + rise
-        if near and edge.delay - rise / 2 > span[0] and edge.delay + rise / 2 < span[1]:
+        if near and edge.delay - rise / 2 > begin and edge.delay + rise / 2 < end:
             kept[count] = edge
             count += 1
     return kept[:count]
@@ -58,26 +56,3 @@ def owned(edges: np.ndarray, period: float, near: float) -> np.ndarray:
         kept[count].moved += moved[n]
         count += inside[n]
     return kept[:count]
-
-
-@compiled
-def noise_variances(edges: np.ndarray, factors: np.ndarray, changing: np.ndarray) -> np.ndarray:
-    variances = np.empty(len(edges))
-    for n in range(len(edges)):
-        edge = edges[n]
-        own = max(edge.variance, (edge.rival / RIVAL_SIGMAS) ** 2) * factors[edge.kind]
-        variances[n] = own + changing[edge.kind] + edge.moved**2
-    return variances
-
-
-@compiled
-def loose_or_rivalled(edges: np.ndarray, factors: np.ndarray, period: float) -> tuple[bool, bool]:
-    """An edge's error has to be small beside the distance to its neighbours, and so has a rival's distance."""
-    loose = rivalled = False
-    for n in range(len(edges)):
-        before = edges[n - 1].delay if n else edges[0].delay - period
-        after = edges[n + 1].delay if n + 1 < len(edges) else edges[n].delay + period
-        room = (after - before) / 2
-        loose |= not np.sqrt(edges[n].variance * factors[edges[n].kind]) < LOOSEST * room
-        rivalled |= edges[n].rival > room
-    return loose, rivalled

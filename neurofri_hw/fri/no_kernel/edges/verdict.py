@@ -1,0 +1,84 @@
+"""What speaks against a window's edges, and their error bars if nothing does. Compiled, as `selection` is."""
+
+import numpy as np
+
+from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.no_kernel.edges.kinds import MISFIT, MISFIT_BY_CHANCE
+
+# A row for each kind: a `noise.Budget`, and the factor by which a response learned from few edges adds to the variance.
+BUDGET = np.dtype([(name, "f8") for name in ("factor", "changing", "fixed", "learning")])
+
+OVERLONG = 3.0  # a burst this many times as long as its kind holds something else too
+RIVAL_SIGMAS = 5.0  # an error bar is wide enough to hold any rival within this many of it
+LOOSEST = 1 / 3  # of the distance to an edge's neighbours: a larger error says little
+
+EXPLAINED, MIXED, FOREIGN, LINGERING, MISSHAPEN = range(5)
+ODDITIES = {
+    MIXED: "a burst of both polarities, as motion makes, may hide an edge",
+    FOREIGN: "a burst of events is unlike the edges before it",
+    LINGERING: "a burst lasts far longer than the other edges' do",
+    MISSHAPEN: "a burst has another shape than the other edges",
+}
+
+
+@compiled
+def oddity(bursts: np.ndarray, edges: np.ndarray, kinds: np.ndarray, period: float) -> int:
+    """The first of ODDITIES that the window shows, or EXPLAINED."""
+    for burst in bursts:
+        fewest, longest, on_a_ramp = np.inf, 0.0, False
+        for kind in kinds:
+            if kind.side == burst.side:
+                fewest, longest = min(fewest, kind.events), max(longest, kind.length + kind.scale)
+                on_a_ramp |= kind.ramp != 0 and kind.repeats != 0
+        if on_a_ramp or burst.start >= period or burst.late < 0:
+            continue
+        if burst.mixed:
+            if burst.events > fewest / 2:
+                return MIXED
+        elif fewest == np.inf:
+            return FOREIGN
+        elif burst.late - burst.start > OVERLONG * longest:
+            return LINGERING
+    for edge in edges:
+        if edge.misfit > MISFIT + MISFIT_BY_CHANCE / np.sqrt(max(edge.events, 1.0)):
+            return MISSHAPEN
+    return EXPLAINED
+
+
+@compiled
+def loose_or_rivalled(edges: np.ndarray, budgets: np.ndarray, period: float) -> tuple[bool, bool]:
+    """An edge's error has to be small beside the distance to its neighbours, and so has a rival's distance."""
+    loose = rivalled = False
+    for n in range(len(edges)):
+        before = edges[n - 1].delay if n else edges[0].delay - period
+        after = edges[n + 1].delay if n + 1 < len(edges) else edges[n].delay + period
+        room = (after - before) / 2
+        loose |= not np.sqrt(edges[n].variance * budgets[edges[n].kind].factor) < LOOSEST * room
+        rivalled |= edges[n].rival > room
+    return loose, rivalled
+
+
+@compiled
+def delays_with_errors(
+    edges: np.ndarray, budgets: np.ndarray, wrap: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The delays, modulo `wrap` if that is finite; their errors; and the part of those that changes between windows."""
+    delays, errors, noise = np.empty(len(edges)), np.empty(len(edges)), np.empty(len(edges))
+    for n in range(len(edges)):
+        edge, budget = edges[n], budgets[edges[n].kind]
+        own = max(edge.variance, (edge.rival / RIVAL_SIGMAS) ** 2) * budget.factor
+        changing = own + budget.changing + edge.moved**2
+        delays[n] = edge.delay % wrap if wrap < np.inf else edge.delay
+        errors[n], noise[n] = np.sqrt(changing * budget.learning + budget.fixed), np.sqrt(changing)
+    return delays, errors, noise
+
+
+@compiled
+def background_share(times: np.ndarray, edges: np.ndarray, delays: np.ndarray, period: float) -> float:
+    """Of the events inside the window, those that belong to none of its edges."""
+    events, in_edges = 0, 0.0
+    for i in range(len(times)):
+        events += (times[i] >= 0) & (times[i] < period)
+    for n in range(len(edges)):
+        in_edges += edges[n].events * (0 <= delays[n] < period)
+    return max(0.0, 1 - in_edges / max(events, 1))
