@@ -1,12 +1,41 @@
 """How loops over events are compiled."""
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Unless it is inlined, a call reaches whichever copy of the callee was loaded first, and copies round differently.
+OPTIONS = {
+    "no_cfunc_wrapper": True,
+    "forceinline": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+}
+LATEST_TRIED = (0, 68)  # `numba_shortcuts` leans on Numba's internals, so a later Numba goes the plain way
+SHORTCUTS = numba.version_info.short <= LATEST_TRIED and not numba.config.DISABLE_JIT
+
+if SHORTCUTS:
+    from neurofri_hw.core import numba_shortcuts
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
+    dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
+    with suppress(RuntimeError):  # a read-only install with no writable home compiles anew in every run
+        if SHORTCUTS:
+            numba_shortcuts.enable_caching(dispatcher)
+        elif not numba.config.DISABLE_JIT:
+            dispatcher.enable_caching()
+    return cast(Function, dispatcher)
+
+
+def inlined(function: Function) -> Function:
+    """For a function that only compiled code calls, and with no keywords. It is compiled as part of its callers."""
+    return cast(Function, numba_shortcuts.part_of_its_callers(function, OPTIONS)) if SHORTCUTS else compiled(function)
 
 
 def compiled_for(signature: Any) -> Callable[[Function], Function]:
@@ -19,16 +48,3 @@ def compiled_for(signature: Any) -> Callable[[Function], Function]:
         return cast(Function, dispatcher)
 
     return decorate
-
-
-def compiled(function: Function) -> Function:
-    """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
-    # Unless it is inlined, a call reaches whichever copy of the callee was loaded first, and copies round differently.
-    fastmath = {"reassoc", "contract", "nsz", "arcp"}
-    jit = partial(
-        numba.njit, nogil=True, no_cfunc_wrapper=True, forceinline=True, error_model="numpy", fastmath=fastmath
-    )
-    try:
-        return cast(Function, jit(cache=True)(function))
-    except RuntimeError:  # a read-only install with no writable home compiles anew in every run
-        return cast(Function, jit()(function))

@@ -5,10 +5,10 @@ Matrices hold one *column* of the mathematical matrix in each row, so the long l
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import inlined
 
 
-@compiled
+@inlined
 def fill_harmonics(phases: np.ndarray, harmonics: int, out: np.ndarray) -> None:
     """Rows 0..2M of `out` become 1, cos, sin, cos 2, sin 2, ... of the phases (in periods)."""
     for i in range(len(phases)):
@@ -22,7 +22,7 @@ def fill_harmonics(phases: np.ndarray, harmonics: int, out: np.ndarray) -> None:
             next_sin[i] = last_sin[i] * cos[i] + last_cos[i] * sin[i]
 
 
-@compiled
+@inlined
 def orthogonalise(columns: np.ndarray, pivots: int, factor: np.ndarray) -> int:
     """Modified Gram-Schmidt in place, on the first `pivots` columns; returns their rank.
 
@@ -56,7 +56,7 @@ def orthogonalise(columns: np.ndarray, pivots: int, factor: np.ndarray) -> int:
     return rank
 
 
-@compiled
+@inlined
 def gram(columns: np.ndarray, out: np.ndarray) -> None:
     """The upper triangle of `out` becomes the columns' inner products.
 
@@ -77,7 +77,7 @@ def gram(columns: np.ndarray, out: np.ndarray) -> None:
             out[j1, k], out[j1, k1], out[j1, k2], out[j1, k3] = b0, b1, b2, b3
 
 
-@compiled
+@inlined
 def cholesky(matrix: np.ndarray, pivots: int) -> int:
     """Turn the upper triangle of a Gram matrix into what `orthogonalise` would give; returns the rank."""
     rank, last = 0, matrix.shape[1] - 1
@@ -98,7 +98,7 @@ def cholesky(matrix: np.ndarray, pivots: int) -> int:
     return rank
 
 
-@compiled
+@inlined
 def solve_upper(factor: np.ndarray, vector: np.ndarray) -> None:
     """vector <- R^-1 vector, with zero for each dependent column."""
     for j in range(len(vector) - 1, -1, -1):
@@ -108,7 +108,7 @@ def solve_upper(factor: np.ndarray, vector: np.ndarray) -> None:
         vector[j] = total / factor[j, j] if factor[j, j] != 0 else 0.0
 
 
-@compiled
+@inlined
 def solve_lower(factor: np.ndarray, vector: np.ndarray) -> None:
     """vector <- R^-T vector, with zero for each dependent column."""
     for j in range(len(vector)):
@@ -118,7 +118,7 @@ def solve_lower(factor: np.ndarray, vector: np.ndarray) -> None:
         vector[j] = total / factor[j, j] if factor[j, j] != 0 else 0.0
 
 
-@compiled
+@inlined
 def evaluate(coefficients: np.ndarray, basis: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
     """A series without its constant, and its derivative by phase, from the rows of `fill_harmonics`."""
     for i in range(len(values)):

@@ -8,7 +8,6 @@ import numpy as np
 from neurofri_hw.fri.delays import least_squares
 from neurofri_hw.fri.delays.judge import CHECK_MODEL, Judge
 from neurofri_hw.fri.estimate import Estimate, no_innovations
-from neurofri_hw.fri.no_kernel.pulses import verdict as pulses
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series import levels
 from neurofri_hw.fri.series.camera import increments
@@ -41,6 +40,8 @@ def fit(problem: Problem, observation: Observation, previous: np.ndarray | None)
         return estimate
     pulse = _compact_pulse(problem.model, problem.period, problem.gains.tobytes())
     if pulse and problem.repeats and observation.span[1] - observation.span[0] > WHOLE * problem.period:
+        from neurofri_hw.fri.no_kernel.pulses import verdict as pulses  # rarely needed, and slow to import
+
         return pulses.fit(replace(problem, model=pulse), observation)
     return _as_given(replace(problem, template_error=TEMPLATE_ERROR), observation, previous)
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.linalg import cholesky, orthogonalise, solve_lower, solve_upper
 
 MOST_STEPS = 60
 
 
-@compiled
+@inlined
 def _fill_atoms(gains: np.ndarray, delays: np.ndarray, atoms: np.ndarray) -> None:
     """Rows 0..K-1: the series of a unit innovation at each delay. Rows K..2K-1: its derivative by the delay."""
     count = len(delays)
@@ -23,7 +23,7 @@ def _fill_atoms(gains: np.ndarray, delays: np.ndarray, atoms: np.ndarray) -> Non
             atoms[count + k, 2 * harmonic - 1], atoms[count + k, 2 * harmonic] = omega * term.imag, omega * term.real
 
 
-@compiled
+@inlined
 def _project(
     factor: np.ndarray,
     target: np.ndarray,
@@ -54,7 +54,7 @@ def _project(
     return rank
 
 
-@compiled
+@inlined
 def _linearise(
     factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, delays: np.ndarray, normal: np.ndarray
 ) -> float:

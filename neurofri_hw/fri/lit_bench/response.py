@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 
 DARKEST = 0.02  # of the mean intensity; the logarithm goes on as a straight line below it
 # The columns of the derivatives. Those of the light's own unknowns follow.
@@ -35,7 +35,7 @@ class Rises(NamedTuple):
         return cls(np.zeros(count), np.zeros((2, count)), np.zeros((count, columns)), np.empty((2, count, columns)))
 
 
-@compiled
+@inlined
 def _follow(light: Light, gain: float, lag: float, darkening: float, values: np.ndarray, changes: np.ndarray) -> None:
     """Each step is exact for a logarithm that runs straight between two nodes."""
     _, step, room, lamp, by_room, by_lamp = light

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.linalg import evaluate, fill_harmonics, orthogonalise, solve_upper
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series.fit import SeriesFit
@@ -16,7 +16,7 @@ MOST_NOISE = 0.9  # in thresholds
 RANK, DOF, SQUARES, POWER, SLOPE, THRESHOLD, NEXT, LATER, STRETCH, LEVERAGE, EVENTS, FRAIL, REPORTED = range(13)
 
 
-@compiled
+@inlined
 def _centre(columns: np.ndarray, first: int, last: int) -> None:
     for column in range(len(columns)):
         mean = 0.0

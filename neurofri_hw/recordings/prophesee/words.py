@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 
 TIME_HIGH, TRIGGER = 8, 10  # the types that all three share
 ADDRESS_Y, ADDRESS_X, VECTOR_BASE, VECTOR_12, VECTOR_8, TIME_LOW = 0, 2, 3, 4, 5, 6  # EVT 3's
@@ -28,7 +28,7 @@ class Output(NamedTuple):
     marks: np.ndarray  # rows of a rising edge's time and input; or of the time before a bad time word, and BAD_TIME
 
 
-@compiled
+@inlined
 def _set_clock(state: np.ndarray, high: int, following: int, span: int) -> bool:
     """Take a time word, unless the one that follows (-1 for none) contradicts it. The counter has `span` values."""
     s = state[0]
@@ -46,7 +46,7 @@ def _set_clock(state: np.ndarray, high: int, following: int, span: int) -> bool:
     return True
 
 
-@compiled
+@inlined
 def _following(words: np.ndarray, place: int, type_shift: int, value_shift: int, span: int) -> int:
     for i in range(place + 1, min(place + LOOK_AHEAD, len(words))):
         word = np.int64(words[i])
@@ -55,7 +55,7 @@ def _following(words: np.ndarray, place: int, type_shift: int, value_shift: int,
     return -1
 
 
-@compiled
+@inlined
 def _mark(state: np.ndarray, marks: np.ndarray, time: int, what: int) -> None:
     s = state[0]
     if s.high >= 0:

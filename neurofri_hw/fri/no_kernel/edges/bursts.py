@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 
 BURST = np.dtype(
@@ -51,7 +51,7 @@ def _rates(burst: np.ndarray, background: np.ndarray, evidence: np.ndarray, fewe
     return np.array(list(zip(burst, background, evidence, fewest)), RATES)
 
 
-@compiled
+@inlined
 def _dense_runs(times: np.ndarray, on: np.ndarray, side: int, rates: np.ndarray, alone: bool, runs: np.ndarray) -> int:
     """The Viterbi path between two rates. Rows of `runs` receive the first and last event of each dense run.
 
@@ -76,7 +76,7 @@ def _dense_runs(times: np.ndarray, on: np.ndarray, side: int, rates: np.ndarray,
     return found
 
 
-@compiled
+@inlined
 def _describe(times: np.ndarray, on: np.ndarray, side: int, own: np.ndarray, bursts: np.ndarray, place: int) -> None:
     """Sum up the events of one polarity among these. `own` is room for their times."""
     count = 0
@@ -94,7 +94,7 @@ def _describe(times: np.ndarray, on: np.ndarray, side: int, own: np.ndarray, bur
     burst.middle, burst.late, burst.end = own[middle], own[late], own[count - 1]
 
 
-@compiled
+@inlined
 def _is_mixed(on: np.ndarray, channels: np.ndarray, signal_of: np.ndarray, side: int, tally: np.ndarray) -> bool:
     own = matched = 0
     for i in range(len(on)):
@@ -107,7 +107,7 @@ def _is_mixed(on: np.ndarray, channels: np.ndarray, signal_of: np.ndarray, side:
     return matched > MOST_OPPOSED * own
 
 
-@compiled
+@inlined
 def _pause_ends(bursts: np.ndarray, earlier: int, later: int, grain: float) -> bool:
     """Whether a pause makes two runs of one polarity two edges."""
     before, after = bursts[earlier], bursts[later]

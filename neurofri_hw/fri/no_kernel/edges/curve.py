@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import inlined
 from neurofri_hw.fri.no_kernel.edges.response import Response
 
 CELLS = 1024
@@ -34,7 +34,7 @@ def curves_of(responses: list[Response]) -> np.ndarray:
     return curves
 
 
-@compiled
+@inlined
 def _place(curve: Any, time: float) -> tuple[np.uint64, float]:
     """The knot before a time, and how long before. Beyond its ends the curve is level."""
     time = time if time > curve.first else curve.first
@@ -47,13 +47,13 @@ def _place(curve: Any, time: float) -> tuple[np.uint64, float]:
     return knot, time - knots[knot]
 
 
-@compiled
+@inlined
 def density_at(curve: Any, time: float) -> float:
     knot, past = _place(curve, time)
     return float(curve.density[knot] + curve.slope[knot] * past)
 
 
-@compiled
+@inlined
 def area_until(curve: Any, time: float) -> float:
     knot, past = _place(curve, time)
     return float(curve.cumulative[knot] + past * (curve.density[knot] + curve.slope[knot] * past / 2))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.no_kernel.arrivals import GROUPS
 from neurofri_hw.fri.no_kernel.edges.curve import area_until, density_at
 from neurofri_hw.fri.no_kernel.edges.response import KNOTS_PER_SCALE
@@ -46,13 +46,13 @@ class _Stretch(NamedTuple):
     events: float  # those that do
 
 
-@compiled
+@inlined
 def _size(curve: Any, stretch: _Stretch, delay: float) -> float:
     inside = area_until(curve, stretch.end - delay) - area_until(curve, stretch.begin - delay)
     return stretch.events / max(inside, STRAYS)
 
 
-@compiled
+@inlined
 def _log_likelihood(
     times: np.ndarray, stride: int, curve: Any, stretch: _Stretch, delay: float, rates: np.ndarray
 ) -> float:
@@ -70,7 +70,7 @@ def _log_likelihood(
     return float(total + np.log(product))
 
 
-@compiled
+@inlined
 def _scan(
     times: np.ndarray, curve: Any, stretch: _Stretch, guess: float, reach: float, rates: np.ndarray
 ) -> tuple[float, float, float]:
@@ -97,7 +97,7 @@ def _scan(
     return guess + mean, square / total - mean**2, rival
 
 
-@compiled
+@inlined
 def _climb(times: np.ndarray, curve: Any, stretch: _Stretch, delay: float, rates: np.ndarray) -> tuple[float, float]:
     """Newton's method over all events; returns the maximum and the curvature there.
 
@@ -116,7 +116,7 @@ def _climb(times: np.ndarray, curve: Any, stretch: _Stretch, delay: float, rates
     return delay, curvature
 
 
-@compiled
+@inlined
 def _misfit(times: np.ndarray, curve: Any, stretch: _Stretch, delay: float) -> float:
     """The Kolmogorov-Smirnov distance, on a sample of the events."""
     size, before = _size(curve, stretch, delay), area_until(curve, stretch.begin - delay)
@@ -127,7 +127,7 @@ def _misfit(times: np.ndarray, curve: Any, stretch: _Stretch, delay: float) -> f
     return worst
 
 
-@compiled
+@inlined
 def _fit_edge(times: np.ndarray, groups: np.ndarray, curve: Any, reach: float, rates: np.ndarray, edge: Any) -> None:
     """In place, within `reach` of its guess. The events are its own, and `rates` is room for two rows of them."""
     length = edge.end - edge.begin

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.linalg import fill_harmonics
 from neurofri_hw.fri.series.camera.equations import Pixels
 from neurofri_hw.fri.series.camera.pixel_model import (
@@ -107,7 +107,7 @@ def totals_of(
     return Totals(gradient, mass, excess, nominal)
 
 
-@compiled
+@inlined
 def _gradient(pulls: np.ndarray, table: Responses, noise: Noise) -> np.ndarray:
     """What fell between two nodes acts half on each. The bias of jitter is taken off, as in `jitter_bias`."""
     basis, _, slope, gain, by_curvature, by_lag, _, _ = table

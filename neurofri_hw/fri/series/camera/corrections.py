@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.linalg import cholesky, fill_harmonics, gram, solve_lower, solve_upper
 from neurofri_hw.fri.series.camera.equations import Equations, Increments
 from neurofri_hw.fri.series.camera.pixel_model import CURVATURE, FIRMNESS, SERIES, Noise, Responses
@@ -10,7 +10,7 @@ from neurofri_hw.fri.series.camera.pixel_model import CURVATURE, FIRMNESS, SERIE
 LOOSE = 1e-3  # a direction with this share of the mean information is held by little but the silences
 
 
-@compiled
+@inlined
 def threshold_bias(data: Increments, equations: Equations, noise: Noise, bias: np.ndarray) -> None:
     """What the gradient holds on average, at the truth, because a noisy threshold moves the time regressed on."""
     design, weights, carried = equations.design, equations.weights, data.carried
@@ -21,7 +21,7 @@ def threshold_bias(data: Increments, equations: Equations, noise: Noise, bias: n
         bias[unknown] = total * FIRMNESS * noise.sigma**2
 
 
-@compiled
+@inlined
 def jitter_bias(responses: Responses, weights: np.ndarray, noise: Noise, bias: np.ndarray) -> None:
     """The same, because the time stamps jitter."""
     basis, slope, gain = responses.basis, responses.slope, responses.gain
@@ -36,7 +36,7 @@ def jitter_bias(responses: Responses, weights: np.ndarray, noise: Noise, bias: n
         bias[unknown] = noise.jitter * total * omega * FIRMNESS * noise.sigma**2
 
 
-@compiled
+@inlined
 def keep_firm_part(bias: np.ndarray, normal: np.ndarray) -> None:
     """Jitter's bias is approximate. Where the series is loosely held, its error would do more harm than good."""
     size, ridge = len(bias), 0.0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.series.camera.pixel_model import (
     CURVATURE,
     DEAD_TIME,
@@ -78,14 +78,14 @@ def gather(pixels: Pixels, chosen: np.ndarray, lonely: np.ndarray) -> Increments
     return Increments(starts[:filled], ends[:filled], carried[:filled], groups, steps)
 
 
-@compiled
+@inlined
 def blank_equations(unknowns: int, data: Increments) -> Equations:
     count = len(data.ends)
     design = np.empty((unknowns + 2, count))
     return Equations(design, np.empty(count), np.ones(count), np.zeros(count), np.zeros(len(data.steps)))
 
 
-@compiled
+@inlined
 def linearise(imbalance: float, later: float, data: Increments, responses: Responses, equations: Equations) -> None:
     """`later` is how much longer the dead time is than the one that the responses' starts were taken at."""
     basis, value, slope, gain, by_curvature, by_lag, by_value, by_slope = responses
@@ -116,7 +116,7 @@ def linearise(imbalance: float, later: float, data: Increments, responses: Respo
             design[error_row, i] -= steps[group]
 
 
-@compiled
+@inlined
 def weigh(data: Increments, noise: Noise, screen: bool, equations: Equations) -> None:
     """Fit each pixel's two thresholds, and weigh each increment by what is then left of its error."""
     design, steepness, weights, residuals, shares = equations
@@ -128,7 +128,7 @@ def weigh(data: Increments, noise: Noise, screen: bool, equations: Equations) ->
             residuals[i] = errors[i] - offset
 
 
-@compiled
+@inlined
 def measured_noise(equations: Equations, dof: float, threshold: float, noise: Noise) -> Noise:
     """From the mean root of |residual|, which resists outliers and needs no sort. Jitter shows on the steep slopes."""
     _, steepness, weights, residuals, _ = equations
@@ -153,7 +153,7 @@ def measured_noise(equations: Equations, dof: float, threshold: float, noise: No
     return Noise(max(np.sqrt(variance * count / dof), FINEST_NOISE * threshold), jitter, noise.mismatch)
 
 
-@compiled
+@inlined
 def eliminate_thresholds(data: Increments, equations: Equations, gauge: np.ndarray) -> None:
     """Take out of each row of the design what the pixels' own thresholds take up, and scale it by the weights.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.core.threads import in_parts
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series.camera.all_pixels import Totals, tabulated, totals_of
@@ -53,7 +53,7 @@ def mark_lonely(pixels: Pixels, chosen: np.ndarray, lonely: np.ndarray) -> None:
         lonely[place] = counts[place - 1] + counts[place] + counts[(place + 1) % bins] <= few
 
 
-@compiled
+@inlined
 def _thin_out(chosen: np.ndarray, bounds: np.ndarray, unknowns: int) -> None:
     """Keep an even sample of the chosen pixels, as large as a pilot needs."""
     events = pixels = 0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import inlined
 from neurofri_hw.fri.linalg import cholesky, evaluate, fill_harmonics, gram, solve_lower, solve_upper
 from neurofri_hw.fri.series.camera.corrections import jitter_bias, keep_firm_part, silence_prior, threshold_bias
 from neurofri_hw.fri.series.camera.equations import (
@@ -90,7 +90,7 @@ class _Sums(NamedTuple):
     firmness: float  # the summed slopes of the weighted residuals
 
 
-@compiled
+@inlined
 def _sums(equations: Equations, noise: Noise) -> _Sums:
     _, steepness, weights, residuals, _ = equations
     mass = squares = inliers = firmness = 0.0
@@ -103,7 +103,7 @@ def _sums(equations: Equations, noise: Noise) -> _Sums:
     return _Sums(mass, squares, inliers, firmness)
 
 
-@compiled
+@inlined
 def _hold_the_gain(normal: np.ndarray, gauge: np.ndarray, mass: float) -> None:
     """The mean threshold is held at nominal: otherwise a smaller signal would always fit better."""
     for j in range(len(normal)):
@@ -111,7 +111,7 @@ def _hold_the_gain(normal: np.ndarray, gauge: np.ndarray, mass: float) -> None:
             normal[j, k] += gauge[j] / mass * gauge[k]
 
 
-@compiled
+@inlined
 def _add_priors(
     normal: np.ndarray, unknowns: np.ndarray, priors: Priors, silence: np.ndarray, variance: float, hold_timing: bool
 ) -> None:
@@ -128,7 +128,7 @@ def _add_priors(
         normal[j, size + 1] += stiffness * (unknowns[j] - priors.means[j])
 
 
-@compiled
+@inlined
 def _solve(factor: np.ndarray, bias: np.ndarray, more_bias: np.ndarray, step: np.ndarray) -> float:
     """The step that brings the gradient to its bias. Returns the fall in the cost that it promises."""
     size, promised = len(step), 0.0
@@ -142,7 +142,7 @@ def _solve(factor: np.ndarray, bias: np.ndarray, more_bias: np.ndarray, step: np
     return promised
 
 
-@compiled
+@inlined
 def _shorten(step: np.ndarray, responses: Responses) -> bool:
     """The logarithm is steep in the dark, where a full step would overshoot. Returns whether it would have."""
     gain = responses.gain[1]
@@ -156,7 +156,7 @@ def _shorten(step: np.ndarray, responses: Responses) -> bool:
     return longest > LONGEST_LOG_STEP
 
 
-@compiled
+@inlined
 def _take(step: np.ndarray, priors: Priors, unknowns: np.ndarray) -> None:
     for j in range(len(step)):
         unknowns[j] -= step[j]
@@ -166,7 +166,7 @@ def _take(step: np.ndarray, priors: Priors, unknowns: np.ndarray) -> None:
     unknowns[CURVATURE] = min(max(unknowns[CURVATURE], LEAST_CURVATURE), MOST_CURVATURE)
 
 
-@compiled
+@inlined
 def _pixel_scatter(design: np.ndarray, groups: np.ndarray, factor: np.ndarray) -> float:
     """The residual variance that the pixels' disagreement implies, however each one's errors are correlated."""
     size, pixels = len(factor) - 1, len(groups) // 2
@@ -185,7 +185,7 @@ def _pixel_scatter(design: np.ndarray, groups: np.ndarray, factor: np.ndarray) -
     return total / (size - SERIES - 1) * pixels / (pixels - 1)
 
 
-@compiled
+@inlined
 def _report(data: Increments, design: np.ndarray, sums: _Sums, step: np.ndarray, fits: Fits, signal: int) -> None:
     factor, gauge, report = fits.factors[signal], fits.gauges[signal], fits.reports[signal]
     size, count, threshold = len(step), len(data.ends), np.abs(data.steps).mean()
@@ -206,7 +206,7 @@ def _report(data: Increments, design: np.ndarray, sums: _Sums, step: np.ndarray,
     report.leverage = factor[size, size] ** 2
 
 
-@compiled
+@inlined
 def fit_signal(data: Increments, marks: np.ndarray, priors: Priors, fits: Fits, signal: int) -> None:
     """Fill this signal's row of `fits`, whose unknowns hold the start. `marks` is as in `silence_prior`."""
     unknowns, normal, gauge = fits.unknowns[signal], fits.factors[signal], fits.gauges[signal]

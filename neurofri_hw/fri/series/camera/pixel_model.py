@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
+from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.linalg import evaluate
 
 # Places in the vector of unknowns. The series' 2M coefficients follow the nuisances, so that a triangular factor's
@@ -51,7 +51,7 @@ class Responses(NamedTuple):
     by_slope: np.ndarray  # of the series
 
 
-@compiled
+@inlined
 def blank_responses(harmonics: int, moments: int) -> Responses:
     value, slope, gain, by_curvature, by_lag, by_value, by_slope = np.zeros((7, 2, moments))
     gain.fill(1.0)
@@ -59,12 +59,12 @@ def blank_responses(harmonics: int, moments: int) -> Responses:
     return Responses(basis, value, slope, gain, by_curvature, by_lag, by_value, by_slope)
 
 
-@compiled
+@inlined
 def bin_of(phase: float, bins: int) -> int:
     return min(int((phase - np.floor(phase)) * bins), bins - 1)
 
 
-@compiled
+@inlined
 def respond(unknowns: np.ndarray, linear: bool, threshold: float, responses: Responses) -> None:
     """Fill in all of `responses` from its basis."""
     basis, value, slope, gain, by_curvature, by_lag, by_value, by_slope = responses
@@ -91,7 +91,7 @@ def respond(unknowns: np.ndarray, linear: bool, threshold: float, responses: Res
             value[side, i] += lag * by_lag[side, i]
 
 
-@compiled
+@inlined
 def weigh_group(
     errors: np.ndarray, steepness: np.ndarray, weights: np.ndarray, step: float, noise: Noise, screen: bool
 ) -> tuple[float, float]:
