@@ -29,12 +29,15 @@ def _to_channels(
     t: np.ndarray, x: np.ndarray, y: np.ndarray, on: np.ndarray, table: np.ndarray, times: np.ndarray, codes: np.ndarray
 ) -> int:
     """Keep the events of chosen pixels. A code is twice the channel, plus one for ON."""
-    kept = 0
     for i in range(len(t)):
         row, column = np.uint16(y[i]), np.uint16(x[i])
         channel = table[row, column] if row < table.shape[0] and column < table.shape[1] else -1
-        times[np.uint64(kept)], codes[np.uint64(kept)] = t[i], 2 * channel + on[i]
-        kept += channel >= 0
+        codes[i] = 2 * channel + on[i]
+    kept = 0
+    for i in range(len(t)):  # in one loop, each store would have to wait for the table
+        code = codes[i]
+        times[np.uint64(kept)], codes[np.uint64(kept)] = t[i], code
+        kept += code >= 0
     return kept
 
 

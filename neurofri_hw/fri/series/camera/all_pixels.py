@@ -1,12 +1,25 @@
 """The last step of the camera fit over very many events: table look-ups and a histogram, no trigonometry per event."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.linalg import fill_harmonics
 from neurofri_hw.fri.series.camera.equations import Pixels
+from neurofri_hw.fri.series.camera.lanes import (
+    NODE,
+    ONE,
+    ZERO,
+    Lanes,
+    Sides,
+    Single,
+    blank_lanes,
+    look_up,
+    of_side,
+    padded,
+    weigh_pixel,
+)
 from neurofri_hw.fri.series.camera.pixel_model import (
     BINS_PER_HARMONIC,
     CURVATURE,
@@ -19,12 +32,12 @@ from neurofri_hw.fri.series.camera.pixel_model import (
     Responses,
     blank_responses,
     respond,
-    weigh_group,
 )
 
 NODES_PER_HARMONIC = 128  # straight lines between nodes then miss the top harmonic by 3 parts in 10,000
 # Between two nodes: the weighted residuals and the weights of the increments that start there, and that end there.
-PULL = np.dtype([("starting", "f8"), ("start_weight", "f8"), ("ending", "f8"), ("end_weight", "f8")])
+PULL = np.dtype([("starting", "f4"), ("start_weight", "f4"), ("ending", "f4"), ("end_weight", "f4")])
+SUMS = np.dtype([(name, "f8") for name in ("mass", "excess", "nominal", "by_imbalance", "by_dead_time")])
 
 
 class Totals(NamedTuple):
@@ -46,65 +59,67 @@ def tabulated(unknowns: np.ndarray, linear: bool, threshold: float) -> Responses
     return table
 
 
+@inlined
+def _nodes(table: Responses, lonely: np.ndarray) -> np.ndarray:
+    value, slope = table.value, table.slope
+    nodes = np.empty(value.shape[1] - 1, NODE)
+    for n in range(len(nodes)):
+        node = nodes[n]
+        node.start, node.start_rise = value[0, n], value[0, n + 1] - value[0, n]
+        node.end, node.end_rise = value[1, n], value[1, n + 1] - value[1, n]
+        node.start_slope, node.end_slope = (slope[0, n] + slope[0, n + 1]) / 2, (slope[1, n] + slope[1, n + 1]) / 2
+        node.heard = not lonely[n * BINS_PER_HARMONIC // NODES_PER_HARMONIC]
+    return nodes
+
+
+@inlined
+def _add_pixel(lanes: Lanes, count: int, thresholds: Sides, imbalance: float, noise: Noise, sums: Any) -> None:
+    """Leaves the final weights and the weighted residuals in the lanes."""
+    offsets, plausible = weigh_pixel(lanes, count, thresholds, imbalance, noise)
+    run_bias = Single(2 * FIRMNESS * noise.sigma**2 / (thresholds.off + thresholds.on))  # as in `threshold_bias`
+    mass = excess = nominal = by_imbalance = by_dead_time = ZERO
+    for i in range(1, padded(count) + 1):
+        on, error = lanes.on[i], lanes.errors[i]
+        weight = lanes.weights[i] = lanes.weights[i] * lanes.heard[i - 1] * lanes.heard[i] * of_side(plausible, on)
+        residual = weight * (error - of_side(offsets, on))
+        by_imbalance -= residual
+        by_dead_time -= residual * lanes.start_slopes[i - 1]
+        lanes.residuals[i] = residual - weight * (lanes.on[i - 1] + on - ONE) * run_bias
+        mass += weight
+        excess += weight * (on + on - ONE) * error
+        nominal += weight * of_side(thresholds, on)
+    lanes.weights[count + 1] = lanes.residuals[count + 1] = 0  # nothing starts at the last event
+    sums.mass, sums.excess, sums.nominal = sums.mass + mass, sums.excess + excess, sums.nominal + nominal
+    sums.by_imbalance, sums.by_dead_time = sums.by_imbalance + by_imbalance, sums.by_dead_time + by_dead_time
+
+
 @compiled
 def totals_of(
     pixels: Pixels, usable: np.ndarray, unknowns: np.ndarray, table: Responses, noise: Noise, lonely: np.ndarray
 ) -> Totals:
     """Sums over the usable pixels."""
     times, frequency, polarities, bounds, thresholds = pixels
-    start_values, end_values, start_slopes, end_slopes = table.value[0], table.value[1], table.slope[0], table.slope[1]
-    nodes, one = len(end_values) - 1, np.uint32(1)
-    heard = np.empty(nodes)
-    for node in range(nodes):
-        heard[node] = not lonely[node * BINS_PER_HARMONIC // NODES_PER_HARMONIC]
     longest = 1
     for pixel in range(len(usable)):
         longest = max(longest, bounds[pixel + 1] - bounds[pixel])
-    errors, steepness, weights = np.empty((3, 2, longest))  # of one pixel: a row for OFF, and one for ON
-    slots, places, parts = np.empty(longest, np.uint32), np.empty(longest, np.uint32), np.empty(longest)
-    offsets, filled = np.empty(2), np.empty(2, np.uint32)
-    pulls, imbalance = np.zeros(nodes + 1, PULL), unknowns[IMBALANCE]
-    mass = excess = nominal = by_imbalance = by_dead_time = 0.0
+    nodes, lanes = _nodes(table, lonely), blank_lanes(longest)
+    pulls, sums = np.zeros(len(nodes) + 1, PULL), np.zeros(1, SUMS)
     for pixel in range(len(usable)):
         if not usable[pixel]:
             continue
-        own, polarity = times[bounds[pixel] : bounds[pixel + 1]], polarities[bounds[pixel] : bounds[pixel + 1]]
-        for i in range(len(own)):
-            place = (own[i] * frequency - np.floor(own[i] * frequency)) * (nodes - 1e-9)
-            places[i] = np.uint32(place)
-            parts[i] = place - places[i]
-        filled.fill(0)
-        for i in range(1, len(own)):
-            on, start, end = np.uint32(polarity[i] > 0), places[i - 1], places[i]
-            after = end_values[end] + parts[i] * (end_values[end + one] - end_values[end])
-            before = start_values[start] + parts[i - 1] * (start_values[start + one] - start_values[start])
-            slot = slots[i] = filled[on]
-            errors[on, slot] = after - before - imbalance - polarity[i] * thresholds[pixel, on]
-            steepness[on, slot] = start_slopes[start] ** 2 + end_slopes[end] ** 2
-            filled[on] = slot + one
-        for side in range(2):
-            count, step = filled[side], (2 * side - 1) * thresholds[pixel, side]
-            offsets[side], _ = weigh_group(
-                errors[side, :count], steepness[side, :count], weights[side, :count], step, noise, True
-            )
-        run_bias = FIRMNESS * noise.sigma**2 / (thresholds[pixel, 0] + thresholds[pixel, 1])  # as `threshold_bias`
-        for i in range(1, len(own)):
-            on, start, end = np.uint32(polarity[i] > 0), places[i - 1], places[i]
-            weight, error = weights[on, slots[i]] * heard[start] * heard[end], errors[on, slots[i]]
-            residual = weight * (error - offsets[on])
-            by_imbalance -= residual
-            by_dead_time -= residual * (start_slopes[start] + start_slopes[start + one]) / 2
-            residual -= weight * (polarity[i - 1] + polarity[i]) * run_bias
-            mass += weight
-            excess += weight * polarity[i] * error
-            nominal += weight * thresholds[pixel, on]
-            pulls[start].starting += residual
-            pulls[start].start_weight += weight
-            pulls[end].ending += residual
-            pulls[end].end_weight += weight
+        first, last = bounds[pixel], bounds[pixel + 1]
+        look_up(times[first:last], frequency, polarities[first:last], nodes, lanes)
+        own = Sides(Single(thresholds[pixel, 0]), Single(thresholds[pixel, 1]))
+        _add_pixel(lanes, last - first - 1, own, unknowns[IMBALANCE], noise, sums[0])
+        for i in range(last - first):
+            pull = pulls[lanes.nodes[i]]
+            pull.starting += lanes.residuals[i + 1]
+            pull.start_weight += lanes.weights[i + 1]
+            pull.ending += lanes.residuals[i]
+            pull.end_weight += lanes.weights[i]
     gradient = _gradient(pulls, table, noise)
-    gradient[IMBALANCE], gradient[DEAD_TIME] = by_imbalance, by_dead_time
-    return Totals(gradient, mass, excess, nominal)
+    gradient[IMBALANCE], gradient[DEAD_TIME] = sums[0].by_imbalance, sums[0].by_dead_time
+    return Totals(gradient, sums[0].mass, sums[0].excess, sums[0].nominal)
 
 
 @inlined
