@@ -5,10 +5,10 @@ Matrices hold one *column* of the mathematical matrix in each row, so the long l
 
 import numpy as np
 
-from neurofri_hw.core.compiling import inlined
+from neurofri_hw.core.compiling import compiled, inlined
 
 
-@inlined
+@compiled
 def fill_harmonics(phases: np.ndarray, harmonics: int, out: np.ndarray) -> None:
     """Rows 0..2M of `out` become 1, cos, sin, cos 2, sin 2, ... of the phases (in periods)."""
     for i in range(len(phases)):

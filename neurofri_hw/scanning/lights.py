@@ -7,7 +7,7 @@ import numpy as np
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import PeriodicSource
 from neurofri_hw.scanning.keyed import keyed_light
-from neurofri_hw.scanning.scene import Scene
+from neurofri_hw.scanning.scene import Scene, Signed, add_lines
 from neurofri_hw.stream.plan import Region
 from neurofri_hw.stream.spectrum import STEADY, Periodicity, find_periods
 
@@ -47,16 +47,21 @@ def scan(events: EventBatch, info: SourceInfo) -> list[Found]:
 
 
 def _repeating(scene: Scene) -> list[Found]:
-    cells = [cell for mine in scene.cells() for cell in find_periods(scene.times[mine], scene.signs[mine], scene.span)]
+    cells = [(place, cell) for place, events in scene.cells() for cell in find_periods(*events, scene.span)]
     periods: list[float] = []
     found: list[Found] = []
-    for cell in sorted(cells, key=lambda cell: (STEADY * cell.period > scene.span, -cell.strength)):
+    looks: dict[Region, _Look] = {}
+    for place, cell in sorted(cells, key=lambda pair: (STEADY * pair[1].period > scene.span, -pair[1].strength)):
         resolution = max(SAME_RATE, cell.period / scene.span)
         if len(periods) >= MOST_PERIODS or any(abs(cell.period / period - 1) < resolution for period in periods):
             continue
+        known = (one.source for one in found if one.source.region != scene.whole)
+        if any(_overlap(place, lamp.region) and _is_overtone(cell.period, lamp.period_s) for lamp in known):
+            continue
         periods.append(cell.period)
         for region in scene.following(cell):
-            if (one := _confirmed(scene, region, cell)) and not any(_same_light(scene, one, other) for other in found):
+            look = looks[region] = looks.get(region) or _Look(scene, region)
+            if (one := look.confirmed(cell)) and not any(_same_light(scene, one, other) for other in found):
                 found.append(one)
     # The scene's own light is listed only if it is not the glow of a lamp in view.
     lamps = [one for one in found if one.source.region != scene.whole or not scene.camera]
@@ -68,6 +73,10 @@ def _repeating(scene: Scene) -> list[Found]:
 def _harmonic(first: float, second: float) -> bool:
     ratio = max(first / second, second / first)
     return abs(ratio / round(ratio) - 1) < SAME_RATE and ratio < 0.25 / SAME_RATE
+
+
+def _is_overtone(period: float, fundamental: float) -> bool:
+    return period < fundamental and _harmonic(period, fundamental)
 
 
 def _is_glow(one: Found, lamps: list[Found]) -> bool:
@@ -89,52 +98,70 @@ def _same_light(scene: Scene, one: Found, other: Found) -> bool:
     return _overlap(*regions) and (related or scene.whole not in regions or not scene.camera)
 
 
-def _confirmed(scene: Scene, region: Region, cell: Periodicity) -> Found | None:
-    """The region's own period, if it is this one or a harmonic relation of it."""
-    mine = scene.inside(region)
-    times, signs = scene.times[mine], scene.signs[mine]
-    del mine  # it is as large as they are
-    own = min(
-        find_periods(times, signs, scene.span), key=lambda one: abs(np.log(one.period / cell.period)), default=None
-    )
-    if own is None or own.strength < SURE or own.period * FASTEST < 1:
-        return None
-    ratio = max(own.period / cell.period, cell.period / own.period)
-    if abs(ratio / round(ratio) - 1) > max(SAME_RATE, own.period / scene.span / 2):
-        return None
-    if scene.turns_in(region) < scene.span / own.period and not _is_faint_light(times, signs, own, scene.span):
-        return None
-    likeness = _likeness(times, signs, own.period)
-    if scene.span < MANY_PERIODS * own.period and likeness < ALIKE:
-        return None
-    # Where the region cannot tell its rate from that of a stronger one, the stronger knows it better.
-    alike = (
-        own.strength < cell.strength and abs(own.period / cell.period - 1) < 3 * own.period / scene.span / own.strength
-    )
-    strength = own.strength * min(1.0, PATCH / (region[2] * region[3])) ** 0.5
-    return Found(PeriodicSource(region, cell.period if alike else own.period, strength), own.harmonics, likeness)
+class _Look:
+    """At one region by itself. Many cells' periods lead to the same region, so what it shows is kept."""
+
+    def __init__(self, scene: Scene, region: Region) -> None:
+        self._scene, self._region = scene, region
+        self._periods = find_periods(*scene.inside(region), scene.span)
+        self._likenesses: dict[float, float | None] = {}
+
+    def confirmed(self, cell: Periodicity) -> Found | None:
+        """The region's own period, if it is this one or a harmonic relation of it."""
+        span, region = self._scene.span, self._region
+        own = min(self._periods, key=lambda one: abs(np.log(one.period / cell.period)), default=None)
+        if own is None or own.strength < SURE or own.period * FASTEST < 1:
+            return None
+        ratio = max(own.period / cell.period, cell.period / own.period)
+        if abs(ratio / round(ratio) - 1) > max(SAME_RATE, own.period / span / 2):
+            return None
+        if own.period not in self._likenesses:
+            self._likenesses[own.period] = self._likeness_of_a_light(own)
+        if (likeness := self._likenesses[own.period]) is None:
+            return None
+        # Where the region cannot tell its rate from that of a stronger one, the stronger knows it better.
+        alike = (
+            own.strength < cell.strength and abs(own.period / cell.period - 1) < 3 * own.period / span / own.strength
+        )
+        strength = own.strength * min(1.0, PATCH / (region[2] * region[3])) ** 0.5
+        return Found(PeriodicSource(region, cell.period if alike else own.period, strength), own.harmonics, likeness)
+
+    def _likeness_of_a_light(self, own: Periodicity) -> float | None:
+        """None if what has this period is no light."""
+        span, events = self._scene.span, self._scene.inside(self._region)
+        if self._scene.turns_in(self._region) < span / own.period and not _is_faint_light(events, own, span):
+            return None
+        likeness = _likeness(events, own.period)
+        return None if span < MANY_PERIODS * own.period and likeness < ALIKE else likeness
 
 
-def _is_faint_light(times: np.ndarray, signs: np.ndarray, own: Periodicity, span: float) -> bool:
+def _is_faint_light(events: Signed, own: Periodicity, span: float) -> bool:
     """A line that no pixel follows by itself has to last, and must not be the rhythm of a busy read-out."""
-    angles = (2 * np.pi * (times * (np.argmax(own.harmonics) / own.period) % 1)).astype(np.float32)
-    turns = np.cos(angles) + 1j * np.sin(angles)  # single precision is ample, and several times as fast
-    on, off = turns[signs > 0].sum(), turns[signs < 0].sum()
-    if own.period < READ_OUT_S and (on * off.conjugate()).real >= 0:  # ON and OFF events crowd together
+
+    def lines(owners: np.ndarray, count: int) -> np.ndarray:
+        sums = np.zeros(count, complex)
+        add_lines(events, owners.astype(np.int32), float(np.argmax(own.harmonics) / own.period), sums)
+        return sums
+
+    off, on = lines(events.signs > 0, 2)
+    if own.period < READ_OUT_S and (on * off.conjugate()).real <= 0:  # ON and OFF events crowd together
         return False
     # Something that passes a few times puts all of its line into a few of the periods.
-    cycle = (times / own.period).astype(int)
-    each = np.bincount(cycle, signs * turns.real) + 1j * np.bincount(cycle, signs * turns.imag)
+    each = lines(events.times / own.period, int(events.times[-1] / own.period) + 1)
     if abs(each.sum()) ** 2 < min(AGREEING, 0.6 * len(each)) * (np.abs(each) ** 2).sum():
         return False
-    halves = (times < span / 2, times >= span / 2)
-    return all(abs(turns[half] @ signs[half]) ** 2 > LASTING * max(half.sum(), 1) for half in halves)
+    later = events.times >= span / 2
+    counts = len(later) - np.count_nonzero(later), np.count_nonzero(later)
+    return bool((np.abs(lines(later, 2)) ** 2 > LASTING * np.maximum(counts, 1)).all())
 
 
-def _likeness(times: np.ndarray, signs: np.ndarray, period: float) -> float:
+def _likeness(events: Signed, period: float) -> float:
     """The correlation of ON less OFF with itself a period later, without what chance adds to its power."""
-    place = (times * (BINS_PER_PERIOD / period)).astype(int)
-    net = np.bincount(place, signs)
+    times, width = events.times, period / BINS_PER_PERIOD
+    borders = times.searchsorted(width * np.arange(int(times[-1] / width) + 2))
+    running = np.zeros(len(times) + 1, np.int32)
+    np.cumsum(events.signs, out=running[1:])
+    net = np.diff(running[borders]).astype(float)
     net -= net.mean()
     now, later = net[:-BINS_PER_PERIOD], net[BINS_PER_PERIOD:]
     power = float(now @ now + later @ later) / 2
@@ -158,7 +185,7 @@ def _with_keyed(found: list[Found], region: Region, scene: Scene, events: EventB
         or any(keyed.edge_rate * period <= MOST_EDGES for period in periods)
     ):
         return found
-    strength = (len(scene.inside(region)) * min(1.0, PATCH / (region[2] * region[3]))) ** 0.5
+    strength = (scene.count_in(region) * min(1.0, PATCH / (region[2] * region[3]))) ** 0.5
     source = PeriodicSource(region, keyed.bit, strength, keyed=True)
     lines = [
         one.source for one in found if one.source.region == scene.whole and _harmonic(one.source.period_s, keyed.bit)

@@ -1,7 +1,8 @@
 """The events of a sample, by place: where pixels blink, and where they follow a given period."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -24,55 +25,92 @@ HARMONICS_USED = 3
 _TURN = np.exp(2j * np.pi * np.arange(1024) / 1024)
 
 
+class Signed(NamedTuple):
+    """Events in time order."""
+
+    times: np.ndarray
+    signs: np.ndarray  # int8
+
+
 @compiled
-def _count_turns(pixels: np.ndarray, on: np.ndarray, turns: np.ndarray) -> None:
+def _tally(pixels: np.ndarray, on: np.ndarray, counts: np.ndarray, ons: np.ndarray, turns: np.ndarray) -> None:
     last = np.full(len(turns), -1, np.int8)
     for i in range(len(pixels)):
-        turns[pixels[i]] += last[pixels[i]] == 1 - on[i]
-        last[pixels[i]] = on[i]
+        pixel = np.uint32(pixels[i])
+        counts[pixel] += 1
+        ons[pixel] += on[i]
+        turns[pixel] += last[pixel] == 1 - on[i]
+        last[pixel] = on[i]
 
 
 @compiled
-def _add_lines(
-    times: np.ndarray, signs: np.ndarray, owners: np.ndarray, hertz: float, turn: np.ndarray, sums: np.ndarray
-) -> None:
-    """Each owner's Fourier coefficient at one frequency. `turn` tabulates a cycle."""
+def _deal(events: Signed, pixels: np.ndarray, lot_of: np.ndarray, places: np.ndarray, dealt: Signed) -> None:
+    """Each event goes to the next place of its pixel's lot, if that is not -1."""
+    for i in range(len(pixels)):
+        lot = lot_of[np.uint32(pixels[i])]
+        if lot >= 0:
+            place = places[lot]
+            dealt.times[place], dealt.signs[place] = events.times[i], events.signs[i]
+            places[lot] = place + 1
+
+
+@compiled
+def add_lines(events: Signed, owners: np.ndarray, hertz: float, sums: np.ndarray) -> None:
+    """Each owner's Fourier coefficient at one frequency."""
+    times, signs = events
     for i in range(len(times)):
-        sums[owners[i]] += signs[i] * turn[np.int64(times[i] * hertz * len(turn) + 0.5) & (len(turn) - 1)]
+        step = np.int64(times[i] * hertz * len(_TURN) + 0.5) & (len(_TURN) - 1)
+        half_turn = (signs[i] < 0) * (len(_TURN) // 2)
+        sums[np.uint32(owners[i])] += _TURN[np.uint32(step ^ half_turn)]
 
 
 class Scene:
     def __init__(self, events: EventBatch, info: SourceInfo) -> None:
         self.shape = int(events.y.max()) + 1, int(events.x.max()) + 1
         self.whole: Region = (0, 0, info.width, info.height)
-        self.camera, self.tick = info.height > 1, 1 / info.ticks_per_second
-        pixels = events.y.astype(np.int32) * self.shape[1] + events.x
-        counts, ons = (np.bincount(pixels, weights, np.prod(self.shape)) for weights in (None, events.on))
-        keep = ((np.abs(2 * ons - counts) < ONE_WAY * counts) | (counts < MANY) | (not self.camera))[pixels]
-        self.span = (events.t[-1] - events.t[0] + 1) / info.ticks_per_second
-        self.times = (events.t[keep] - events.t[0]) / info.ticks_per_second
-        self.signs, self.pixels = 2.0 * events.on[keep] - 1, pixels[keep]
-        self.x, self.y = events.x[keep], events.y[keep]
-        self.counts = np.bincount(self.pixels, minlength=len(counts)).reshape(self.shape)
-        # How often each pixel changed polarity. Passing motion makes many events but few turns.
-        self.turns = np.zeros(self.shape, np.int64)
-        _count_turns(self.pixels, events.on[keep], self.turns.ravel())
+        self.camera, self.span = info.height > 1, (events.t[-1] - events.t[0] + 1) / info.ticks_per_second
+        pixels, on = events.y * np.int32(self.shape[1]), np.ascontiguousarray(events.on)
+        pixels += events.x
+        # `turns` is how often each pixel changed polarity. Passing motion makes many events but few turns.
+        counts, ons, turns = tallies = np.zeros((3, *self.shape), np.int32)
+        _tally(pixels, on, *tallies.reshape(3, -1))
+        sound = (np.abs(2 * ons - counts) < ONE_WAY * counts) | (counts < MANY) | (not self.camera)
+        self.counts, self.turns = counts * sound, turns * sound
+        kept = slice(None) if sound.all() else sound.ravel()[pixels]
+        times = np.subtract(events.t[kept], events.t[0], out=np.empty(self.counts.sum()))
+        times /= info.ticks_per_second
+        self.events, self._pixels = Signed(times, 2 * on[kept].astype(np.int8) - 1), pixels[kept]
 
-    def inside(self, region: Region) -> np.ndarray:
-        x, y, width, height = region
-        return np.flatnonzero((self.x >= x) & (self.x < x + width) & (self.y >= y) & (self.y < y + height))
+    def _lots(self, lot_of: np.ndarray, lots: int) -> list[Signed]:
+        """The events of each lot of pixels. `lot_of` is an image, with -1 for a pixel that is in none."""
+        sizes = np.bincount(lot_of.ravel() + 1, self.counts.ravel(), lots + 1)[1:].astype(int)
+        bounds = np.append(0, np.cumsum(sizes))
+        dealt = Signed(np.empty(bounds[-1]), np.empty(bounds[-1], np.int8))
+        _deal(self.events, self._pixels, lot_of.astype(np.int16).ravel(), bounds[:-1].copy(), dealt)
+        return [Signed(dealt.times[first:last], dealt.signs[first:last]) for first, last in pairwise(bounds)]
 
-    def cells(self) -> Iterator[np.ndarray | slice]:
-        """The events of the whole scene, and of the cells that turn most often."""
-        yield slice(None)
-        rows, columns = np.indices(self.shape).reshape(2, -1)
+    def inside(self, region: Region) -> Signed:
+        if self.count_in(region) == len(self._pixels):
+            return self.events
+        lot_of = np.full(self.shape, -1)
+        self.within(lot_of, region)[:] = 0
+        return self._lots(lot_of, 1)[0]
+
+    def count_in(self, region: Region) -> int:
+        return int(self.within(self.counts, region).sum())
+
+    def cells(self) -> Iterator[tuple[Region, Signed]]:
+        """The whole scene, and the cells that turn most often."""
+        yield self.whole, self.events
+        rows, columns = np.indices(self.shape)
         for side, most in CELLS.items() if self.camera else [(1, MOST_REGIONS)]:
-            cell_of = rows // side * (self.shape[1] // side + 1) + columns // side
-            turns = np.bincount(cell_of, self.turns.ravel())
-            ranks = np.minimum(np.argsort(np.argsort(-turns, kind="stable")), most)
-            rank = ranks.astype(np.uint8)[cell_of][self.pixels]
-            order = np.argsort(rank, kind="stable")
-            yield from np.split(order, np.cumsum(np.bincount(rank, minlength=most))[:most])[:most]
+            across = self.shape[1] // side + 1
+            cell_of = rows // side * across + columns // side
+            order = np.argsort(-np.bincount(cell_of.ravel(), self.turns.ravel()), kind="stable")
+            ranks, chosen = np.argsort(order), order[:most].tolist()
+            lots = self._lots(np.where(ranks < most, ranks, -1)[cell_of], len(chosen))
+            yield from zip([(cell % across * side, cell // across * side, side, side) for cell in chosen], lots)
+            del lots  # before the next are made
 
     def blinking(self) -> list[Region]:
         """Where pixels keep turning, regularly or not."""
@@ -83,7 +121,7 @@ class Scene:
         strongest = [h for h in np.argsort(-cell.harmonics)[:HARMONICS_USED] if cell.harmonics[h] > 0]
         lines = np.zeros((len(strongest), self.counts.size), complex)
         for harmonic, sums in zip(strongest, lines):
-            _add_lines(self.times, self.signs, self.pixels, harmonic / cell.period, _TURN, sums)
+            add_lines(self.events, self._pixels, harmonic / cell.period, sums)
         power = (np.abs(lines) ** 2).sum(axis=0)
         # Events at random give each pixel a power equal to its count, with as large a standard deviation.
         excess = power.reshape(self.shape) / len(strongest) - self.counts

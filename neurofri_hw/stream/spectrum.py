@@ -26,6 +26,9 @@ EXPLAINED = 0.85  # of the power that the best comb holds; the coarsest comb tha
 EXPLAINED_IN_FULL = 0.96
 MANY_LINES = 3
 FILLED = 0.5  # the share of a comb's teeth, up to the strongest line, that must hold a line
+# How far a line may lie from its tooth: so much, and more for each time the anchor's frequency, up to a share of the
+# spacing.
+SLACK, SLACK_PER_ANCHOR, MOST_SLACK = 0.2, 0.03, 0.08
 _TAPER = np.hanning(BINS)
 
 
@@ -56,7 +59,8 @@ def find_period(times: np.ndarray, signs: np.ndarray, span: float, explained: fl
 def find_periods(times: np.ndarray, signs: np.ndarray, span: float, explained: float = EXPLAINED) -> list[Periodicity]:
     """The leading period and, if that is seen too few times to be steady, a faster one beside it.
 
-    `times` run from 0 to `span`. A clock's grain beats with the light, so lines near its rate are passed over.
+    `times` ascend from 0 to `span`, and `signs` are int8.
+    A clock's grain beats with the light, so lines near its rate are passed over.
     """
     grain, found = _lattice(times), list[Periodicity]()
     for _ in range(CLOSER_LOOKS):
@@ -75,7 +79,8 @@ def find_periods(times: np.ndarray, signs: np.ndarray, span: float, explained: f
             clear = lines.contrasts > lines.contrasts[fast].max(initial=0) / CLEAREST
             lines = _Lines(*(column[fast & clear] for column in lines))
         span /= ZOOM  # too fast for these bins, or nothing: look closer
-        times, signs = times[times < span], signs[times < span]
+        inside = slice(times.searchsorted(span))
+        times, signs = times[inside], signs[inside]
     return found
 
 
@@ -88,14 +93,18 @@ def _lattice(times: np.ndarray) -> float:
 @compiled
 def _bin(times: np.ndarray, signs: np.ndarray, per_second: float, taper: np.ndarray, rate: np.ndarray) -> float:
     """Sharing each event between two bins keeps fast edges from aliasing. Returns the sum of the squared tapers."""
-    chance = 0.0
-    for i in range(len(times)):
-        place = min(max(times[i] * per_second, 0.0), len(taper) - 1.0)
-        whole = int(place)
-        later = signs[i] * (place - whole)
-        rate[whole] += signs[i] - later
+    chance, first = 0.0, 0
+    while first < len(times):
+        whole = int(min(max(times[first] * per_second, 0.0), len(taper) - 1.0))
+        net, later, end = 0.0, 0.0, first
+        while end < len(times) and (end == first or whole <= times[end] * per_second < whole + 1):
+            net += signs[end]
+            later += signs[end] * (min(max(times[end] * per_second, 0.0), len(taper) - 1.0) - whole)
+            end += 1
+        rate[whole] += net - later
         rate[whole + 1] += later
-        chance += taper[whole] ** 2
+        chance += taper[whole] ** 2 * (end - first)
+        first = end
     return chance
 
 
@@ -132,6 +141,29 @@ def _lines(power: np.ndarray, chance: float, highest: float) -> _Lines:
     )
 
 
+@compiled
+def _fit_comb(frequencies: np.ndarray, powers: np.ndarray, anchor: float, divisor: int, teeth: np.ndarray) -> float:
+    """The spacing of the comb on whose `divisor`th tooth the anchor lies; 0 if too few teeth below it hold a line.
+
+    `teeth` receives each line's tooth, or 0.
+    """
+    spacing = anchor / divisor
+    for _ in range(2):
+        moment = weight = 0.0
+        for n in range(len(frequencies)):
+            tooth = np.rint(frequencies[n] / spacing)
+            slack = min(SLACK + SLACK_PER_ANCHOR * tooth / divisor, MOST_SLACK * spacing)
+            teeth[n] = tooth if abs(frequencies[n] - tooth * spacing) < slack else 0
+            moment += powers[n] * teeth[n] * frequencies[n]
+            weight += powers[n] * teeth[n] ** 2
+        spacing = moment / weight if weight else spacing
+    holds_a_line, filled = np.zeros(divisor + 1, np.bool_), 0
+    for tooth in teeth:
+        if 0 < tooth <= divisor and not holds_a_line[tooth]:
+            holds_a_line[tooth], filled = True, filled + 1
+    return spacing if filled >= FILLED * divisor else 0.0
+
+
 def _coarsest_comb(lines: _Lines, explained: float, beats: bool) -> _Comb | None:
     """The strongest line is some harmonic: try each."""
     if not lines.firm.any():
@@ -140,18 +172,14 @@ def _coarsest_comb(lines: _Lines, explained: float, beats: bool) -> _Comb | None
     # A sharp light's events hold all harmonics alike. Weighed as in the light itself, the low ones lead.
     lowest = frequencies[lines.firm & (powers > 0.2 * powers[lines.firm].max())].min()
     weights = powers * np.minimum(1, lowest / frequencies) ** 2
-    anchor, combs = frequencies[np.argmax(weights * lines.firm)], []
+    anchor, combs = float(frequencies[np.argmax(weights * lines.firm)]), []
+    teeth = np.empty(len(frequencies), np.int64)
     for divisor in range(1, min(MOST_HARMONICS, int(anchor / FEWEST_PERIODS * 1.15)) + 1):
-        spacing = anchor / divisor
-        for _ in range(2):
-            numbers = np.rint(frequencies / spacing)
-            slack = np.minimum(0.2 + 0.03 * numbers / divisor, 0.08 * spacing)
-            mine = (np.abs(frequencies - numbers * spacing) < slack) & (numbers > 0)
-            if mine.any():
-                spacing = float((powers * mine) @ (numbers * frequencies) / ((powers * mine) @ numbers**2))
-        if len(set(numbers[mine & (numbers <= divisor)])) >= FILLED * divisor:
-            teeth = np.bincount(np.minimum(numbers, 4 * MOST_HARMONICS).astype(int), powers * mine)
-            combs.append(_Comb(float(weights @ mine), int((mine & lines.firm).sum()), spacing, teeth))
+        if spacing := _fit_comb(frequencies, powers, anchor, divisor, teeth):
+            mine = teeth > 0
+            tooth = np.minimum(np.where(mine, teeth, np.rint(frequencies / spacing)), 4 * MOST_HARMONICS).astype(int)
+            harmonics = np.bincount(tooth, powers * mine)
+            combs.append(_Comb(float(weights @ mine), int((mine & lines.firm).sum()), spacing, harmonics))
     most = max(combs, key=lambda comb: comb.held, default=None)
     if most is None:
         return None

@@ -56,10 +56,11 @@ class PeriodSearch:
         every = 1 + sum(len(piece.t) for piece in pieces) // AMPLE_EVENTS
         times = (np.concatenate([piece.t[::every] for piece in pieces]) - self._begin) / self._rate
         codes = np.concatenate([piece.codes[::every] for piece in pieces])
-        found = find_period(times, 2.0 * (codes & 1) - 1, span / self._rate, self._explained)
+        signs = (2 * (codes & 1) - 1).astype(np.int8)
+        found = find_period(times, signs, span / self._rate, self._explained)
         if found is None:  # signals of opposite sign cancel in the sum: try the busiest channel alone
             mine = codes >> 1 == np.argmax(np.bincount(codes >> 1))
-            found = find_period(times[mine], 2.0 * (codes[mine] & 1) - 1, span / self._rate, self._explained)
+            found = find_period(times[mine], signs[mine], span / self._rate, self._explained)
         return found.period if found else None
 
 

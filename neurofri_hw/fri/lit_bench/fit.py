@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from neurofri_hw.fri.lit_bench import model as m
 from neurofri_hw.fri.lit_bench.priors import LEAST_SPOT, Priors, flicker_of
@@ -112,7 +111,7 @@ class BenchFit:
 
     def _step(self, information: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """An unknown that presses against its limit is held there."""
-        step = -linalg.cho_solve(linalg.cho_factor(information, check_finite=False), gradient, check_finite=False)
+        step = -_solved(information, gradient)
         held = ((self.unknowns <= self.priors.least) & (step < 0)) | ((self.unknowns >= self.priors.most) & (step > 0))
         if held.any():
             step = -np.linalg.solve(information + np.diag(STIFF * held * information.diagonal()), gradient)
@@ -181,7 +180,7 @@ class BenchFit:
 
     def _posterior(self, information: np.ndarray, gradient: np.ndarray, at: np.ndarray) -> Posterior:
         shared = self.series.stop
-        columns = linalg.cho_solve(linalg.cho_factor(information), np.eye(len(at), shared))
+        columns = _solved(information, np.eye(len(at), shared))
         return Posterior(at[:shared] - gradient @ columns, columns[:shared])
 
     def _measure_the_spot(self, information: np.ndarray) -> None:
@@ -230,6 +229,13 @@ class BenchFit:
         self._learned_pull = self._learned @ at - REMEMBERED * gradient
         self._measure_the_spot(self._information)
         self.windows, self._last_series = self.windows + 1, self.unknowns[self.series].copy()
+
+
+def _solved(information: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Raises `LinAlgError` if the fit has no minimum. SciPy would use the factor, but takes longer to import."""
+    if not np.isfinite(np.linalg.cholesky(information).trace()):
+        raise np.linalg.LinAlgError("the fit has diverged")
+    return np.asarray(np.linalg.solve(information, right))
 
 
 class _Innovations:

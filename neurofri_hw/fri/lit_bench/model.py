@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurofri_hw.fri.linalg import fill_harmonics
 from neurofri_hw.fri.lit_bench.response import BY_DARKENING, BY_LAG, BY_LAMP_GAIN, BY_LIGHT, Light, Rises, respond
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.series.camera.equations import Increments
@@ -62,7 +63,9 @@ class Model:
     def _light(self, unknowns: np.ndarray) -> Light:
         orders, room = np.arange(1, self._harmonics + 1), unknowns[ROOM]
         from_middle = self._grid - self.middle
-        basis = waves(self._grid + unknowns[STRETCH] * from_middle, orders)
+        harmonics = np.empty((2 * self._harmonics + 1, len(self._grid)))
+        fill_harmonics(self._grid + unknowns[STRETCH] * from_middle, self._harmonics, harmonics)
+        basis = harmonics[1:].T
         # A second stage of the pixel rounds the signal off, or makes it ring.
         rounding = -np.repeat((orders / self._harmonics) ** 2, 2)
         passed, given = 1 + unknowns[ROUNDING] * rounding, unknowns[SERIES : self.shared]
