@@ -3,6 +3,8 @@
 Matrices hold one *column* of the mathematical matrix in each row, so the long loops are contiguous.
 """
 
+from typing import Any
+
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
@@ -129,3 +131,20 @@ def evaluate(coefficients: np.ndarray, basis: np.ndarray, values: np.ndarray, sl
         for i in range(len(values)):
             values[i] += a * cos[i] + b * sin[i]
             slopes[i] += omega * (b * cos[i] - a * sin[i])
+
+
+@inlined
+def sum_of(values: np.ndarray) -> Any:
+    """Numba's own reductions are slow to compile, and make every later run import SciPy's linear algebra."""
+    result = 0
+    for i in range(len(values)):
+        result += values[i]
+    return result
+
+
+@inlined
+def place_of_most(values: np.ndarray) -> int:
+    place = 0
+    for i in range(len(values)):
+        place = i if values[i] > values[place] else place
+    return place

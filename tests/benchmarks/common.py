@@ -6,6 +6,7 @@ import sys
 import time
 from dataclasses import replace
 from itertools import islice
+from subprocess import DEVNULL
 from typing import NamedTuple
 
 from neurofri_hw.acquire.emulation import EmulatedCamera
@@ -36,7 +37,8 @@ def timed(command):
         "import resource, subprocess, sys, time; t = time.perf_counter(); subprocess.run(sys.argv[1:], check=True);"
         "print(time.perf_counter() - t, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
     )
-    text = subprocess.run([sys.executable, "-c", probe, *command], capture_output=True, text=True, check=True).stdout
+    installed = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
+    text = subprocess.check_output([sys.executable, "-c", probe, *command], text=True, env=installed, stderr=DEVNULL)
     output, _, last = text.rstrip().rpartition("\n")
     return Finished(*map(float, last.split()), output)
 

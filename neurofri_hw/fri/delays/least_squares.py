@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
-from neurofri_hw.fri.linalg import cholesky, orthogonalise, solve_lower, solve_upper
+from neurofri_hw.fri.linalg import cholesky, orthogonalise, place_of_most, solve_lower, solve_upper
 
 MOST_STEPS = 60
 
@@ -164,7 +164,7 @@ def next_delay(
                     overlap += columns[k, i] * column[i]
                 left -= overlap * overlap
             gained[place] += along * along / (left + 1e-9 * whole + 1e-300)
-    return float(grid[np.argmax(gained)])
+    return float(grid[place_of_most(gained)])
 
 
 @compiled

@@ -140,6 +140,8 @@ class BenchFit:
                 self._constraint = innovations.stiffness(information[series, series])
                 information[series, series] += self._constraint
                 gradient[series] += self._constraint @ (self.unknowns[series] - innovations.series)
+                # To first order, more sensitivity would bring back the very shape that the innovations forbid.
+                information[m.SENSITIVITY, m.SENSITIVITY] *= 1.0 if iteration else STIFF
             elif not self.windows:
                 if iteration < FIRST_STEPS:  # until the series has a shape, it cannot show the room
                     information[m.ROOM, m.ROOM] *= STIFF

@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
-from neurofri_hw.fri.linalg import cholesky, fill_harmonics, gram, solve_lower, solve_upper
+from neurofri_hw.fri.linalg import cholesky, fill_harmonics, gram, solve_lower, solve_upper, sum_of
 from neurofri_hw.fri.series.camera.equations import Equations, Increments
 from neurofri_hw.fri.series.camera.pixel_model import CURVATURE, FIRMNESS, SERIES, Noise, Responses
 
@@ -64,7 +64,7 @@ def silence_prior(marks: np.ndarray, dead_time: float, spread: float, harmonics:
     points = np.empty(len(marks) - 1, np.int64)
     for i in range(len(points)):
         points[i] = max(0, int(min(marks[i + 1] - marks[i] - dead_time, 1.0) * per_period))
-    total = points.sum()
+    total = sum_of(points)
     anchors, moments, filled = np.empty(total), np.empty(total), 0
     for i in range(len(points)):
         awake = marks[i] + dead_time

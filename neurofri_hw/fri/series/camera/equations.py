@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
+from neurofri_hw.fri.linalg import sum_of
 from neurofri_hw.fri.series.camera.pixel_model import (
     CURVATURE,
     DEAD_TIME,
@@ -133,7 +134,7 @@ def measured_noise(equations: Equations, dof: float, threshold: float, noise: No
     """From the mean root of |residual|, which resists outliers and needs no sort. Jitter shows on the steep slopes."""
     _, steepness, weights, residuals, _ = equations
     count = len(residuals)
-    typical = steepness.sum() / count
+    typical = sum_of(steepness) / count
     mass, slopes, roots = np.zeros((3, 2))  # each for the gentle increments, then for the steep ones
     for i in range(count):
         steep = int(steepness[i] > typical)
@@ -165,7 +166,7 @@ def eliminate_thresholds(data: Increments, equations: Equations, gauge: np.ndarr
     for group in range(len(steps)):
         first, last = np.uint64(groups[group]), np.uint64(groups[group + 1])  # unsigned indices need no wrapping
         sign = np.sign(steps[group])
-        share = shares[group] / (weights[first:last].sum() + 1e-300)
+        share = shares[group] / (sum_of(weights[first:last]) + 1e-300)
         for row in range(len(design)):
             total = 0.0
             for i in range(first, last):

@@ -4,6 +4,7 @@ import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.core.threads import in_parts
+from neurofri_hw.fri.linalg import place_of_most, sum_of
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series.camera.all_pixels import Totals, tabulated, totals_of
 from neurofri_hw.fri.series.camera.corrections import LOOSE
@@ -41,14 +42,14 @@ def mark_lonely(pixels: Pixels, chosen: np.ndarray, lonely: np.ndarray) -> None:
     An event there is noise, yet no other contradicts it: the series would bend to fit it, unseen by robust weights.
     """
     times, frequency, _, bounds, _ = pixels
-    if chosen.sum() < FEWEST_WITNESSES:
+    if sum_of(chosen) < FEWEST_WITNESSES:
         return
     bins = len(lonely)
     counts = np.zeros(bins)
     for pixel in range(len(chosen)):
         for i in range(bounds[pixel], bounds[pixel + 1] if chosen[pixel] else 0):
             counts[bin_of(times[i] * frequency, bins)] += 1
-    few = max(LONELY_EVENTS, LONELY_SHARE * 3 * counts.sum() / bins)
+    few = max(LONELY_EVENTS, LONELY_SHARE * 3 * sum_of(counts) / bins)
     for place in range(bins):
         lonely[place] = counts[place - 1] + counts[place] + counts[(place + 1) % bins] <= few
 
@@ -71,9 +72,9 @@ def _thin_out(chosen: np.ndarray, bounds: np.ndarray, unknowns: int) -> None:
 @compiled
 def marks_of(pixels: Pixels, chosen: np.ndarray, span: tuple[float, float]) -> np.ndarray:
     """The phases of the window's start, the first chosen pixel's events and the window's end."""
-    witness = np.argmax(chosen) if len(chosen) else 0
+    witness = place_of_most(chosen)
     first = pixels.bounds[witness]
-    marks = np.empty(2 + (pixels.bounds[witness + 1] - first if chosen.any() else 0))
+    marks = np.empty(2 + (pixels.bounds[witness + 1] - first if sum_of(chosen) else 0))
     marks[0], marks[-1] = span[0] * pixels.frequency, span[1] * pixels.frequency
     for i in range(len(marks) - 2):
         marks[i + 1] = pixels.times[first + i] * pixels.frequency

@@ -104,6 +104,14 @@ def _sums(equations: Equations, noise: Noise) -> _Sums:
 
 
 @inlined
+def _mean_threshold(steps: np.ndarray) -> float:
+    total = 0.0
+    for step in steps:
+        total += abs(step)
+    return total / len(steps)
+
+
+@inlined
 def _hold_the_gain(normal: np.ndarray, gauge: np.ndarray, mass: float) -> None:
     """The mean threshold is held at nominal: otherwise a smaller signal would always fit better."""
     for j in range(len(normal)):
@@ -188,7 +196,7 @@ def _pixel_scatter(design: np.ndarray, groups: np.ndarray, factor: np.ndarray) -
 @inlined
 def _report(data: Increments, design: np.ndarray, sums: _Sums, step: np.ndarray, fits: Fits, signal: int) -> None:
     factor, gauge, report = fits.factors[signal], fits.gauges[signal], fits.reports[signal]
-    size, count, threshold = len(step), len(data.ends), np.abs(data.steps).mean()
+    size, count, threshold = len(step), len(data.ends), _mean_threshold(data.steps)
     report.pixels = len(data.steps) / 2
     variance = sums.squares / sums.inliers * count / report.dof
     if report.pixels >= FEWEST_FOR_SCATTER:
@@ -217,7 +225,7 @@ def fit_signal(data: Increments, marks: np.ndarray, priors: Priors, fits: Fits, 
     if dof < SPARE_INCREMENTS:
         return
     report.dof, report.noise = dof, np.inf
-    threshold = np.abs(data.steps).mean()
+    threshold = _mean_threshold(data.steps)
     responses, equations = blank_responses(harmonics, count), blank_equations(size, data)
     step, bias, timing_bias = np.zeros((3, size))
     fill_harmonics(data.ends, harmonics, responses.basis[1])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
-from neurofri_hw.fri.linalg import evaluate
+from neurofri_hw.fri.linalg import evaluate, sum_of
 
 # Places in the vector of unknowns. The series' 2M coefficients follow the nuisances, so that a triangular factor's
 # last rows hold the series with the nuisances marginalised.
@@ -132,7 +132,7 @@ def usable_pixels(polarities: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         usable[pixel] = abs(balance) < ONE_WAY * len(mine)
         if usable[pixel]:
             votes[int(2 * np.log2(len(mine)))] += min(len(mine), MOST_VOTES)
-    to_median, half_octave = votes.sum() / 2, 0
+    to_median, half_octave = sum_of(votes) / 2, 0
     while to_median > votes[half_octave]:
         to_median -= votes[half_octave]
         half_octave += 1
