@@ -11,6 +11,7 @@ from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series import levels
 from neurofri_hw.fri.series.camera import increments
+from neurofri_hw.fri.series.camera.pilots import WarmStart
 from neurofri_hw.fri.signals import MeasuredPulse, Model, TrigPolynomial
 from neurofri_hw.fri.verdict import ENDED_EARLY
 
@@ -33,9 +34,11 @@ def prepare(problem: Problem) -> None:
     least_squares.precision(factors, targets, gains, place)
 
 
-def fit(problem: Problem, observation: Observation, previous: np.ndarray | None) -> Estimate:
+def fit(
+    problem: Problem, observation: Observation, previous: np.ndarray | None, pixels: WarmStart | None = None
+) -> Estimate:
     """The model as given is tried first. A measured pulse that it does not fit is then allowed its clutter."""
-    estimate = _as_given(problem, observation, previous)
+    estimate = _as_given(problem, observation, previous, pixels)
     if not problem.measured_pulse or estimate.status not in ("misfit", "ill_conditioned"):
         return estimate
     pulse = _compact_pulse(problem.model, problem.period, problem.gains.tobytes())
@@ -43,7 +46,7 @@ def fit(problem: Problem, observation: Observation, previous: np.ndarray | None)
         from neurofri_hw.fri.no_kernel.pulses import verdict as pulses  # rarely needed, and slow to import
 
         return pulses.fit(replace(problem, model=pulse), observation)
-    return _as_given(replace(problem, template_error=TEMPLATE_ERROR), observation, previous)
+    return _as_given(replace(problem, template_error=TEMPLATE_ERROR), observation, previous, pixels)
 
 
 @lru_cache(maxsize=8)
@@ -62,7 +65,9 @@ def _compact_pulse(model: Model, period: float, gains: bytes) -> MeasuredPulse |
     return MeasuredPulse(times[inside], values[inside])
 
 
-def _as_given(problem: Problem, observation: Observation, previous: np.ndarray | None) -> Estimate:
+def _as_given(
+    problem: Problem, observation: Observation, previous: np.ndarray | None, pixels: WarmStart | None
+) -> Estimate:
     if problem.usable_harmonics < (problem.count or 1):
         harmonic = problem.usable_harmonics + 1
         if harmonic > (problem.harmonics or 0):
@@ -71,7 +76,7 @@ def _as_given(problem: Problem, observation: Observation, previous: np.ndarray |
             "ill_conditioned", f"the pulse's spectrum vanishes at harmonic {harmonic}; use a narrower pulse"
         )
     if problem.sensor.camera:
-        series = increments.fit_increments(problem, observation)
+        series = increments.fit_increments(problem, observation, pixels)
     else:
         series = levels.fit_levels(problem, observation)
     whole = observation.span[1] - observation.span[0] > WHOLE * problem.period

@@ -1,7 +1,7 @@
 """A camera's fit behind a kernel: the plain one of a dark room, or the bench's where the events call for that."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from neurofri_hw.fri.lit_bench.fit import BenchFit
 from neurofri_hw.fri.lit_bench.windows import MOST_PIXELS, unit_of
 from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, Observation, Problem
 from neurofri_hw.fri.series.camera.increments import FEWEST_INLIERS, MOST_NOISE, SHRINKING, THRESHOLD_SPREAD
+from neurofri_hw.fri.series.camera.pilots import WarmStart
 from neurofri_hw.fri.series.fit import SeriesFit
 from neurofri_hw.fri.verdict import ENDED_EARLY
 
@@ -35,6 +36,7 @@ class Memory:
     """What one stream's windows pass on."""
 
     fits: list[BenchFit] | None = None  # one for each signal, while the bench is called for
+    pixels: WarmStart = field(default_factory=WarmStart)  # for the plain fit
     wait: int = 0
     patience: int = 1
     noise: float = 0.0  # of the plain fit, when it was last found good enough
@@ -71,7 +73,7 @@ def _best(problem: Problem, seen: Observation, previous: np.ndarray | None, memo
             memory.fits, memory.noise, memory.trusted = None, np.inf, PROBATION**2  # it only helped one odd window
         return found
     memory.fits = None
-    plain = filtered.fit(problem, seen, previous)
+    plain = filtered.fit(problem, seen, previous, memory.pixels)
     memory.wait, memory.trusted = memory.wait - 1, memory.trusted - 1
     slides = _slides(problem, seen, previous, plain)
     if plain.status == "ok" and not slides:

@@ -27,28 +27,29 @@ GAIN_FLOOR = 0.003  # what does not average out
 def _scaled_series(
     normals: np.ndarray,
     unknowns: np.ndarray,
+    chosen: np.ndarray,
     scales: np.ndarray,
     gains: np.ndarray,
     factors: np.ndarray,
     targets: np.ndarray,
 ) -> None:
-    """The factor and target of each series, with the nuisances marginalised and no constant term.
+    """The factor and target of each chosen series, with the nuisances marginalised and no constant term.
 
     Noise in the times that are regressed on shrinks the series, and its gain shows by how much.
     """
     size = targets.shape[1]
-    for n in range(len(normals)):
+    for n, signal in enumerate(chosen):
         for j in range(1, size):
             for k in range(j, size):
-                factors[n, j, k] = normals[n, j + SERIES - 1, k + SERIES - 1] * scales[n]
-                targets[n, j] += factors[n, j, k] * unknowns[n, k + SERIES - 1] / gains[n]
+                factors[n, j, k] = normals[signal, j + SERIES - 1, k + SERIES - 1] * scales[n]
+                targets[n, j] += factors[n, j, k] * unknowns[signal, k + SERIES - 1] / gains[n]
 
 
 def prepare() -> None:
     """Load or compile the stages that only some windows reach."""
     pilots.prepare()
-    none = np.empty(0)
-    _scaled_series(np.empty((0, 0, 0)), np.empty((0, 0)), none, none, np.empty((0, 0, 0)), np.empty((0, 0)))
+    matrices, rows, none = np.empty((0, 0, 0)), np.empty((0, 0)), np.empty(0)
+    _scaled_series(matrices, rows, np.flatnonzero(none), none, none, matrices, rows)
 
 
 def _variances(reports: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
@@ -71,10 +72,10 @@ def _period_check(problem: Problem, reports: np.ndarray, variances: np.ndarray) 
     return "", abs(off) / 2 if abs(off) > sigmas * std / np.sqrt(2) else 0.0
 
 
-def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
+def fit_increments(problem: Problem, observation: Observation, start: pilots.WarmStart | None = None) -> SeriesFit:
     if not len(observation.times):
         return SeriesFit.of_nothing(observation.signals)
-    (unknowns, normals, _, reports), growth = pilots.fit_pixels(problem, observation)
+    (unknowns, normals, _, reports), growth = pilots.fit_pixels(problem, observation, start or pilots.WarmStart())
     enough = reports["dof"] > 0
     sound = (reports["noise"] < MOST_NOISE) & (reports["inliers"] > FEWEST_INLIERS) & (reports["gain"] > LEAST_GAIN)
     present, complaint = enough & sound, ""
@@ -83,8 +84,8 @@ def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
     present &= np.diagonal(normals, axis1=1, axis2=2)[:, SERIES:-1].all(axis=1)
     if not present.any():
         return SeriesFit.of_nothing(observation.signals, complaint)
-    if not present.all():
-        unknowns, normals, reports, growth = unknowns[present], normals[present], reports[present], growth[present]
+    chosen = np.flatnonzero(present)
+    reports, growth = reports[chosen], growth[chosen]
     thresholds = observation.thresholds[observation.signal_bounds[:-1][present], 1]
     variances = _variances(reports, thresholds)
     wrong_period, delay_doubt = _period_check(problem, reports, variances)
@@ -92,7 +93,7 @@ def fit_increments(problem: Problem, observation: Observation) -> SeriesFit:
     shared = (SHARED_ERROR**2 + (SHARED_BIAS * reports["noise"] ** 2) ** 2) * thresholds**2 * reports["mass"]
     size = unknowns.shape[1] - SERIES + 1
     factor, target = np.zeros((len(reports), size, size)), np.zeros((len(reports), size))
-    _scaled_series(normals, unknowns, (changing + shared) ** -0.5, reports["gain"].copy(), factor, target)
+    _scaled_series(normals, unknowns, chosen, (changing + shared) ** -0.5, reports["gain"].copy(), factor, target)
     spread = CALIBRATED_SPREAD if problem.calibrated else THRESHOLD_SPREAD
     return SeriesFit(
         factor,

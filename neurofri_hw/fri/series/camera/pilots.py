@@ -27,6 +27,9 @@ PILOT_EVENTS, PILOT_EVENTS_PER_UNKNOWN, PILOT_PIXELS = 6000, 20, 16  # a pilot h
 FEWEST_WITNESSES = 12  # pixels, to tell that an event stands alone
 LONELY_SHARE, LONELY_EVENTS = 0.04, 2.0  # of the mean rate, or so many: fewer in three bins stand alone
 SIGNALS_FOR_THREADS, EVENTS_FOR_THREADS = 64, 150_000
+SIGNALS_FOR_WARM_START = 64
+WORTH_KEEPING = 0.2  # the most noise, in thresholds, of a fit that the next window starts from
+NOISE_JUMP = 2.0  # times the last window's
 # What is assumed before the events say more.
 MISMATCH, CALIBRATED_MISMATCH = 0.15, 0.05  # of thresholds among pixels
 DEAD_TIME_DOUBT, CALIBRATED_DEAD_TIME_DOUBT = (0.5, 20e-6), (0.05, 2e-6)  # a share of it, and seconds
@@ -100,7 +103,15 @@ def _fit_pilots(
             usable[first + pixel] = pilot[pixel]
         _thin_out(pilot, pixels.bounds, fits.unknowns.shape[1])
         mark_lonely(pixels, pilot, lonely[signal])
-        fit_signal(gather(pixels, pilot, lonely[signal]), marks_of(pixels, pilot, span), priors, fits, signal)
+        data, marks, report = gather(pixels, pilot, lonely[signal]), marks_of(pixels, pilot, span), fits.reports[signal]
+        while True:
+            last_sigma = report.sigma
+            fit_signal(data, marks, priors, fits, signal)
+            if not last_sigma or 0 < report.sigma < NOISE_JUMP * last_sigma:
+                break
+            report.sigma = 0.0  # the last window may have misled it, so it starts afresh
+            for unknown in range(fits.unknowns.shape[1]):
+                fits.unknowns[signal, unknown] = priors.means[unknown] if unknown < SERIES else 0.0
 
 
 def dead_time_prior(problem: Problem) -> tuple[float, float]:
@@ -124,13 +135,29 @@ def priors_of(problem: Problem, observation: Observation) -> Priors:
     return Priors(means, deviations, mismatch, problem.linear_light)
 
 
-def fit_pixels(problem: Problem, seen: Observation) -> tuple[Fits, np.ndarray]:
+class WarmStart:
+    """Where a stream has many signals, each starts from its fit of the last window, which saves two steps of five."""
+
+    def __init__(self) -> None:
+        self._unknowns, self._sigmas = np.empty((0, 0)), np.empty(0)
+
+    def give(self, fits: Fits) -> None:
+        if fits.unknowns.shape == self._unknowns.shape and len(self._sigmas) >= SIGNALS_FOR_WARM_START:
+            fitted = self._sigmas > 0
+            fits.unknowns[fitted], fits.reports["sigma"] = self._unknowns[fitted], self._sigmas
+
+    def keep(self, fits: Fits) -> None:
+        self._unknowns, self._sigmas = fits.unknowns, fits.reports["sigma"] * (fits.reports["noise"] < WORTH_KEEPING)
+
+
+def fit_pixels(problem: Problem, seen: Observation, start: WarmStart) -> tuple[Fits, np.ndarray]:
     """Also returns how many times more information each signal has than its pilot."""
     assert problem.harmonics is not None
     size, signals, priors = SERIES + 2 * problem.harmonics, seen.signals, priors_of(problem, seen)
     factors, gauges = np.zeros((signals, size + 1, size + 2)), np.zeros((signals, size + 2))
     fits = Fits(np.zeros((signals, size)), factors, gauges, np.zeros(signals, REPORT))
     fits.unknowns[:, :SERIES] = priors.means
+    start.give(fits)
     usable = np.zeros(len(seen.initial), bool)
     lonely = np.zeros((signals, BINS_PER_HARMONIC * problem.harmonics), bool)
     everything = Pixels(seen.times, 1 / problem.period, seen.polarities, seen.channel_bounds, seen.thresholds)
@@ -147,6 +174,7 @@ def fit_pixels(problem: Problem, seen: Observation) -> tuple[Fits, np.ndarray]:
         totals = _totals(pixels, usable[first:last], priors, fits, signal, lonely[signal])
         growth[signal] = _step_with_all(totals, fits, signal)
     fits.reports["pixels"] = counts
+    start.keep(fits)
     return fits, growth
 
 

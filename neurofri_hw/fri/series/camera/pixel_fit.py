@@ -216,12 +216,16 @@ def _report(data: Increments, design: np.ndarray, sums: _Sums, step: np.ndarray,
 
 @inlined
 def fit_signal(data: Increments, marks: np.ndarray, priors: Priors, fits: Fits, signal: int) -> None:
-    """Fill this signal's row of `fits`, whose unknowns hold the start. `marks` is as in `silence_prior`."""
+    """Fill this signal's row of `fits`. `marks` is as in `silence_prior`.
+
+    Its unknowns hold the start. If that is the last window's answer, its report holds that window's sigma.
+    """
     unknowns, normal, gauge = fits.unknowns[signal], fits.factors[signal], fits.gauges[signal]
     report, size, count = fits.reports[signal], len(unknowns), len(data.ends)
     harmonics = (size - SERIES) // 2
     fitted_thresholds = min(len(data.steps), count / 3)  # with few increments each, their prior does most of the work
     dof = count - 2 * harmonics - 1 - fitted_thresholds
+    known_sigma, report.sigma = report.sigma, 0.0
     if dof < SPARE_INCREMENTS:
         return
     report.dof, report.noise = dof, np.inf
@@ -232,7 +236,8 @@ def fit_signal(data: Increments, marks: np.ndarray, priors: Priors, fits: Fits, 
     periods = max(1.0, marks[-1] - marks[0])
     spread = threshold * np.sqrt(periods) * (LINEAR_SILENCE_SPREAD if priors.linear else SILENCE_SPREAD)
     silence = silence_prior(marks, priors.means[DEAD_TIME], spread, harmonics)
-    noise = Noise(threshold, 0.0, priors.mismatch)
+    noise = Noise(known_sigma or threshold, 0.0, priors.mismatch)
+    rough_steps = 1 if known_sigma else 2
     basis_dead_time = np.inf
     far = False  # from the answer, where the timings would mislead
     for iteration in range(MOST_ITERATIONS):
@@ -241,8 +246,8 @@ def fit_signal(data: Increments, marks: np.ndarray, priors: Priors, fits: Fits, 
             fill_harmonics(data.starts + basis_dead_time, harmonics, responses.basis[0])
         respond(unknowns, priors.linear, threshold, responses)
         linearise(unknowns[IMBALANCE], unknowns[DEAD_TIME] - basis_dead_time, data, responses, equations)
-        last_sigma, near = noise.sigma, iteration > 1
-        if iteration:  # the first step is plain least squares, since there are no residuals yet
+        last_sigma, near = noise.sigma, iteration >= rough_steps
+        if iteration:  # the first step is plain least squares: weights would hold a changed signal at its start
             weigh(data, noise, near, equations)
             noise = measured_noise(equations, dof, threshold, noise)
             weigh(data, noise, near, equations)
