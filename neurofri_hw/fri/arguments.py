@@ -46,11 +46,11 @@ def recovery(signals: Any, model: Any, period: float, count: int | None, harmoni
         positive("a channel's threshold", channel.threshold)
         if np.ndim(channel.times) != 1 or not (np.abs(channel.times) < MOST_PERIODS * period).all():
             raise ValueError("a channel's times hold a NaN, or one far beyond the period; count them from the start")
-        if not set(np.unique(channel.polarities).tolist()) <= {-1, 0, 1}:
+        if not set(np.ravel(channel.polarities).tolist()) <= {-1, 0, 1}:
             raise ValueError("a polarity must be +1, and -1 or 0")
-        finite(
-            "a channel's levels", np.append(channel.initial or 0.0, () if channel.levels is None else channel.levels)
-        )
+        for levels in (channel.initial, channel.levels):
+            if levels is not None:
+                finite("a channel's levels", levels)
         if channel.levels is not None and len(channel.levels) != len(channel.times):
             raise ValueError("a channel needs one level for each time, or none")
 

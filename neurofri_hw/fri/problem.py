@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Literal, Self
 
 import numpy as np
@@ -98,19 +99,22 @@ class Observation:
     @classmethod
     def of(cls, signals: Sequence[Sequence[Events]], period: float) -> Self:
         channels = [channel for signal in signals for channel in signal]
-        if any(len(c.times) != len(c.polarities) or (np.diff(c.times) < 0).any() for c in channels):
+        if any(len(c.times) != len(c.polarities) or np.less(c.times[1:], c.times[:-1]).any() for c in channels):
             raise ValueError("each channel needs ascending times and one polarity for each")
-        times = np.concatenate([channel.times for channel in channels]).astype(np.float64)
-        channels = [c._replace(polarities=np.where(np.asarray(c.polarities) > 0, 1, -1)) for c in channels]
+        times = np.concatenate([channel.times for channel in channels], dtype=np.float64)
+        signs = [np.where(np.greater(channel.polarities, 0), np.int8(1), np.int8(-1)) for channel in channels]
         measured = None
         if any(channel.levels is not None for channel in channels):
-            counted = (t_transform(c.polarities, c.threshold, c.initial or 0.0) for c in channels)
-            measured = np.concatenate([own if c.levels is None else c.levels for c, own in zip(channels, counted)])
+            levels = [
+                t_transform(own, c.threshold, c.initial or 0.0) if c.levels is None else c.levels
+                for c, own in zip(channels, signs)
+            ]
+            measured = np.concatenate(levels)
         return cls(
             times,
-            np.concatenate([channel.polarities for channel in channels]).astype(np.int8),
-            np.cumsum([0, *(len(channel.times) for channel in channels)]),
-            np.cumsum([0, *map(len, signals)]),
+            np.concatenate(signs),
+            np.array([0, *accumulate(map(len, signs))]),
+            np.array([0, *accumulate(map(len, signals))]),
             np.array([[channel.threshold] * 2 for channel in channels], float),
             np.array([np.nan if channel.initial is None else channel.initial for channel in channels], float),
             (0.0, float(max(period, times.max(initial=0)))),

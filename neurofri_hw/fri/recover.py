@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import get_args
 
 import numpy as np
@@ -14,6 +15,8 @@ from neurofri_hw.fri.problem import Method, Observation, Problem
 from neurofri_hw.fri.sensors import SENSORS, SensorType
 from neurofri_hw.fri.signals import Model
 from neurofri_hw.fri.solvers import solver_for
+
+_problem = lru_cache(maxsize=8)(Problem)  # which keeps its gains
 
 
 def recover(
@@ -43,7 +46,7 @@ def recover(
     arguments.recovery(signals, model, period, count, harmonics)
     arguments.one_of("sensor", sensor, SENSORS)
     arguments.one_of("method", method, get_args(Method))
-    problem = Problem(model, float(period), count, harmonics, SENSORS[sensor])
+    problem = _problem(model, float(period), count, harmonics, SENSORS[sensor])
     return solve(problem, Observation.of(signals, period), method)
 
 

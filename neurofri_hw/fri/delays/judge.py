@@ -19,6 +19,9 @@ REJECT = 1e-4  # and one this unlikely is a misfit
 FALSE_INNOVATION = 3e-6  # the chance that noise passes for an innovation at a given place
 RIVAL = 14.0  # another minimum within this much chi-squared (odds of 1000 to 1) makes the answer ambiguous
 FIRM = 10.0  # amplitudes of this many standard deviations leave the fit close to linear
+# In the landscape's `hold`. From the first on, changing a tenth of the series costs more than a rival may, and from the
+# second on, changing a quarter does: a rival then differs in an innovation or two, and is sought only nearby.
+WELL_HELD, FAIRLY_HELD = 40.0, 15.0
 WIDEST_ERROR = 0.4  # of the kernel's main lobe; beyond it a standard deviation no longer describes the error
 CROWD = 200  # with so many spare equations the test of the residual is finer than the noise is known
 MOST_STRAYS = 0.08  # the share of a camera's signals that may be left out for not fitting the others' delays
@@ -151,8 +154,13 @@ class Judge:
         """A fit that is not firm may have rivals, and is far from linear: search wider, and widen its error bars."""
         fit = self._fit_at(found.delays[0])
         plain = self.whole and self.landscape.dof(len(fit.delays)) >= 3
-        if fit.firmness.min() >= FIRM and plain and (self._as_before or not self.landscape.invites_rivals()):
-            return found, fit
+        if fit.firmness.min() >= FIRM and plain:
+            if self._as_before or self.landscape.hold >= WELL_HELD:
+                return found, fit
+            if self.landscape.hold >= FAIRLY_HELD and _stands_alone(
+                nearby := self.landscape.explore_nearby(found), fit
+            ):
+                return nearby, fit
         found = self.landscape.explore_widely(len(fit.delays), found, seed=len(found.costs))
         best = self._fit_at(found.delays[0])
         if best.firmness.min() >= FIRM:
@@ -200,10 +208,9 @@ class Judge:
             return Doubts(needless=NEEDLESS)
         if not delay_std.max() < self._widest_error:
             return Doubts(loose="the events barely constrain a delay; lower the threshold or raise window.periods")
-        for rival in found.delays[found.costs < cost + RIVAL * widening] if len(found.costs) > 1 else ():
-            if (np.abs(pair_delays(rival, fit.delays, 1.0)[1]) > 6 * delay_std + 1e-12).any():
-                advice = "raise kernel.harmonics or lower the threshold"
-                return Doubts(rival=f"two different signals fit about as well; {advice}")
+        if _has_rival(found, fit.delays, 6 * delay_std, cost + RIVAL * widening):
+            advice = "raise kernel.harmonics or lower the threshold"
+            return Doubts(rival=f"two different signals fit about as well; {advice}")
         return Doubts()
 
     def _misfit(self, cost: float, delays: np.ndarray) -> str:
@@ -238,6 +245,20 @@ class Judge:
         if left > chi_squared_limit(spare, self.series.noise_dof, SEARCH_AGAIN):
             clearly = max(clearly, left / spare * chi_squared_limit(added, spare, 1e-3))
         return bool(cost - left > clearly)
+
+
+def _has_rival(found: Minima, delays: np.ndarray, reach: np.ndarray, dearest: float) -> bool:
+    """Whether a minimum that costs less than `dearest` has a delay out of `reach` of its own among these."""
+    if len(found.costs) == 1:
+        return False
+    cheap, reach = found.delays[found.costs < dearest], reach + 1e-12
+    others = cheap[(np.abs(cheap - delays) > reach).any(axis=1)]  # most are the same minimum, found again
+    return any((np.abs(pair_delays(other, delays, 1.0)[1]) > reach).any() for other in others)
+
+
+def _stands_alone(found: Minima, fit: Fit) -> bool:
+    """Whether no other minimum comes anywhere near this fit."""
+    return not _has_rival(found, fit.delays, np.sqrt(fit.delay_variances), found.costs[0] + 3 * RIVAL)
 
 
 def _spread(rows: np.ndarray, present: np.ndarray) -> np.ndarray:

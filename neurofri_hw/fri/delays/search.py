@@ -1,6 +1,6 @@
 """Finding the global minimum over the delays (in periods): cheap starts first, more only when they fail."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ RANDOM_STARTS = 24
 # With this many delays a step is dear, so the starts run in heats: so many steps, after which so many go on.
 MANY_DELAYS, HEATS = 12, ((1, 12), (4, 4))
 LOPSIDED = 0.01
-WEAKLY_HELD = 40.0  # standard deviations: a change of a tenth of the series then costs about as much as a rival may
 CEILINGS = (0.002, 0.01, 0.05, 0.2)  # the steps by which an eased cost becomes the true one
 AMPLITUDE_PRIOR = 1.5  # its standard deviation, in amplitudes typical for the signal's power
 
@@ -90,17 +89,23 @@ class Landscape:
                 eased = _distinct(_minima(*gentler, self.gains, eased))[:RANDOM_STARTS]
             found = _merged(found, _minima(*self._leaders, self.gains, eased))
         for _ in range(count):
-            moves = np.array([self.extended(np.delete(found.delays[0], k)) for k in range(count)])
-            moves = np.concatenate((moves, self._splits(found.delays[0], seed)))
-            best, found = found.costs[0], _merged(found, _minima(*self._leaders, self.gains, moves))
+            best, found = found.costs[0], _merged(found, self._rearranged(found.delays[0], seed))
             if found.costs[0] > 0.99 * best - 0.1:
                 break
         return self._finish(found, known)
 
+    def explore_nearby(self, known: Minima) -> Minima:
+        """Only the last step of the wide search."""
+        return self._finish(self._rearranged(known.delays[0], seed=0), known)
+
+    def _rearranged(self, delays: np.ndarray, seed: int) -> Minima:
+        """From each innovation moved to the best other place, and from each one split."""
+        moves = [self.extended(np.concatenate((delays[:k], delays[k + 1 :]))) for k in range(len(delays))]
+        return _minima(*self._leaders, self.gains, np.concatenate((moves, self._splits(delays, seed))))
+
     def _splits(self, delays: np.ndarray, seed: int) -> np.ndarray:
         """Two close innovations of one sign can pass for one. Each start splits one in two, at another's expense."""
-        pairs = np.argwhere(~np.eye(len(delays), dtype=bool))
-        split, spent = np.random.default_rng(seed).permutation(pairs)[: 2 * RANDOM_STARTS].T
+        split, spent = _pairs(len(delays), seed).T
         starts, rows, half = np.tile(delays, (len(split), 1)), np.arange(len(split)), 0.25 / len(self.gains)
         starts[rows, split], starts[rows, spent] = delays[split] - half, delays[split] + half
         return starts
@@ -110,18 +115,26 @@ class Landscape:
         """Whether a long silence leaves part of the series loose. The cost then has narrow valleys, and rivals."""
         return self._all_lead and bool(self._strengths[:, -1].sum() < LOPSIDED * self._strengths[:, 0].sum())
 
-    def invites_rivals(self) -> bool:
-        """Whether a quite different series could cost almost as little, by differing where the events hold it least."""
+    @cached_property
+    def hold(self) -> float:
+        """The size of the series, in standard deviations of the direction in which the events hold it least.
+
+        Where that is small, a quite different series could cost almost as little.
+        """
         if not self._all_lead:
-            return False
-        if self.lopsided:
-            return True
-        series = _series(self.factor[:, 1:, 1:], self.target[:, 1:])
-        return bool(np.linalg.norm(series * self._strengths[:, -1:]) < WEAKLY_HELD)
+            return np.inf
+        return 0.0 if self.lopsided else float(np.linalg.norm(self._free_series[:, 1:] * self._strengths[:, -1:]))
 
     @cached_property
     def _strengths(self) -> np.ndarray:
-        return np.asarray(np.linalg.svd(self.factor[:, 1:, 1:], compute_uv=False))
+        return np.asarray(np.linalg.svd(self._leaders[0][:, 1:, 1:], compute_uv=False))
+
+    @cached_property
+    def _free_series(self) -> np.ndarray:
+        """Each leader's coefficients. One that nothing determines has a zero pivot, which is taken as 1."""
+        factor, target = self._leaders
+        regular = factor + (factor == 0) * np.eye(factor.shape[1])
+        return np.asarray(np.linalg.solve(regular, target[..., None])[..., 0])
 
     def _eased(self, ceiling: float) -> tuple[np.ndarray, np.ndarray]:
         """The leaders, with no direction held more firmly than `ceiling` times the firmest."""
@@ -135,7 +148,8 @@ class Landscape:
     def extended(self, delays: np.ndarray) -> np.ndarray:
         """These delays and the best one to add."""
         grid = np.arange(8 * len(self.gains)) / (8 * len(self.gains))
-        return np.append(delays, next_delay(*self._leaders, self.gains, np.ascontiguousarray(delays), grid))
+        added = next_delay(*self._leaders, self.gains, np.ascontiguousarray(delays), grid)
+        return np.concatenate((delays, (added,)))
 
     def _finish(self, found: Minima, known: Minima | None) -> Minima:
         if not self._all_lead:
@@ -146,6 +160,8 @@ class Landscape:
 
     @cached_property
     def _leaders(self) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.target) == 1:
+            return self.factor, self.target
         strongest = np.argsort(-(self.target[:, 1:] ** 2).sum(axis=1))[:LEADING_SIGNALS]
         return self.factor[strongest], self.target[strongest]
 
@@ -158,7 +174,7 @@ class Landscape:
             normal += ridge * np.trace(normal[:, 1:, 1:], axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
             series = np.linalg.solve(normal, factor.transpose(0, 2, 1) @ target[..., None])[..., 0]
         else:
-            series = _series(factor, target)
+            series = self._free_series
         top = self.usable + 1
         sums = np.zeros((len(series), top), complex)
         sums[:, 1:] = (series[:, 1 : 2 * top - 1 : 2] - 1j * series[:, 2 : 2 * top : 2]) / (2 * self.gains[1:top])
@@ -171,7 +187,8 @@ class Landscape:
         square = toeplitz(sums, self.usable + 1)
         spaces = []
         if self.zeroth_known:
-            spaces.append(np.linalg.svd(np.concatenate(square, axis=1), full_matrices=False)[0][None, :, :count])
+            if len(sums) > 1 or self.usable <= count:  # otherwise it is among the splits below
+                spaces.append(np.linalg.svd(np.concatenate(square, axis=1), full_matrices=False)[0][None, :, :count])
         elif len(sums) > 1 and self.usable > count:
             halves = toeplitz(np.concatenate((sums[:, : self.usable], sums[:, -self.usable :])), self.usable - count)
             spaces.append(np.linalg.svd(np.concatenate(halves, axis=1))[0][None, :, :count])
@@ -183,9 +200,11 @@ class Landscape:
         return spaces
 
 
-def _series(factor: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Each signal's coefficients. One that nothing determines has a zero pivot, which is taken as 1."""
-    return np.asarray(np.linalg.solve(factor + (factor == 0) * np.eye(factor.shape[1]), target[..., None])[..., 0])
+@lru_cache(maxsize=64)
+def _pairs(count: int, seed: int) -> np.ndarray:
+    """Of innovations: all pairs, or a sample if there are many."""
+    pairs = np.argwhere(~np.eye(count, dtype=bool))
+    return np.random.default_rng(seed).permutation(pairs)[: 2 * RANDOM_STARTS]
 
 
 def _esprit(spaces: np.ndarray) -> np.ndarray:
