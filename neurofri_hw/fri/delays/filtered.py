@@ -28,7 +28,7 @@ def prepare(problem: Problem) -> None:
     """Load or compile now what the later stages of a fit would."""
     (increments if problem.sensor.camera else levels).prepare()
     factors, targets, gains, place = np.eye(3)[None], np.ones((1, 3)), np.ones(2, complex), np.zeros(1)
-    least_squares.descend(factors, targets, gains, np.zeros((1, 1)), 1)
+    least_squares.descend(factors, targets, gains, np.zeros((1, 1)), 1, False)
     least_squares.next_delay(factors, targets, gains, place, place)
     least_squares.signal_costs(factors, targets, gains, place)
     least_squares.precision(factors, targets, gains, place)

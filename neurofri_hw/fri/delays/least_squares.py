@@ -6,6 +6,10 @@ from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.linalg import cholesky, orthogonalise, place_of_most, solve_lower, solve_upper
 
 MOST_STEPS = 60
+FIRST_DAMPING, LEAST_RAISED_DAMPING, DAMPING_FALL, DAMPING_RISE = 1e-9, 1e-3, 30.0, 10.0
+SETTLED, ROUNDING = 1e-3, 1e-7  # a descent ends when a step promises less: in chi-squared, and as a share of the cost
+STALLED, HOPELESS_COST = 1e-4, 1e3  # or when it gains a smaller share of a cost that is so high for each signal
+NEAR_BEST, SLOW = 50.0, 0.1  # or, if choosy, when it promises less than this share of the way to so near the best
 
 
 @inlined
@@ -92,46 +96,58 @@ def signal_costs(factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, de
     return costs
 
 
+@inlined
+def _damped_step(normal: np.ndarray, damping: float, factor: np.ndarray, step: np.ndarray) -> float:
+    """Returns the fall in the cost that it promises."""
+    count, promised = len(step), 0.0
+    for j in range(count):
+        for k in range(count + 1):
+            factor[j, k] = normal[j, k] * (1 + damping if j == k else 1.0)
+    cholesky(factor, count)
+    for k in range(count):
+        step[k] = factor[k, count]
+        promised += step[k] ** 2
+    solve_upper(factor, step)
+    return promised
+
+
 @compiled
-def descend(factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, starts: np.ndarray, steps: int) -> np.ndarray:
-    """Levenberg-Marquardt from each row of `starts`, in place and left unsorted; returns each minimum's cost."""
-    count = starts.shape[1]
+def descend(
+    factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, starts: np.ndarray, steps: int, choosy: bool
+) -> np.ndarray:
+    """Levenberg-Marquardt from each row of `starts`, in place and left unsorted; returns each minimum's cost.
+
+    If `choosy`, a descent is given up when it slows down far above the best before it.
+    """
+    count, longest = starts.shape[1], 0.25 / len(gains)
     costs, trial, step = np.empty(len(starts)), np.empty(count), np.empty(count)
-    normal, trial_normal, damped = (
-        np.empty((count, count + 1)),
-        np.empty((count, count + 1)),
-        np.empty((count, count + 1)),
-    )
-    longest = 0.25 / len(gains)
+    normal, trial_normal, factor = np.empty((3, count, count + 1))
+    of_interest = np.inf
     for start in range(len(starts)):
-        delays, damping = starts[start], 1e-9
-        cost = _linearise(factors, targets, gains, delays, normal)
-        for _ in range(steps):
-            for j in range(count):
-                for k in range(count + 1):
-                    damped[j, k] = normal[j, k] * (1 + damping if j == k else 1.0)
-            cholesky(damped, count)
-            promised = 0.0
-            for k in range(count):
-                step[k] = damped[k, count]
-                promised += step[k] ** 2
-            if not promised > 1e-3 + 1e-7 * cost:
-                break
-            solve_upper(damped, step)
-            for k in range(count):
-                trial[k] = delays[k] + min(max(step[k], -longest), longest)
+        delays, damping, cost = starts[start], FIRST_DAMPING, np.inf
+        for k in range(count):
+            trial[k] = delays[k]
+        for taken in range(steps + 1):
             trial_cost = _linearise(factors, targets, gains, trial, trial_normal)
             if trial_cost < cost:
-                stalled = cost - trial_cost < 1e-4 * cost and cost > 1e3 * len(targets)
-                cost, damping = trial_cost, damping / 30
+                stalled = cost - trial_cost < STALLED * cost and cost > HOPELESS_COST * len(targets)
+                cost, damping = trial_cost, damping / DAMPING_FALL if taken else damping
                 normal, trial_normal = trial_normal, normal
                 for k in range(count):
                     delays[k] = trial[k]
                 if stalled:
                     break
+            elif taken:
+                damping = max(damping * DAMPING_RISE, LEAST_RAISED_DAMPING)
             else:
-                damping = max(damping * 10, 1e-3)
-        costs[start] = cost if np.isfinite(cost) else np.inf
+                break
+            promised = _damped_step(normal, damping, factor, step)
+            if not promised > max(SETTLED + ROUNDING * cost, SLOW * (cost - of_interest)):
+                break
+            for k in range(count):
+                trial[k] = delays[k] + min(max(step[k], -longest), longest)
+        costs[start] = cost
+        of_interest = min(of_interest, cost + NEAR_BEST) if choosy else np.inf
     return costs
 
 

@@ -72,7 +72,8 @@ class Landscape:
     def explore(self, count: int, known: Minima | None = None) -> Minima:
         """Start from subspace estimates, which are exact without noise."""
         starts = np.concatenate([_esprit(space) for space in self._subspaces(self._sums(0), count)])
-        return self._finish(_minima(*self._leaders, self.gains, starts), known)
+        costs = descend(*self._leaders, self.gains, starts, 0, False)
+        return self._finish(_minima(*self._leaders, self.gains, starts[costs.argsort()], choosy=True), known)
 
     def explore_widely(self, count: int, known: Minima, seed: int = 0) -> Minima:
         """Start from damped estimates, greedy choices and chance, then try moving each innovation elsewhere."""
@@ -101,7 +102,8 @@ class Landscape:
     def _rearranged(self, delays: np.ndarray, seed: int) -> Minima:
         """From each innovation moved to the best other place, and from each one split."""
         moves = [self.extended(np.concatenate((delays[:k], delays[k + 1 :]))) for k in range(len(delays))]
-        return _minima(*self._leaders, self.gains, np.concatenate((moves, self._splits(delays, seed))))
+        starts = np.concatenate(([delays], moves, self._splits(delays, seed)))
+        return _minima(*self._leaders, self.gains, starts, choosy=True)
 
     def _splits(self, delays: np.ndarray, seed: int) -> np.ndarray:
         """Two close innovations of one sign can pass for one. Each start splits one in two, at another's expense."""
@@ -217,11 +219,14 @@ def _esprit(spaces: np.ndarray) -> np.ndarray:
     return -np.angle(np.linalg.eigvals(shift)) / (2 * np.pi)
 
 
-def _minima(factor: np.ndarray, target: np.ndarray, gains: np.ndarray, starts: np.ndarray) -> Minima:
+def _minima(
+    factor: np.ndarray, target: np.ndarray, gains: np.ndarray, starts: np.ndarray, choosy: bool = False
+) -> Minima:
+    """With `choosy`, only the minima near the best are followed to their ends, so the likeliest start comes first."""
     delays = np.array(starts, float, order="C")
     for steps, kept in HEATS if delays.shape[1] > MANY_DELAYS else ():
-        delays = delays[np.argsort(descend(factor, target, gains, delays, steps))[:kept]]
-    costs = descend(factor, target, gains, delays, MOST_STEPS)
+        delays = delays[np.argsort(descend(factor, target, gains, delays, steps, False))[:kept]]
+    costs = descend(factor, target, gains, delays, MOST_STEPS, choosy)
     order = np.argsort(costs)
     return Minima(costs[order], np.sort(delays[order] % 1 % 1, axis=1))  # twice: -1e-17 % 1 is 1
 
