@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import neurofri_hw as nf
 from neurofri_hw import fri
-from neurofri_hw.stream import decoder
+from neurofri_hw.fri.delays import filtered
 from tests.draws import rig_for
 from tests.recordings.test_prophesee import EVENTS
 from tests.recordings.writers import RECORDS, P, T, X, Y
@@ -87,9 +87,9 @@ def test_linear_algebra_has_one_thread_only_while_we_decode(monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    inside, solve = [], decoder.solve
+    inside, fit = [], filtered.fit
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
-    monkeypatch.setattr(decoder, "solve", lambda *given: (inside.append(threads()), solve(*given))[1])
+    monkeypatch.setattr(filtered, "fit", lambda *given: (inside.append(threads()), fit(*given))[1])
     list(nf.decode("emu:", rig_for("ideal"), duration=0.1))
     with threadpool_limits(2):
         inside.clear()

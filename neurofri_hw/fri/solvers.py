@@ -16,7 +16,7 @@ class Solver(NamedTuple):
 
     If it `learns` from the stream, it also supplies `light(problem, layout)`, a `no_kernel.light.Light`. Otherwise
     it supplies `fit(problem, observation, previous)`, an `Estimate`, and may supply `prepare(problem)`, which compiles.
-    If it `remembers`, `fit` takes a fourth argument too: the module's `Memory()`, one for each stream.
+    If it `remembers`, `fit` takes a fourth argument too: the module's `Memory(hasty)`, one for each stream.
     """
 
     suits: Callable[[Problem], bool]

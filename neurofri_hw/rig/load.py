@@ -93,7 +93,8 @@ def _read(path: Path) -> str:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise RigError(f"{path}: cannot be read ({error.strerror}); `neurofri rigs` lists ready rigs") from None
+        remedy = "`neurofri rigs` lists the ready rigs, and `neurofri rigs NAME` copies one here"
+        raise RigError(f"{path}: cannot be read ({error.strerror}); {remedy}") from None
     if len(data) > MAX_BYTES:
         raise RigError(f"{path}: over the limit of {MAX_BYTES >> 20} MB, so not a rig file; check the name")
     return data.decode(encoding_of(data), errors="replace")

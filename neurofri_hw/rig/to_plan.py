@@ -110,10 +110,10 @@ def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
     )
 
 
-def decoder_for(rig: Rig, info: SourceInfo, method: Method = "auto") -> "WindowMaker":
+def decoder_for(rig: Rig, info: SourceInfo, method: Method = "auto", hasty: bool = False) -> "WindowMaker":
     from neurofri_hw.stream.decoder import Decoder  # loads Numba
 
-    plan = plan_of(rig, info, method)
+    plan = replace(plan_of(rig, info, method), hasty=hasty)
     try:
         decoder = Decoder(plan, info)
     except RigError as error:

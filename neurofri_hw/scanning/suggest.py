@@ -81,14 +81,15 @@ class _Trials:
         self._events, self._info = events, info
 
     def _results(self, suggestion: Suggestion) -> list[Result]:
-        windows = TRIAL_WINDOWS + 4 * suggestion.tracked
+        wanted = TRIAL_WINDOWS + 4 * suggestion.tracked
         # A weak light comes and goes, so a shape is tried on all that there is.
-        length = np.inf if suggestion.model == "learned" else windows * suggestion.window_s
+        length = np.inf if suggestion.model == "learned" else wanted * suggestion.window_s
         length = min(max(length, SHORTEST_TRIAL_S * suggestion.tracked), LONGEST_TRIAL * suggestion.window_s)
         times = self._events.t
         end = times.searchsorted(min(int(times[0]) + ceil(length * self._info.ticks_per_second), int(times[-1]) + 1))
         batch = replace(self._events.select(slice(0, end)), until=None, restart=False)
-        return [w.result for w in windows_of([batch], decoder_for(suggestion.rig, self._info)) if not w.partial]
+        windows = windows_of([batch], decoder_for(suggestion.rig, self._info, hasty=True))
+        return [window.result for window in windows if not window.partial]
 
     def scored(self, suggestion: Suggestion) -> Suggestion:
         results = self._results(suggestion)

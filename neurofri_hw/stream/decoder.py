@@ -51,7 +51,7 @@ class Decoder:
         self._tracker: PeriodTracker | SteadyTracker | None = None
         solver = solver_for(self._problem)
         self._fit, self.learner = solver.module, None
-        self._memory = self._fit.Memory() if solver.remembers else None
+        self._memory = self._fit.Memory(plan.hasty) if solver.remembers else None
         if solver.learns:
             layout = Layout.of(self.channels.signal_bounds, self.channels.thresholds)
             self.learner = Learner(self._fit.light(self._problem, layout))

@@ -91,8 +91,9 @@ def test_compiled_code_runs_where_no_cache_can_be_written():
 from numba.core import caching
 caching.CacheImpl._locator_classes = []
 import firmware_sim.dvs
-from neurofri_hw.fri.series.camera.pixel_model import bin_of
-assert bin_of(1.55, 10) == 5
+import numpy as np
+from neurofri_hw.stream.continuity import slides_between
+assert slides_between(np.array([0.1, 0.9]), np.array([0.0, 0.2]), 1.0)[0] == 1
 """
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA")}
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT, env=environment)

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
+from neurofri_hw.fri.lit_bench import choice, findings
 from neurofri_hw.fri.lit_bench import model as m
+from neurofri_hw.fri.lit_bench.schedule import Schedule
 from neurofri_hw.stream import decoder
 from tests import benches
 from tests.draws import emulator_trial
@@ -69,3 +71,30 @@ def test_a_delay_that_slides_over_the_border_stays_right(drift):
     stimulus = {"delays": np.sort(delays).tolist(), "amplitudes": [1.0, -0.7, 0.6, 0.9, -0.8]}
     tally = benches.trial("Dark room", 1, 6, emulator={"drift": drift}, stimulus=stimulus, window={"start": 0})
     assert tally.ok_share == 1 and not tally.wild
+
+
+def test_a_trial_in_a_dark_room_takes_few_steps(monkeypatch):
+    steps, linearised = [], m.Model.linearised
+    monkeypatch.setattr(m.Model, "linearised", lambda self, at: (steps.append(at), linearised(self, at))[1])
+    benches.trial("Dark room", 4, 1)
+    assert 4 * 8 < len(steps) < 4 * 15
+
+
+def test_a_bench_that_shows_nothing_gives_way_to_the_plain_fit(monkeypatch):
+    in_use, solve, called_for = [], decoder.solve, findings.is_called_for
+    monkeypatch.setattr(findings, "is_called_for", lambda *given: len(in_use) < 2 or called_for(*given))
+    monkeypatch.setattr(decoder, "solve", lambda *given: (solve(*given), in_use.append(bool(given[-1].fits)))[0])
+    assert benches.trial("Dark room", 1, 12).ok_share == 1
+    assert all(in_use[1 : choice.PROBATION - 1]) and not any(in_use[choice.PROBATION + 1 :])
+
+
+def test_trials_that_settle_nothing_come_ever_more_rarely_and_more_noise_brings_one_at_once():
+    schedule, tried = Schedule(), []
+    for window in range(100):
+        if schedule.is_due(ok=False, noise=0.3):
+            tried.append(window)
+            schedule.after_a_refusal()
+    assert tried == [0, 1, 2, 3, 5, 9, 17, 33, 65]
+    schedule.after_a_dark_room(0.03, settled=True)
+    assert not any(schedule.is_due(ok=True, noise=0.031) for _ in range(1000))
+    assert schedule.is_due(ok=True, noise=0.04)

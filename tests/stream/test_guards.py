@@ -1,5 +1,4 @@
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -35,5 +34,5 @@ def test_a_trigger_inside_the_kernels_length_spoils_the_window():
 
 @pytest.mark.parametrize("tracker", [PeriodTracker, SteadyTracker])
 def test_the_doubt_in_a_tracked_period_is_in_the_error_bars(tracker):
-    found = tracker(0.1).follow(Estimate("ok", "", np.array([0.05]), np.array([1e-9])), Fraction(0), 4)
+    found = tracker(0.1, 10**6).follow(Estimate("ok", "", np.array([0.05]), np.array([1e-9])), 0, 4)
     assert 1e-5 < found.delay_std[0] < 1e-3

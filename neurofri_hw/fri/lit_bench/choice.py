@@ -11,6 +11,7 @@ from neurofri_hw.fri.estimate import Estimate, pair_delays
 from neurofri_hw.fri.lit_bench import findings
 from neurofri_hw.fri.lit_bench import model as m
 from neurofri_hw.fri.lit_bench.fit import BenchFit
+from neurofri_hw.fri.lit_bench.schedule import Schedule
 from neurofri_hw.fri.lit_bench.windows import MOST_PIXELS, unit_of
 from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, Observation, Problem
 from neurofri_hw.fri.series.camera.increments import FEWEST_INLIERS, MOST_NOISE, SHRINKING, THRESHOLD_SPREAD
@@ -19,10 +20,8 @@ from neurofri_hw.fri.series.fit import SeriesFit
 from neurofri_hw.fri.verdict import ENDED_EARLY
 
 MOST_SIGNALS, FEWEST_PIXELS, MOST_PERIODS = 16, 4, 32  # beyond these, only the plain fit is used
-LONGEST_WAIT = 1024  # windows between two trials of the bench; the wait doubles after each that shows nothing
 MANY_HARMONICS, SCREENED_PIXELS = 16, 8
 PROBATION = 8  # windows, after which a bench that shows nothing gives way to the plain fit
-NOISIER = 1.15  # than at the last trial: the room may have changed
 SHARED_ERROR = 1.5e-4  # in thresholds: no number of increments brings a coefficient of the series nearer than this
 # Errors that the pixels share, in times what chance gives: enough to count, and too much for any bench. And how many
 # times more of them the innovations may leave than a free series does.
@@ -35,12 +34,10 @@ _log = logging.getLogger(__name__)
 class Memory:
     """What one stream's windows pass on."""
 
+    hasty: bool = False  # a plain fit that is `ok` is never checked against the bench
     fits: list[BenchFit] | None = None  # one for each signal, while the bench is called for
     pixels: WarmStart = field(default_factory=WarmStart)  # for the plain fit
-    wait: int = 0
-    patience: int = 1
-    noise: float = 0.0  # of the plain fit, when it was last found good enough
-    trusted: int = 0  # for so many more windows
+    trials: Schedule = field(default_factory=Schedule)
     widening: float = 1.0  # of its error bars, where the trial showed errors that the pixels share
 
 
@@ -70,16 +67,15 @@ def _best(problem: Problem, seen: Observation, previous: np.ndarray | None, memo
     found = _on_the_bench(problem, seen, previous, memory.fits) if memory.fits and len(seen.times) else None
     if found and found.status == "ok" and memory.fits:
         if memory.fits[0].windows >= PROBATION and not any(findings.is_called_for(problem, one) for one in memory.fits):
-            memory.fits, memory.noise, memory.trusted = None, np.inf, PROBATION**2  # it only helped one odd window
+            memory.fits = None  # it only helped one odd window
+            memory.trials.trust(windows=PROBATION**2)
         return found
     memory.fits = None
     plain = filtered.fit(problem, seen, previous, memory.pixels)
-    memory.wait, memory.trusted = memory.wait - 1, memory.trusted - 1
     slides = _slides(problem, seen, previous, plain)
-    if plain.status == "ok" and not slides:
-        due = len(plain.delays) > 0 and (memory.trusted <= 0 or (plain.residual or 0) > NOISIER * memory.noise)
-    else:
-        due = memory.wait <= 0 and problem.usable_harmonics >= (problem.count or 1)
+    sound = plain.status == "ok" and not slides
+    due = memory.trials.is_due(sound, plain.residual or 0.0)
+    due &= len(plain.delays) > 0 and not memory.hasty if sound else problem.usable_harmonics >= (problem.count or 1)
     found = None
     if due and whole and seen.signals <= MOST_SIGNALS and np.diff(seen.signal_bounds).min() >= FEWEST_PIXELS:
         found = _trial(problem, seen, plain, memory, slides)
@@ -112,7 +108,8 @@ def _is_plainly_dark(problem: Problem, seen: Observation, plain: Estimate) -> bo
 def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory, slides: bool) -> Estimate | None:
     """The bench's verdict, if the events call for it."""
     if plain.status == "ok" and not slides and _is_plainly_dark(problem, seen, plain):
-        memory.noise, memory.trusted, memory.widening = plain.residual or 0.0, LONGEST_WAIT, 1.0
+        memory.trials.trust(plain.residual or 0.0)
+        memory.widening = 1.0
         return None
     for cautious in (True, False):  # a free series may wander off, but the rig's threshold may also be far off
         fits = [BenchFit(problem, seen, signal, MOST_PIXELS, cautious) for signal in range(seen.signals)]
@@ -120,7 +117,7 @@ def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory,
         found = _on_the_bench(problem, seen, plain.delays if len(plain.delays) else None, fits) if usable else None
         if found and found.status == "ok":
             break
-    explained = found is not None or not usable
+    settled = found is not None or not usable
     structure = max(one.structure for one in fits) if found else 1.0
     memory.widening = np.sqrt(structure) if structure > STRUCTURED else 1.0
     rescued = found is not None and found.status == "ok" and (slides or plain.status != "ok")
@@ -128,13 +125,12 @@ def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory,
         found = None
     if found and found.status == "ok":
         _log.debug("the bench is called for: %s", fits[0].unknowns[: m.FLICKER].round(5))
-        memory.fits, memory.patience, memory.trusted = fits, 1, 0
+        memory.fits = fits
+        memory.trials.after_a_lit_room()
     elif found is None and plain.status == "ok" and not slides:
-        # A bench that did not settle has shown nothing either way, so it is soon tried again.
-        memory.noise, memory.trusted = plain.residual or 0.0, LONGEST_WAIT if explained else memory.patience
-        memory.patience = min(2 * memory.patience, LONGEST_WAIT)
+        memory.trials.after_a_dark_room(plain.residual or 0.0, settled)
     else:
-        memory.wait, memory.patience = memory.patience // 4, min(2 * memory.patience, LONGEST_WAIT)
+        memory.trials.after_a_refusal()
     return found
 
 

@@ -1,0 +1,65 @@
+"""The shortcuts through Numba's internals, each in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from neurofri_hw.core import compiling
+from tests.needs import ROOT
+
+pytestmark = pytest.mark.skipif(not compiling.SHORTCUTS, reason="this Numba is later than any that was tried")
+
+CALLEE = "from neurofri_hw.core.compiling import inlined\nSTEP = {}\n@inlined\ndef moved(x):\n    return x {} STEP\n"
+CALLER = """
+from callee import moved
+from neurofri_hw.core.compiling import compiled
+
+@compiled
+def twice(x):
+    return moved(moved(x))
+
+print(twice(10), len(twice.stats.cache_hits))
+"""
+DECODE = """
+import json, sys
+import neurofri_hw as nf
+print(json.dumps([result.delays_s for result in nf.decode(sys.argv[1], sys.argv[2])]))
+"""
+
+
+def python(*words, **environment):
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONDONTWRITEBYTECODE": "1"} | environment
+    return subprocess.check_output([sys.executable, *words], text=True, env=environment)
+
+
+def test_cached_code_is_used_until_a_callee_or_a_constant_changes_in_another_file(tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
+    said = []
+    for step, sign in ((1, "+"), (1, "+"), (2, "+"), (2, "-")):
+        (tmp_path / "callee.py").write_text(CALLEE.format(step, sign))
+        said.append(python(tmp_path / "caller.py").split())
+    assert said == [["12", "0"], ["12", "1"], ["14", "0"], ["6", "0"]]
+
+
+@pytest.mark.slow
+def test_a_second_run_of_a_camera_compiles_nothing_and_imports_no_compiler(tmp_path):
+    rig, recording = ROOT / "rigs" / "davis-led-simo.toml", tmp_path / "camera.aedat4"
+    python("-m", "neurofri_hw", "record", "emu:", "--rig", rig, "-o", recording)
+    script = DECODE + 'print(sorted({"numba.np.arraymath", "scipy.linalg"} & set(sys.modules)))'
+    runs = [python("-c", script, recording, rig, OPENBLAS_NUM_THREADS="1") for _ in range(2)]
+    assert runs[1].endswith("\n[]\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rig", ["pwm-lamp", "davis-led-simo"])
+def test_a_later_numba_goes_the_plain_way_to_the_same_delays(tmp_path, rig):
+    later = "import numba; numba.version_info = numba.version_info._replace(short=(99, 0))"
+    plain = f'{later}{DECODE}assert "neurofri_hw.core.numba_shortcuts" not in sys.modules'
+    given = "emu:", ROOT / "rigs" / f"{rig}.toml"
+    ours, theirs = python("-c", DECODE, *given), python("-c", plain, *given, NUMBA_CACHE_DIR=str(tmp_path))
+    ours, theirs = (np.concatenate(json.loads(text)) for text in (ours, theirs))
+    assert len(ours) > 20 and ours == pytest.approx(theirs, abs=1e-9)

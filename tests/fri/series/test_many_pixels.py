@@ -1,0 +1,77 @@
+"""The shortcuts for very many pixels, each against the long way."""
+
+import numpy as np
+import pytest
+
+from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.series.camera import pilots
+from neurofri_hw.fri.series.camera.lanes import Sides, Single, blank_lanes, weigh_pixel
+from neurofri_hw.fri.series.camera.pixel_model import Noise, weigh_group
+from neurofri_hw.rig.to_plan import decoder_for
+from neurofri_hw.stream.windows import windows_of
+from tests.draws import rig_for
+from tests.streams import DELAYS, STIMULUS, read
+
+PER_PIXEL = {"regions": [[0, 0, 8, 8]], "mode": "mimo", "per_pixel": True}
+NOISE = Noise(0.004, 0.5, 0.15)
+
+
+def windows(duration, **sections):
+    rig = rig_for("dvs", window={"start": 0}, **sections)
+    events, info, _ = read("emu:", rig, duration=duration)
+    return list(windows_of([events], decoder_for(rig, info)))[1:-1]
+
+
+@compiled
+def in_lanes(rises, slopes, on, noise):
+    lanes = blank_lanes(len(rises))
+    for i in range(len(rises)):
+        lanes.ends[i + 1], lanes.end_slopes[i + 1], lanes.on[i + 1] = rises[i], slopes[i], on[i]
+    offsets, plausible = weigh_pixel(lanes, len(rises), Sides(Single(0.19), Single(0.21)), 0.0, noise)
+    return lanes.weights[1:], offsets, plausible
+
+
+@compiled
+def in_a_group(errors, steepness, weights, step, noise):
+    return weigh_group(errors, steepness, weights, step, noise, True)[0]
+
+
+@pytest.mark.parametrize(("count", "on_threshold"), [(5, 0.23), (32, 0.18), (77, 0.23), (40, 0.7)])
+def test_the_lanes_weigh_as_the_groups_do(count, on_threshold):
+    random = np.random.default_rng(count)
+    on, slopes = np.arange(count) % 3 > 0, random.normal(size=count)
+    rises = np.where(on, on_threshold, -0.2) + 0.004 * random.standard_t(2, count)
+    weights, offsets, plausible = in_lanes(rises, slopes, on, NOISE)
+    assert not weights[count:].any() and plausible == (1, on_threshold < 0.5)
+    for side, step in enumerate((-0.19, 0.21)):
+        mine, expected = on == side, np.empty((on == side).sum())
+        offset = in_a_group(rises[mine] - step, slopes[mine] ** 2, expected, step, NOISE)
+        assert offsets[side] == pytest.approx(offset, abs=1e-6)
+        assert weights[:count][mine] * plausible[side] == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_step_with_all_pixels_is_steadier_than_the_pilot(monkeypatch):
+    def scatter():
+        found = windows(1.65, channels={"regions": [[0, 0, 64, 32]]}, emulator={"size": None}, stimulus=STIMULUS)
+        return np.sqrt(np.var([window.estimate.delays for window in found], axis=0).mean())
+
+    with_all = scatter()
+    monkeypatch.setattr(pilots, "_step_with_all", lambda *given: 1.0)
+    assert with_all < scatter() / 2
+
+
+@pytest.mark.parametrize("light", ["log", "linear"])
+@pytest.mark.parametrize("delays", [DELAYS, [*DELAYS[:-1], 0.087], [0.004, 0.021, 0.052, 0.071, 0.093]])
+def test_a_start_from_the_last_window_does_not_hold_back_a_signal_that_changed(delays, light):
+    before, after = (
+        windows(0.35, channels=PER_PIXEL, sensor={"light": light, "threshold": 0.12}, stimulus={"delays": one})[number]
+        for number, one in enumerate((DELAYS, delays))
+    )
+    start = pilots.WarmStart()
+    pilots.fit_pixels(before.problem, before.observation, start)
+    warm, _ = pilots.fit_pixels(after.problem, after.observation, start)
+    cold, _ = pilots.fit_pixels(after.problem, after.observation, pilots.WarmStart())
+    sound, size = (cold.reports["dof"] > 0) & (cold.reports["noise"] < 0.1), cold.unknowns.shape[1]
+    apart = np.einsum("sij,sj->si", cold.factors[:, :size, :size], warm.unknowns - cold.unknowns)[sound]
+    chi_squared = (apart**2).sum(axis=1) / cold.reports["variance"][sound]
+    assert sound.mean() > 0.7 and chi_squared.any() and np.quantile(chi_squared, 0.9) < 4
