@@ -15,6 +15,7 @@ _WINDOW_COLUMNS = ("window", "start_s", "period_s", "status", "reason", "events"
 _INNOVATION_COLUMNS = ("signal", "innovation", "delay_s", "delay_std_s", "amplitude", "amplitude_std", "delay_noise_s")
 COLUMNS = (*_WINDOW_COLUMNS, *_INNOVATION_COLUMNS, "region")
 _LEAD, _DELAY = "{:>6} {:>10} {:>7} {:<6} ", 24
+_JSON = json.JSONEncoder(allow_nan=False, check_circular=False)
 
 
 class Format(NamedTuple):
@@ -48,7 +49,7 @@ def _table(result: Result) -> str:
 
 
 def _json_line(result: Result) -> str:
-    return json.dumps(result.as_dict(), allow_nan=False) + "\n"
+    return _JSON.encode(result.as_dict()) + "\n"
 
 
 def rows_of(result: Result) -> list[list[Any]]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import PeriodicSource
-from neurofri_hw.scanning.keyed import keyed_light
 from neurofri_hw.scanning.scene import Scene, Signed, add_lines
 from neurofri_hw.stream.plan import Region
 from neurofri_hw.stream.spectrum import STEADY, Periodicity, find_periods
@@ -178,6 +177,8 @@ def _with_keyed(found: list[Found], region: Region, scene: Scene, events: EventB
     periods = [one.source.period_s for one in here if one.likeness >= ALIKE]
     if any(turns * period <= MOST_EDGES for period in periods):
         return found
+    from neurofri_hw.scanning.keyed import keyed_light  # it needs the whole decoder, which is slow to import
+
     keyed = keyed_light(events, info, region)
     if (
         keyed is None

@@ -6,9 +6,12 @@ import pytest
 from neurofri_hw import load_rig
 from neurofri_hw.core.events import Gap
 from neurofri_hw.fri.estimate import Estimate
+from neurofri_hw.fri.problem import Problem
+from neurofri_hw.fri.signals import Spline
 from neurofri_hw.rig.to_plan import decoder_for
+from neurofri_hw.stream.continuity import RepeatCheck
 from neurofri_hw.stream.tracking import PeriodTracker, SteadyTracker
-from neurofri_hw.stream.windows import windows_of
+from neurofri_hw.stream.windows import Decoded, windows_of
 from tests.draws import rig_for
 from tests.needs import ROOT
 from tests.streams import STIMULUS, decoded, read
@@ -36,3 +39,14 @@ def test_a_trigger_inside_the_kernels_length_spoils_the_window():
 def test_the_doubt_in_a_tracked_period_is_in_the_error_bars(tracker):
     found = tracker(0.1, 10**6).follow(Estimate("ok", "", np.array([0.05]), np.array([1e-9])), 0, 4)
     assert 1e-5 < found.delay_std[0] < 1e-3
+
+
+@pytest.mark.parametrize(("amplitudes", "status"), [([1.0, -1.0], "ok"), ([-1.0, 1.0], "misfit")])
+def test_a_neighbour_must_have_edges_of_the_same_signs(amplitudes, status):
+    def window(number, amplitudes):
+        estimate = Estimate("ok", "", np.array([0.02, 0.07]), np.full(2, 1e-5), np.array([amplitudes]))
+        return Decoded(number, number * 100, 1000, Problem(Spline(0), 0.1, 2, None), estimate, 50, False)
+
+    check = RepeatCheck()
+    windows = [*check.push(window(0, [1.0, -1.0])), *check.push(window(1, amplitudes)), *check.finish()]
+    assert [one.estimate.status for one in windows] == [status] * 2

@@ -157,10 +157,10 @@ class Judge:
         if fit.firmness.min() >= FIRM and plain:
             if self._as_before or self.landscape.hold >= WELL_HELD:
                 return found, fit
-            if self.landscape.hold >= FAIRLY_HELD and _stands_alone(
-                nearby := self.landscape.explore_nearby(found), fit
-            ):
-                return nearby, fit
+            if self.landscape.hold >= FAIRLY_HELD:
+                found = self.landscape.explore_nearby(found)
+                if _stands_alone(found, fit):
+                    return found, fit
         found = self.landscape.explore_widely(len(fit.delays), found, seed=len(found.costs))
         best = self._fit_at(found.delays[0])
         if best.firmness.min() >= FIRM:

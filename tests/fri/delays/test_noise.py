@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from neurofri_hw import fri
+from neurofri_hw.fri.delays.search import Landscape, Minima
 from tests.draws import K, M, emulator_trial, level_noise_trial, noisy_levels, random_signal, rig_for
 
 PULSE = {"model": "pulse", "pulse": {"shape": "bspline", "width": "5 ms"}}
@@ -101,3 +102,20 @@ def test_too_small_a_count_is_refused_under_noise():
     random = np.random.default_rng(5)
     draws = (noisy_levels(random_signal(random), 0.2, random) for _ in range(300))
     assert sum(fri.recover([[events]], fri.Dirac(), 1, K - 1, M).status == "ok" for events in draws) <= 1
+
+
+def test_a_fairly_held_series_is_searched_nearby_and_a_rival_there_counts(monkeypatch):
+    random, nearby, searched = np.random.default_rng(0), Landscape.explore_nearby, []
+
+    def with_a_rival(self, known):
+        found = nearby(self, known)
+        searched.append(True)
+        return Minima(np.append(found.costs, found.costs[0] + 1), np.vstack((found.delays, found.delays[0] / 2)))
+
+    monkeypatch.setattr(Landscape, "explore_nearby", with_a_rival)
+    statuses = []
+    for _ in range(20):
+        searched.clear()
+        estimate = fri.recover([[noisy_levels(random_signal(random), 0.5, random)]], fri.Dirac(), 1.0, 5, 8)
+        statuses += [estimate.status] * len(searched)
+    assert len(statuses) >= 3 and set(statuses) == {"ambiguous"}
