@@ -26,6 +26,7 @@ SHARED_ERROR = 1.5e-4  # in thresholds: no number of increments brings a coeffic
 # Errors that the pixels share, in times what chance gives: enough to count, and too much for any bench. And how many
 # times more of them the innovations may leave than a free series does.
 STRUCTURED, MOST_STRUCTURE, WORSE = 2.0, 10.0, 3.0
+NOISIER = 1.2  # and how many times its residual, where 1.01 is what the spare harmonics would give
 GAIN_FLOOR, SCALE_HELD = 0.01, 1e-3
 _log = logging.getLogger(__name__)
 
@@ -160,9 +161,7 @@ def _on_the_bench(
             one.settle(unlagged.gains, rough)
             if one.windows and seen.follows and one.sees_a_slide():
                 one.settle(unlagged.gains, one.delays)
-        if not all(
-            _is_sound(one) and one.left_over < min(WORSE * max(one.structure, 1), MOST_STRUCTURE) for one in fits
-        ):
+        if not all(_is_sound(one) and _fits_as_well_as_a_free_series(one) for one in fits):
             unexplained = f"{len(rough)} innovations leave a part of the signal unexplained; {CHECK_MODEL}"
             return _blamed(Estimate("misfit", unexplained, residual=fits[0].residual), cause) if called_for else None
         found = Judge(unlagged, _series(seen, fits)).estimate(rough if len(rough) else start)
@@ -191,6 +190,12 @@ def _is_sound(fit: BenchFit) -> bool:
     """Frames add much noise on the steep slopes, so the limit is on the gentle ones."""
     quiet = fit.noise < MOST_NOISE and fit.residual < 2 * MOST_NOISE
     return quiet and fit.inliers > FEWEST_INLIERS
+
+
+def _fits_as_well_as_a_free_series(fit: BenchFit) -> bool:
+    """If not, the count is wrong, or the fit has strayed to a bench that is not the true one."""
+    shared = fit.left_over < min(WORSE * max(fit.structure, 1), MOST_STRUCTURE)
+    return shared and fit.residual < NOISIER * fit.free_residual
 
 
 def _series(seen: Observation, fits: list[BenchFit]) -> SeriesFit:

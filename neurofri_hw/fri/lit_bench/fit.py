@@ -158,6 +158,7 @@ class BenchFit:
                 break
             near |= innovations is not None and progress < NEAR
         self.delays = innovations.delays if innovations else None
+        self.free_residual: float = self.free_residual if innovations else self.residual
         # What only a wrong count of innovations leaves over must not pass for noise.
         self.left_over = self._structure()
         self.structure: float = min(self.left_over, self.structure) if innovations else self.left_over
