@@ -122,9 +122,13 @@ class BenchFit:
             np.linalg.norm(step[self.series]) / 2 * (self.unknowns[self.series].any()) / LONGEST_STEP,
             np.abs(step[self.series.stop :]).max() / LONGEST_STEP,
             abs(step[m.ROOM]) / LONGEST_ROOM_STEP,
+            abs(step[m.SENSITIVITY]) / LONGEST_STEP,
         )
-        share = 1 / max(longest, 1.0)
-        self.unknowns = np.clip(self.unknowns + share * step, self.priors.least, self.priors.most)
+        step = step / max(longest, 1.0)
+        moved, keener = self.unknowns + step, step[m.SENSITIVITY]
+        # Keener pixels and a smaller signal give much the same events. That valley is curved, and the step follows it.
+        moved[self.series] = (moved[self.series] + keener * self.unknowns[self.series]) * np.exp(-keener)
+        self.unknowns = np.clip(moved, self.priors.least, self.priors.most)
 
     def settle(self, gains: np.ndarray | None = None, delays: np.ndarray | None = None) -> None:
         """Fit a free series; or, from these delays, one that is made of innovations with these gains."""
