@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
+from neurofri_hw.bench.runner import run_draw
 from neurofri_hw.fri.lit_bench import choice, findings
 from neurofri_hw.fri.lit_bench import model as m
+from neurofri_hw.fri.lit_bench.fit import BenchFit
 from neurofri_hw.fri.lit_bench.schedule import Schedule
 from neurofri_hw.stream import decoder
 from tests import benches
-from tests.draws import emulator_trial
+from tests.draws import emulator_trial, rig_for
 
 
 @pytest.mark.parametrize(
@@ -98,3 +100,21 @@ def test_trials_that_settle_nothing_come_ever_more_rarely_and_more_noise_brings_
     schedule.after_a_dark_room(0.03, settled=True)
     assert not any(schedule.is_due(ok=True, noise=0.031) for _ in range(1000))
     assert schedule.is_due(ok=True, noise=0.04)
+
+
+@pytest.mark.parametrize(("light", "draw", "status"), [("linear", 766, "ambiguous"), ("log", 852, "ok")])
+def test_a_bench_does_not_spoil_a_signal_that_is_silent_for_half_of_the_period(light, draw, status):
+    run = run_draw(rig_for("dvs", sensor={"light": light}, source={"duration": 0.33}), "emu:", draw)
+    assert [result.status for result in run.results[:3]] == [status] * 3
+    assert all(np.abs(found.delay_errors).max() < 1e-4 for found in run.comparisons)
+
+
+def test_innovations_that_fit_worse_than_a_free_series_are_refused(monkeypatch):
+    settle = BenchFit.settle
+
+    def strayed(self, *innovations):
+        settle(self, *innovations)
+        self.residual *= 1.3 if innovations else 1
+
+    monkeypatch.setattr(BenchFit, "settle", strayed)
+    assert benches.trial("A spot in room light", 1, 1).ok_share == 0

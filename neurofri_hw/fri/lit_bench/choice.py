@@ -121,7 +121,8 @@ def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory,
     settled = found is not None or not usable
     structure = max(one.structure for one in fits) if found else 1.0
     memory.widening = np.sqrt(structure) if structure > STRUCTURED else 1.0
-    rescued = found is not None and found.status == "ok" and (slides or plain.status != "ok")
+    # More unknowns may explain what was left over. They cannot settle what fewer left in doubt.
+    rescued = found is not None and found.status == "ok" and (slides or plain.status == "misfit")
     if found and not rescued and not any(findings.is_called_for(problem, one) for one in fits):
         found = None
     if found and found.status == "ok":
