@@ -105,7 +105,7 @@ def growth(folder):
         costs = []
         for replay in (make(length), make(10 * length)):
             run = lambda replay=replay, options=options: sum(1 for _ in decode(replay, replay.rig, **options))  # noqa: E731
-            taken = seconds(run, 2)
+            taken = seconds(run)
             tracemalloc.start()
             run()
             costs.append((taken, tracemalloc.get_traced_memory()[1]))

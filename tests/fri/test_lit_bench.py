@@ -105,7 +105,8 @@ def test_trials_that_settle_nothing_come_ever_more_rarely_and_more_noise_brings_
 @pytest.mark.parametrize(("light", "draw", "status"), [("linear", 766, "ambiguous"), ("log", 852, "ok")])
 def test_a_bench_does_not_spoil_a_signal_that_is_silent_for_half_of_the_period(light, draw, status):
     run = run_draw(rig_for("dvs", sensor={"light": light}, source={"duration": 0.33}), "emu:", draw)
-    assert [result.status for result in run.results[:3]] == [status] * 3
+    assert {result.status for result in run.results if not result.partial} == {status}
+    assert status == "ok" or not run.comparisons
     assert all(np.abs(found.delay_errors).max() < 1e-4 for found in run.comparisons)
 
 

@@ -27,6 +27,7 @@ SHARED_ERROR = 1.5e-4  # in thresholds: no number of increments brings a coeffic
 # times more of them the innovations may leave than a free series does.
 STRUCTURED, MOST_STRUCTURE, WORSE = 2.0, 10.0, 3.0
 NOISIER = 1.2  # and how many times its residual, where 1.01 is what the spare harmonics would give
+COARSE = 0.1  # in thresholds: a larger residual is the read-out's rounding, much of which a free series takes up
 GAIN_FLOOR, SCALE_HELD = 0.01, 1e-3
 _log = logging.getLogger(__name__)
 
@@ -196,7 +197,7 @@ def _is_sound(fit: BenchFit) -> bool:
 def _fits_as_well_as_a_free_series(fit: BenchFit) -> bool:
     """If not, the count is wrong, or the fit has strayed to a bench that is not the true one."""
     shared = fit.left_over < min(WORSE * max(fit.structure, 1), MOST_STRUCTURE)
-    return shared and fit.residual < NOISIER * fit.free_residual
+    return shared and (fit.free_residual > COARSE or fit.residual < NOISIER * fit.free_residual)
 
 
 def _series(seen: Observation, fits: list[BenchFit]) -> SeriesFit:
