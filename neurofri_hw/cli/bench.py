@@ -36,7 +36,7 @@ def demo(plot: o.Plot = None) -> None:
 
     o.check_plot(plot)
     print("An emulated Arduino plays five Diracs through an RC filter into its own ADC, and reports only events.\n")
-    with progress("running (the first run compiles for up to a minute)"):
+    with progress("running (the first run compiles for about half a minute)"):
         report = run_rig(load_rig(examples.folder() / "board-loopback.toml"))
     print(summary(report), *report.failures, sep="\n")
     if plot:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from neurofri_hw.core.results import Result
     from neurofri_hw.stream.windows import Decoded
 
-STARTING = "starting (the first run compiles for up to a minute)"
+STARTING = "starting (the first run compiles for about half a minute)"
 
 
 def decode(

@@ -10,16 +10,20 @@ from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.solvers import solver_for
 from neurofri_hw.stream.decoder import Decoder
 from neurofri_hw.stream.plan import Plan
+from neurofri_hw.stream.spectrum import find_period
 from neurofri_hw.stream.windows import windows_of
 
 EDGES, EVENTS_PER_EDGE = 6, 20
+SEARCHED_EVENTS = 1000
 
 
 def warm_up(problem: Problem) -> None:
-    """Decode a made-up lamp that goes on and off once a second."""
+    """Decode a made-up lamp that goes on and off once a second, and find the period of another."""
     problem = replace(problem, period=1.0)
     decoder = Decoder(Plan(problem, Fraction(1), initial=(0.0,)), SourceInfo("", "", None, 1, 1))
     edge, event = np.divmod(np.arange(EDGES * EVENTS_PER_EDGE), EVENTS_PER_EDGE)
     list(windows_of([EventBatch.of(edge * 500_000 + event**2, on=edge % 2)], decoder))
+    ticks = np.arange(SEARCHED_EVENTS)
+    find_period(ticks / SEARCHED_EVENTS, np.where(ticks // EVENTS_PER_EDGE % 2, 1, -1).astype(np.int8), 1.0)
     if prepare := getattr(solver_for(problem).module, "prepare", None):
         prepare(problem)

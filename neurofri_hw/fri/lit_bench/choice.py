@@ -75,9 +75,10 @@ def _best(problem: Problem, seen: Observation, previous: np.ndarray | None, memo
     memory.fits = None
     plain = filtered.fit(problem, seen, previous, memory.pixels)
     slides = _slides(problem, seen, previous, plain)
-    sound = plain.status == "ok" and not slides
-    due = memory.trials.is_due(sound, plain.residual or 0.0)
-    due &= len(plain.delays) > 0 and not memory.hasty if sound else problem.usable_harmonics >= (problem.count or 1)
+    if plain.status == "ok" and not slides:
+        due = memory.trials.is_due(ok=True, noise=plain.residual or 0.0) and len(plain.delays) > 0 and not memory.hasty
+    else:
+        due = memory.trials.is_due(ok=False, noise=np.inf) and problem.usable_harmonics >= (problem.count or 1)
     found = None
     if due and whole and seen.signals <= MOST_SIGNALS and np.diff(seen.signal_bounds).min() >= FEWEST_PIXELS:
         found = _trial(problem, seen, plain, memory, slides)
