@@ -24,8 +24,8 @@ FOLDS = (1, 4, 16, 64)
 MOST_TRIED = 8
 MOST_HARMONICS, MOST_KERNELS = 40, 4
 SAME_DELAYS = 0.01  # of a period
-_log = logging.getLogger(__name__)
 TRIAL_EVENTS, MANY_PIXELS = 500_000, 1000
+_log = logging.getLogger(__name__)
 
 
 def suggest(found: list[Found], events: EventBatch, info: SourceInfo) -> Suggestion:

@@ -197,10 +197,8 @@ class Decoder:
         with one_blas_thread():
             search.advance(reached, final)
         if search.period is not None:
-            self._search, self._tracker = (
-                None,
-                (SteadyTracker if self.learner else PeriodTracker)(search.period, self._rate),
-            )
+            self._search = None
+            self._tracker = (SteadyTracker if self.learner else PeriodTracker)(search.period, self._rate)
             self._set_period(search.period)
             _log.debug("found a period of %.9g s at window %d", search.period, self._number)
         elif search.gave_up_at is not None:
@@ -252,7 +250,7 @@ class Decoder:
     def _gap_in(self, begin: int, end: int) -> str | None:
         if begin < self._forgotten and isinstance(self._schedule, Triggered):
             return "the trigger came too long after its events"
-        inside = self._gaps and [gap for gap in self._gaps if gap.start < end and gap.end >= begin]
+        inside = [gap for gap in self._gaps if gap.start < end and gap.end >= begin]
         return min(inside).reason if inside else None
 
     def _decode(self, span: Span, length: Fraction, margin: int, reached: int) -> Decoded:

@@ -179,24 +179,24 @@ class Seen(NamedTuple):
 
 class BurstFinder:
     def __init__(self, layout: Layout, rates: np.ndarray, grain: float) -> None:
+        self._layout, self._rates, self._grain = layout, rates, grain
         self._signals = layout.signal_of, layout.signals
-        self._rates, self._grain = rates, grain
         self._most_off, self._most_on = (RISEN * rates["background"]).tolist()
 
-    def as_assumed(self, window: Arrivals, rates: np.ndarray) -> Seen:
-        bursts = _find(window.times, window.on, window.channels, *self._signals, rates, self._grain)
+    def as_assumed(self, window: Arrivals) -> Seen:
+        bursts = _find(window.times, window.on, window.channels, *self._signals, self._rates, self._grain)
         return Seen(window, bursts, _backgrounds(window.on, bursts, window.span[1] - window.span[0]))
 
     def see(self, window: Arrivals) -> Seen:
         """A background that has risen since it was learned is allowed for."""
-        seen = self.as_assumed(window, self._rates)
+        seen = self.as_assumed(window)
         off, on = seen.backgrounds.tolist()
         if off <= self._most_off and on <= self._most_on:
             return seen
         risen = self._rates.copy()
         risen["background"] = np.maximum(seen.backgrounds, risen["background"])
         risen["burst"] = np.maximum(risen["burst"], LEAST_CONTRAST * risen["background"])
-        return self.as_assumed(window, risen)
+        return BurstFinder(self._layout, risen, self._grain).as_assumed(window)
 
 
 def learn_finder(windows: Sequence[Arrivals], layout: Layout, grain: float) -> BurstFinder:
@@ -208,8 +208,7 @@ def learn_finder(windows: Sequence[Arrivals], layout: Layout, grain: float) -> B
     evidence, fewest = np.full(2, BOOTSTRAP_EVIDENCE), np.zeros(2)
     for final in (False, False, True, True):
         rates = _rates(_burst_rates(dense, background), background, evidence, fewest)
-        finder = BurstFinder(layout, rates, grain)
-        _, found, backgrounds = zip(*(finder.as_assumed(window, rates) for window in windows))
+        _, found, backgrounds = zip(*map(BurstFinder(layout, rates, grain).as_assumed, windows))
         background = np.average(backgrounds, axis=0, weights=watched)
         every = np.concatenate(found)
         sizes = [every["events"][(every["side"] == side) & ~every["mixed"]] for side in range(2)]
