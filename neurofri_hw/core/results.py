@@ -24,6 +24,8 @@ class Result:
     partial: bool
     delay_noise_s: list[float] = field(default_factory=list)
     region: list[int] | None = None
+    match: list[float] | None = None
+    unexplained_s: list[list[float]] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:

@@ -39,20 +39,16 @@ class Problem:
     calibrated: bool = False
     learned: bool = False  # the shape is unknown, so `model` says nothing
     least_amplitude: float = 0.0  # a fainter pulse is clutter
-    template_error: float = 0.0  # the share of the signal (RMS) by which real pulses may differ from the model
     sign: int = 0  # of every pulse, or 0 for either
+    shapes: tuple[MeasuredPulse, ...] = ()  # one for each signal, where they differ. `model` is then the first
 
     @property
     def tolerance(self) -> float:
-        return max(self.sensor.tolerance, TRACKING_TOLERANCE * self.period_tracked, self.template_error)
+        return max(self.sensor.tolerance, TRACKING_TOLERANCE * self.period_tracked)
 
     @property
     def spline(self) -> bool:
         return isinstance(self.model, Spline)
-
-    @property
-    def measured_pulse(self) -> bool:
-        return isinstance(self.model, MeasuredPulse)
 
     @property
     def steps(self) -> bool:
@@ -61,9 +57,12 @@ class Problem:
     @cached_property
     def gains(self) -> np.ndarray:
         """Fourier coefficients 0..M of a unit innovation at time zero, as the comparator sees it."""
+        return self.gains_of(self.model)
+
+    def gains_of(self, model: Model) -> np.ndarray:
         assert self.harmonics is not None
         frequency = np.arange(self.harmonics + 1) / self.period
-        gains = self.model.spectrum(frequency) / self.period
+        gains = model.spectrum(frequency) / self.period
         if self.cutoff:
             gains /= 1 + 1j * frequency / self.cutoff
         # Interpolating between samples is a filter too.

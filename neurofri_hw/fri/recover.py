@@ -11,6 +11,7 @@ from neurofri_hw.core.threads import one_blas_thread
 from neurofri_hw.fri import arguments, paper
 from neurofri_hw.fri.encoder import Events
 from neurofri_hw.fri.estimate import Estimate, pair_delays
+from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.problem import Method, Observation, Problem
 from neurofri_hw.fri.sensors import SENSORS, SensorType
 from neurofri_hw.fri.signals import Model
@@ -55,12 +56,12 @@ def solve(
     observation: Observation,
     method: Method = "auto",
     previous: np.ndarray | None = None,
-    memory: object = None,
+    estimator: Estimator | None = None,
 ) -> Estimate:
-    """`previous` holds an earlier window's delays, to start from. `memory` is that of a solver that remembers."""
-    remembered = () if memory is None else (memory,)
+    """`previous` holds an earlier window's delays, to start from. `estimator` is that of the window's stream."""
+    estimator = estimator or solver_for(problem).estimator()
     with one_blas_thread():
-        estimate: Estimate = solver_for(problem).module.fit(problem, observation, previous, *remembered)
+        estimate = estimator.fit(problem, observation, previous)
         return _by_the_paper(problem, observation, estimate) if method == "paper" and len(estimate.delays) else estimate
 
 

@@ -73,6 +73,20 @@ class Gaussian:
         return np.exp(-0.5 * (t / self.width) ** 2)
 
 
+def cut_pulses(times: np.ndarray, rows: np.ndarray, begin: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each signal's part between two times, less the line through its ends. Time zero is at the largest value of all."""
+    inside = (times >= begin) & (times <= end)
+    if inside.sum() < FEWEST_IN_A_PULSE:
+        raise ValueError(f"it holds no pulse; the trace runs from {times[0]:.6g} s to {times[-1]:.6g} s")
+    times, rows, few = times[inside], rows[:, inside], max(1, int(inside.sum()) // 16)
+    ends = [(times[part].mean(), rows[:, part].mean(axis=1, keepdims=True)) for part in (slice(few), slice(-few, None))]
+    (early, low), (late, high) = ends
+    rows = rows - low - (high - low) * (times - early) / (late - early)
+    if not rows.any(axis=1).all():
+        raise ValueError("it holds no pulse, only a straight line")
+    return times - times[np.abs(rows).max(axis=0).argmax()], rows
+
+
 @dataclass(frozen=True, eq=False)
 class MeasuredPulse:
     """Straight lines through measured samples, zero outside them. A delay is the place of the samples' time zero."""
@@ -83,16 +97,8 @@ class MeasuredPulse:
     @classmethod
     def cut_from(cls, times: np.ndarray, values: np.ndarray, begin: float, end: float) -> "MeasuredPulse":
         """The part of a trace between two times, less the line through its ends, with time zero at its peak."""
-        inside = (times >= begin) & (times <= end)
-        if inside.sum() < FEWEST_IN_A_PULSE:
-            raise ValueError(f"it holds no pulse; the trace runs from {times[0]:.6g} s to {times[-1]:.6g} s")
-        times, values, few = times[inside], values[inside], max(1, int(inside.sum()) // 16)
-        ends = [(times[part].mean(), values[part].mean()) for part in (slice(few), slice(-few, None))]
-        (early, low), (late, high) = ends
-        values = values - low - (high - low) * (times - early) / (late - early)
-        if not values.any():
-            raise ValueError("it holds no pulse, only a straight line")
-        return cls(times - times[np.argmax(np.abs(values))], values)
+        offsets, rows = cut_pulses(times, values[None], begin, end)
+        return cls(offsets, rows[0])
 
     @property
     def reach(self) -> float:

@@ -6,37 +6,41 @@ Each fit is imported when it is first needed, because Numba and SciPy take most 
 from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.problem import Problem
 
 
 class Solver(NamedTuple):
-    """The module supplies `margin(problem)`: how far beyond a window's ends it needs the events, in seconds.
+    """The module is itself an `Estimator` if it keeps nothing from window to window, or else `maker` names its class.
 
-    If it `learns` from the stream, it also supplies `light(problem, layout)`, a `no_kernel.light.Light`. Otherwise
-    it supplies `fit(problem, observation, previous)`, an `Estimate`, and may supply `prepare(problem)`, which compiles.
-    If it `remembers`, `fit` takes a fourth argument too: the module's `Memory(hasty)`, one for each stream.
+    One that `learns` from several windows at once supplies `light(problem, layout)`, a `no_kernel.light.Light`, in
+    place of `fit`. A module may also supply `prepare(problem)`, which compiles.
     """
 
     suits: Callable[[Problem], bool]
     path: str
+    maker: str = ""
     learns: bool = False
-    remembers: bool = False
 
     @property
     def module(self) -> ModuleType:
         return import_module(f"neurofri_hw.fri.{self.path}")
 
+    def estimator(self, hasty: bool = False) -> Estimator:
+        """For a new stream. With `hasty`, only whether its windows fit is of interest."""
+        return cast(Estimator, getattr(self.module, self.maker)(hasty) if self.maker else self.module)
+
 
 SOLVERS = (  # the first that suits is taken
-    Solver(lambda problem: problem.filtered and problem.sensor.camera, "lit_bench.choice", remembers=True),
+    Solver(lambda problem: problem.filtered and problem.sensor.camera, "lit_bench.choice", "CameraEstimator"),
     Solver(lambda problem: problem.filtered, "delays.filtered"),
     Solver(lambda problem: problem.learned, "no_kernel.shape", learns=True),
     Solver(lambda problem: problem.steps and problem.sensor.camera, "no_kernel.edges.light", learns=True),
     Solver(lambda problem: problem.steps, "no_kernel.level_steps"),
     Solver(lambda problem: problem.spline, "no_kernel.smooth_splines"),
-    Solver(lambda problem: True, "no_kernel.pulses.verdict"),
+    Solver(lambda problem: True, "templates.pulses", "PulseEstimator"),
 )
 
 

@@ -11,7 +11,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from neurofri_hw.core.errors import NeurofriError, RigError
-from neurofri_hw.fri.signals import MeasuredPulse
+from neurofri_hw.fri.signals import cut_pulses
 from neurofri_hw.recordings.output import create
 from neurofri_hw.recordings.text.table import encoding_of
 from neurofri_hw.rig.calibration import read_calibration
@@ -178,15 +178,18 @@ def _measured_pulse(rig: Rig, folder: Path) -> dict[str, Any]:
         times, values = read_waveform(folder / os.path.expanduser(pulse.file), pulse.sample_rate)
     except NeurofriError as error:
         raise RigError(f"signal.pulse.file: {error}") from None
-    if pulse.span and len(values) == 1:
+    if pulse.span:
         try:
-            cut = MeasuredPulse.cut_from(times, values[0], *map(float, pulse.span))
+            times, values = cut_pulses(times, values, *map(float, pulse.span))
         except ValueError as error:
             raise RigError(f"signal.pulse.span: {error}") from None
-        times, values = cut.times, cut.values[None]
-    if len(values) != 1 or len(times) > MOST_PULSE_SAMPLES:
-        raise RigError(f"signal.pulse.file: give one column of values, with up to {MOST_PULSE_SAMPLES} samples")
-    return {"shape": "measured", "times": times.tolist(), "values": values[0].tolist()}
+    if values.size > MOST_PULSE_SAMPLES:
+        raise RigError(f"signal.pulse.file: over the limit of {MOST_PULSE_SAMPLES} samples; cut one pulse with a span")
+    return {
+        "shape": "measured",
+        "times": times.tolist(),
+        "values": (values[0] if len(values) == 1 else values).tolist(),
+    }
 
 
 def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:

@@ -51,9 +51,7 @@ def _signal(rig: Rig) -> None:
         'goes with model = "spline"; a pulse has its own',
     )
     for key in {"least_amplitude", "sign"} & signal.model_fields_set:
-        _need(
-            pulse and not rig.filtered, f"signal.{key}", 'is for model = "pulse" with kernel.type = "none"; remove it'
-        )
+        _need(pulse, f"signal.{key}", 'is for model = "pulse"; remove it')
     if pulse and pulse.span:
         _need(
             pulse.shape == "measured" and not pulse.times,
@@ -64,8 +62,11 @@ def _signal(rig: Rig) -> None:
     elif pulse and pulse.shape == "measured":
         times, values = pulse.times or (), pulse.values or ()
         _need(times, "signal.pulse", 'give shape = "bspline" or "gaussian" with a width, file = "pulse.csv", or a span')
-        sound = len(times) == len(values) > 1 and all(a < b for a, b in pairwise(times)) and any(values)
+        rising = len(times) > 1 and all(a < b for a, b in pairwise(times))
+        sound = rising and values and all(len(row) == len(times) and any(row) for row in values)
         _need(sound, "signal.pulse.times", "give two or more rising times, and as many values, not all zero")
+        several = f'holds {len(values)} shapes; give one, or channels.mode = "mimo" for a signal with each'
+        _need(len(values) == 1 or rig.channels.mode == "mimo", "signal.pulse", several)
     elif pulse:
         _need(pulse.width, "signal.pulse.width", 'missing; give a time such as "10 ms"')
     if not signal.repeats:

@@ -79,7 +79,7 @@ class Pulse(Section):
     file: Text = None
     sample_rate: Frequency = None
     times: Numbers = None
-    values: Numbers = None
+    values: Annotated[tuple[tuple[float, ...], ...] | None, checked(rows(each(number()), MAX_REGIONS))] = None
     span: Annotated[tuple[Fraction, Fraction] | None, checked(each(units.seconds, 2, 2))] = None
 
 

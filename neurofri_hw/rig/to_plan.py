@@ -18,6 +18,12 @@ if TYPE_CHECKING:
     from neurofri_hw.stream.windows import WindowMaker
 
 
+def shapes_of(rig: Rig) -> tuple[MeasuredPulse, ...]:
+    """The measured pulses that the rig holds: one for all signals, or one for each."""
+    pulse = rig.signal.pulse
+    return tuple(MeasuredPulse(np.array(pulse.times), np.array(row)) for row in pulse.values or ()) if pulse else ()
+
+
 def model_of(rig: Rig) -> Model:
     pulse = rig.signal.pulse
     if pulse is None:
@@ -25,7 +31,7 @@ def model_of(rig: Rig) -> Model:
     if pulse.span:  # a stand-in of the right length, until the events have come
         return BSpline(1, float(pulse.span[1] - pulse.span[0]) / 2)
     if pulse.shape == "measured" or pulse.width is None:
-        return MeasuredPulse(np.array(pulse.times), np.array(pulse.values))
+        return shapes_of(rig)[0]
     return Gaussian(float(pulse.width)) if pulse.shape == "gaussian" else BSpline(pulse.degree, float(pulse.width))
 
 
@@ -86,6 +92,7 @@ def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
         learned=signal.model == "learned",
         least_amplitude=signal.least_amplitude or 0.0,
         sign=SIGNS[signal.sign],
+        shapes=shapes if len(shapes := shapes_of(rig)) > 1 else (),
     )
     zero = _reported(info, "zero")
     initial = None if zero or sensor.initial is None or sensor.kind.camera else tuple(np.atleast_1d(sensor.initial))

@@ -22,6 +22,7 @@ def chosen(estimate: Estimate, which: np.ndarray) -> Estimate:
         delay_noise=estimate.noise[which],
         amplitudes=estimate.amplitudes[:, which],
         amplitude_std=estimate.amplitude_std[:, which],
+        match=None if estimate.match is None else estimate.match[which],
     )
 
 

@@ -50,11 +50,10 @@ class Decoder:
         self._search: PeriodSearch | None = None
         self._tracker: PeriodTracker | SteadyTracker | None = None
         solver = solver_for(self._problem)
-        self._fit, self.learner = solver.module, None
-        self._memory = self._fit.Memory(plan.hasty) if solver.remembers else None
+        self._estimator, self.learner = solver.estimator(plan.hasty), None
         if solver.learns:
             layout = Layout.of(self.channels.signal_bounds, self.channels.thresholds)
-            self.learner = Learner(self._fit.light(self._problem, layout))
+            self.learner = Learner(solver.module.light(self._problem, layout))
         self._repeats = RepeatCheck() if self._problem.repeats and not self._problem.filtered else None
         self._borders = BorderKeeper()
         fixed = plan.period is not None and plan.start != "trigger" and not self._problem.sensor.exact
@@ -154,7 +153,7 @@ class Decoder:
             self._buffer.forget_before(LATEST_TICK)
 
     def _margin(self) -> int:
-        return ceil(self._fit.margin(self._problem) * self._rate)
+        return ceil(self._estimator.margin(self._problem) * self._rate)
 
     def _close_windows(self, final: bool) -> Iterator[Decoded]:
         schedule = self._schedule
@@ -275,9 +274,9 @@ class Decoder:
         counted = self.channels.initial is not None
         levels_hold = not counted or self._first_loss is None or self._first_loss >= last
         observation, channels = self._buffer.cut(begin, stop, origin, levels_hold)
-        if self._slides and self._memory and self._previous_number == self._number - 1:
+        if self._slides and self._problem.sensor.camera and self._previous_number == self._number - 1:
             observation = replace(observation, follows=True)
-        estimate = solve(problem, observation, self._plan.method, self._previous, self._memory)
+        estimate = solve(problem, observation, self._plan.method, self._previous, self._estimator)
         return replace(window, estimate=estimate, observation=observation, channels=channels)
 
     def _arrivals(self, window: Decoded, begin: int, stop: int) -> Arrivals:
@@ -297,7 +296,7 @@ class Decoder:
 
     def _own(self, estimate: Estimate, length: float, adjoining: bool) -> Estimate:
         """Of a signal that never repeats, only the innovations that fall in this window."""
-        estimate = self._borders.own(estimate, length, self._fit.margin(self._problem) / 8, adjoining)
+        estimate = self._borders.own(estimate, length, self._estimator.margin(self._problem) / 8, adjoining)
         count, found = self._problem.count, len(estimate.delays)
         if isinstance(self._schedule, Triggered) and estimate.status == "ok" and count not in (None, found):
             return Estimate("misfit", f'{found} innovations follow the trigger, not {count}; set signal.count = "auto"')

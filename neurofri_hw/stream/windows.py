@@ -61,6 +61,8 @@ class Decoded:
             self.partial,
             found.noise.tolist(),
             None if self.region is None else list(self.region),
+            None if found.match is None else found.match.tolist(),
+            [list(span) for span in found.unexplained],
         )
 
 

@@ -1,7 +1,6 @@
 """The fit behind a kernel: events to a Fourier series, and that to judged delays."""
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,12 +11,12 @@ from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series import levels
 from neurofri_hw.fri.series.camera import increments
 from neurofri_hw.fri.series.camera.pilots import WarmStart
-from neurofri_hw.fri.signals import MeasuredPulse, Model, TrigPolynomial
-from neurofri_hw.fri.verdict import ENDED_EARLY
+from neurofri_hw.fri.inference.tests import ENDED_EARLY
 
 WHOLE = 0.85  # of a period: a file ends at its last event, a little before the period does
-TEMPLATE_ERROR = 0.05  # of the RMS, by which real pulses may differ from a measured one
-POINTS_PER_HARMONIC = 64
+MOST_SPLITS = 3  # innovations in the series, for each pulse that the fit in clutter sees
+# The last is among them because short pulses leave long silences, where nothing determines the series.
+_MAY_BE_CLUTTER = ("misfit", "ill_conditioned", "insufficient")
 
 
 def margin(problem: Problem) -> float:
@@ -37,37 +36,55 @@ def prepare(problem: Problem) -> None:
 def fit(
     problem: Problem, observation: Observation, previous: np.ndarray | None, pixels: WarmStart | None = None
 ) -> Estimate:
-    """The model as given is tried first. A measured pulse that it does not fit is then allowed its clutter."""
-    estimate = _as_given(problem, observation, previous, pixels)
-    if not problem.measured_pulse or estimate.status not in ("misfit", "ill_conditioned"):
-        return estimate
-    pulse = _compact_pulse(problem.model, problem.period, problem.gains.tobytes())
-    if pulse and problem.repeats and observation.span[1] - observation.span[0] > WHOLE * problem.period:
-        from neurofri_hw.fri.no_kernel.pulses import verdict as pulses  # rarely needed, and slow to import
+    """The series is fitted first, to within the sensor's own noise. Pulses that it refuses may lie in clutter."""
+    if not callable(problem.model):
+        return _as_given(problem, observation, previous, pixels)
+    if problem.shapes:  # the series has one spectrum for all signals
+        return _in_clutter(problem, observation)
+    if problem.count is None:
+        return _with_any_count(problem, observation, previous, pixels)
+    exact = _as_given(problem, observation, previous, pixels)
+    if exact.status not in _MAY_BE_CLUTTER:
+        return exact
+    cluttered = _in_clutter(problem, observation)
+    if cluttered.status == "ok" and _as_given(replace(problem, count=problem.count + 1), observation).status == "ok":
+        # Two pulses that the sensor's noise tells apart may be too close for the fit in clutter.
+        return replace(exact, reason=f"the signal holds more than {problem.count} innovations; raise signal.count")
+    return cluttered if cluttered.status in ("ok", "misfit") else exact
 
-        return pulses.fit(replace(problem, model=pulse), observation)
-    return _as_given(replace(problem, template_error=TEMPLATE_ERROR), observation, previous, pixels)
+
+def _with_any_count(
+    problem: Problem, observation: Observation, previous: np.ndarray | None, pixels: WarmStart | None
+) -> Estimate:
+    """Enough innovations would fit any clutter. So the series may only split the pulses that stand out of it."""
+    cluttered = _in_clutter(problem, observation)
+    found = len(cluttered.delays)
+    exact = _as_given(problem, observation, previous, pixels, MOST_SPLITS * found + 1 if found else None)
+    return cluttered if found and exact.status in _MAY_BE_CLUTTER else exact
 
 
-@lru_cache(maxsize=8)
-def _compact_pulse(model: Model, period: float, gains: bytes) -> MeasuredPulse | None:
-    """The pulse as the sensor sees it, if the kernel leaves it far shorter than the period.
+def _is_whole(problem: Problem, observation: Observation) -> bool:
+    return observation.span[1] - observation.span[0] > WHOLE * problem.period
 
-    It can then be fitted in time as if there were no kernel, on whichever harmonics hold its energy.
-    """
-    coefficients = np.frombuffer(gains, complex)
-    times = period * np.linspace(-0.5, 0.5, POINTS_PER_HARMONIC * len(coefficients))
-    values = TrigPolynomial(coefficients, period)(times)
-    values -= np.median(values)
-    inside = np.abs(times) <= min(2 * model.reach, period / 4)
-    if (values[~inside] ** 2).sum() > TEMPLATE_ERROR**2 / 4 * (values**2).sum():
-        return None
-    return MeasuredPulse(times[inside], values[inside])
+
+def _in_clutter(problem: Problem, observation: Observation) -> Estimate:
+    """Behind the kernel a pulse is only another shape, so it is fitted in time as if there were no kernel."""
+    from neurofri_hw.fri.templates.pulses import PulseEstimator  # slow to import
+
+    if not _is_whole(problem, observation):
+        return Estimate("insufficient", ENDED_EARLY)
+    # Each period holds the same clutter, so earlier ones have nothing to teach.
+    return PulseEstimator().fit(problem, observation)
 
 
 def _as_given(
-    problem: Problem, observation: Observation, previous: np.ndarray | None, pixels: WarmStart | None
+    problem: Problem,
+    observation: Observation,
+    previous: np.ndarray | None = None,
+    pixels: WarmStart | None = None,
+    most: int | None = None,
 ) -> Estimate:
+    """`most` bounds a count that is not given."""
     if problem.usable_harmonics < (problem.count or 1):
         harmonic = problem.usable_harmonics + 1
         if harmonic > (problem.harmonics or 0):
@@ -79,13 +96,13 @@ def _as_given(
         series = increments.fit_increments(problem, observation, pixels)
     else:
         series = levels.fit_levels(problem, observation)
-    whole = observation.span[1] - observation.span[0] > WHOLE * problem.period
+    whole = _is_whole(problem, observation)
     if series.equations and not series.complaint:
         start = None if previous is None else previous / problem.period
-        estimate = Judge(problem, series, whole).estimate(start)
+        estimate = Judge(problem, series, whole).estimate(start, most)
         if estimate.status == "misfit" and not problem.spline and series.knows_the_mean:
             # A constant baseline is ordinary, but knowing that there is none helps so much that it is tried first.
-            floating = Judge(problem, series.without_the_mean(), whole).estimate(start)
+            floating = Judge(problem, series.without_the_mean(), whole).estimate(start, most)
             return (
                 estimate
                 if floating.status in ("misfit", "ambiguous") and problem.count != problem.harmonics

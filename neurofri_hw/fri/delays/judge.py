@@ -12,7 +12,7 @@ from neurofri_hw.fri.delays.search import Landscape, Minima
 from neurofri_hw.fri.estimate import Estimate, no_innovations, pair_delays
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.series.fit import SeriesFit
-from neurofri_hw.fri.verdict import ENDED_EARLY, NEEDLESS, Doubts
+from neurofri_hw.fri.inference.tests import ENDED_EARLY, NEEDLESS, Doubts
 
 SEARCH_AGAIN = 0.02  # a residual this unlikely sends the search wider
 REJECT = 1e-4  # and one this unlikely is a misfit
@@ -62,9 +62,9 @@ class Judge:
         self.allowance = self.problem.tolerance**2 * self.landscape.power
         self.faintest = self.allowance / 10  # a fainter innovation cannot be told from the sensor's own distortion
 
-    def estimate(self, previous: np.ndarray | None) -> Estimate:
-        """`previous` holds the last window's delays, in periods."""
-        found = self._estimate(previous)
+    def estimate(self, previous: np.ndarray | None, most: int | None = None) -> Estimate:
+        """`previous` holds the last window's delays, in periods. `most` bounds a count that is not given."""
+        found = self._estimate(previous, min(most or self.landscape.usable, self.landscape.usable))
         exact = self.problem.sensor.exact and self.series.noise < EXACT
         if self.whole or exact or found.status == "ambiguous":
             return found
@@ -75,7 +75,7 @@ class Judge:
                 return found
         return Estimate("insufficient", ENDED_EARLY)
 
-    def _estimate(self, previous: np.ndarray | None) -> Estimate:
+    def _estimate(self, previous: np.ndarray | None, most: int) -> Estimate:
         if self.problem.count is not None:
             return self._verdict(self._search(self.problem.count, previous))
         if previous is not None and len(previous):
@@ -86,7 +86,7 @@ class Judge:
         if cost <= self._limit(0, REJECT):
             return no_innovations(len(self.series.present), self.series.noise)
         verdict = Estimate("misfit", "no number of innovations fits; raise kernel.harmonics or check the period")
-        for count in range(1 + self.problem.spline, self.landscape.usable + 1):
+        for count in range(1 + self.problem.spline, most + 1):
             if self.landscape.dof(count) < 1:
                 break
             verdict = self._verdict(self._search(count, None, rounds=1))

@@ -17,7 +17,7 @@ from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, Observation, Problem
 from neurofri_hw.fri.series.camera.increments import FEWEST_INLIERS, MOST_NOISE, SHRINKING, THRESHOLD_SPREAD
 from neurofri_hw.fri.series.camera.pilots import WarmStart
 from neurofri_hw.fri.series.fit import SeriesFit
-from neurofri_hw.fri.verdict import ENDED_EARLY
+from neurofri_hw.fri.inference.tests import ENDED_EARLY
 
 MOST_SIGNALS, FEWEST_PIXELS, MOST_PERIODS = 16, 4, 32  # beyond these, only the plain fit is used
 MANY_HARMONICS, SCREENED_PIXELS = 16, 8
@@ -33,8 +33,8 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass
-class Memory:
-    """What one stream's windows pass on."""
+class CameraEstimator:
+    """Its fields are what one stream's windows pass on."""
 
     hasty: bool = False  # a plain fit that is `ok` is never checked against the bench
     fits: list[BenchFit] | None = None  # one for each signal, while the bench is called for
@@ -42,8 +42,17 @@ class Memory:
     trials: Schedule = field(default_factory=Schedule)
     widening: float = 1.0  # of its error bars, where the trial showed errors that the pixels share
 
+    def margin(self, problem: Problem) -> float:
+        return 0.0
 
-margin = filtered.margin
+    def fit(self, problem: Problem, seen: Observation, previous: np.ndarray | None) -> Estimate:
+        whole = filtered.WHOLE < (seen.span[1] - seen.span[0]) / problem.period < MOST_PERIODS + 1
+        found = _best(problem, seen, previous, self, whole)
+        if len(found.delays) and (cause := findings.faintness(seen, len(found.delays))):
+            return Estimate("insufficient", cause, residual=found.residual)
+        if found.status == "misfit" and (cause := findings.saturation(problem, seen)):
+            return replace(found, reason=cause)
+        return found
 
 
 def prepare(problem: Problem) -> None:
@@ -53,17 +62,9 @@ def prepare(problem: Problem) -> None:
     m.respond(light, np.ones(0), 1.0, 1.0, np.zeros((2, 0)), np.zeros(1, np.int64), rises)
 
 
-def fit(problem: Problem, seen: Observation, previous: np.ndarray | None, memory: Memory | None = None) -> Estimate:
-    whole = filtered.WHOLE < (seen.span[1] - seen.span[0]) / problem.period < MOST_PERIODS + 1
-    found = _best(problem, seen, previous, memory or Memory(), whole)
-    if len(found.delays) and (cause := findings.faintness(seen, len(found.delays))):
-        return Estimate("insufficient", cause, residual=found.residual)
-    if found.status == "misfit" and (cause := findings.saturation(problem, seen)):
-        return replace(found, reason=cause)
-    return found
-
-
-def _best(problem: Problem, seen: Observation, previous: np.ndarray | None, memory: Memory, whole: bool) -> Estimate:
+def _best(
+    problem: Problem, seen: Observation, previous: np.ndarray | None, memory: CameraEstimator, whole: bool
+) -> Estimate:
     if memory.fits and not whole:  # part of a period cannot tell the bench from the signal
         return Estimate("insufficient", ENDED_EARLY)
     found = _on_the_bench(problem, seen, previous, memory.fits) if memory.fits and len(seen.times) else None
@@ -108,7 +109,9 @@ def _is_plainly_dark(problem: Problem, seen: Observation, plain: Estimate) -> bo
     return bool(found) and not any(findings.is_called_for(problem, one) or one.structure > STRUCTURED for one in fits)
 
 
-def _trial(problem: Problem, seen: Observation, plain: Estimate, memory: Memory, slides: bool) -> Estimate | None:
+def _trial(
+    problem: Problem, seen: Observation, plain: Estimate, memory: CameraEstimator, slides: bool
+) -> Estimate | None:
     """The bench's verdict, if the events call for it."""
     if plain.status == "ok" and not slides and _is_plainly_dark(problem, seen, plain):
         memory.trials.trust(plain.residual or 0.0)

@@ -17,7 +17,7 @@ from neurofri_hw.fri.no_kernel.background import is_only_background
 from neurofri_hw.fri.no_kernel.grain import grain_of, spread_out
 from neurofri_hw.fri.no_kernel.light import REMEMBERED_FITS, Fitted
 from neurofri_hw.fri.problem import Problem
-from neurofri_hw.fri.verdict import ENDED_EARLY, Doubts
+from neurofri_hw.fri.inference.tests import ENDED_EARLY, Doubts
 
 BINS, MOST_HARMONICS = 256, 40
 PHASES = (np.arange(BINS) + 0.5) / BINS

@@ -19,7 +19,7 @@ from neurofri_hw.fri.no_kernel.edges.kinds import Kind, Table, learn_kinds
 from neurofri_hw.fri.no_kernel.grain import grain_of, spread_out
 from neurofri_hw.fri.no_kernel.light import REMEMBERED_FITS, Fitted
 from neurofri_hw.fri.problem import Problem
-from neurofri_hw.fri.verdict import ENDED_EARLY, Doubts
+from neurofri_hw.fri.inference.tests import ENDED_EARLY, Doubts
 
 ANCHORS = 12  # windows whose delays are kept in place when the responses are revised
 WELL_SEEN = 8  # edges of a kind
