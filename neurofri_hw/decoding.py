@@ -10,6 +10,7 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
+from neurofri_hw.acquire.encoded import TRACE_FORMAT
 from neurofri_hw.acquire.opening import open_source
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.core.events import EventBatch, EventSource, SourceInfo
@@ -105,6 +106,11 @@ def stored_rig(info: SourceInfo) -> Rig | None:
     return parse_rig(info.rig_text, f"the rig in {info.name}", Path(info.name).parent) if info.rig_text else None
 
 
+def chosen_rig(info: SourceInfo) -> str:
+    """In words, the rig that was chosen for a sampled trace. Empty for any other source."""
+    return str(info.settings.get("chosen", "")) if info.rig_text else ""
+
+
 def stored_method(info: SourceInfo) -> Method:
     return "paper" if info.settings.get("method") == "paper" else "auto"
 
@@ -123,6 +129,8 @@ def decoded_windows(
 ) -> Iterator[Decoded]:
     """The rig is the one given, or else the recording's own, or else what a scan chooses, which `tell` is told."""
     method = method or ("auto" if rig or every_light else stored_method(info))
+    if not rig and not every_light and chosen_rig(info):
+        tell(f"no rig was given, so {chosen_rig(info)}; `neurofri scan --write-rig` saves these")
     rig = rig or (None if every_light else stored_rig(info))
     if rig is None or (rig.signal.period == "auto" and rig.window.start == "first-event"):
         batches = sample.without_a_stale_start(batches, info)
@@ -134,6 +142,8 @@ def decoded_windows(
     events, batches = sample.sample_of(taken, info, sample.SCAN_S), chain(_handed_over(taken), batches)
     if not (found := lights.scan(events, info)):
         remedy = "check the light, scan for longer with `neurofri scan --duration`, or give a rig"
+        if info.format == TRACE_FORMAT:
+            raise NothingFound(f"{info.name}: no pulse stands out of this trace; give a rig with its signal.pulse")
         raise NothingFound(f"{info.name} holds no rig, and nothing periodic or keyed was found in it; {remedy}")
     if not every_light:
         chosen = suggest.suggest(found, events, info)

@@ -2,18 +2,25 @@
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import fields, replace
 from fractions import Fraction
+from functools import partial
+from math import inf
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from neurofri_hw.acquire.encoded import open_trace
 from neurofri_hw.acquire.session import LocalSession, Request, Session
-from neurofri_hw.core.errors import DeviceError, RecordingError, RigError
+from neurofri_hw.core.errors import DeviceError, NotEvents, RecordingError, RigError
 from neurofri_hw.core.events import EventSource
 from neurofri_hw.core.source import Source
 from neurofri_hw.devices.schemes import USAGE, scheme_of
+from neurofri_hw.recordings.arrays.samples import NoClock, Waveform
 from neurofri_hw.recordings.file_source import ReadOptions
-from neurofri_hw.recordings.formats import open_recording
+from neurofri_hw.recordings.formats import WAV, open_recording
+from neurofri_hw.recordings.waveform import LONGEST_TRACE, may_be_events, read_waveform
 from neurofri_hw.rig.load import as_rig
 from neurofri_hw.rig.schema import Rig
 
@@ -34,12 +41,13 @@ def open_source(
     sensor: str | None = None,
     columns: str | None = None,
     time_unit: str | None = None,
+    sample_rate: float | None = None,
 ) -> EventSource:
     """Open a file, `dv:[SERIAL]`, `prophesee:[SERIAL]`, `dv+tcp://HOST:PORT`, `board:PORT`, `edvs:PORT` or `emu:`.
 
     Args:
         source: A path or such a name. Or events in memory: a structured array, a dict or table of columns, a tuple
-            (t, x, y, p), or an iterable of any of these.
+            (t, x, y, p), or an iterable of any of these. Or a sampled trace: an array, or a tuple (times, values).
         rig: A device takes its settings from it, and `emu:` its whole set-up.
         duration: Stop after so many seconds on the source's clock.
         record: Also write the events to this `.aedat4` or `.csv` file.
@@ -48,6 +56,7 @@ def open_source(
         sensor: The sensor of a file that does not say, such as "davis346".
         columns: The columns of a table, such as "t,x,y,p".
         time_unit: The unit of a table's times: "s", "ms", "us" or "ns".
+        sample_rate: In hertz, of a sampled trace that has no times.
 
     Returns:
         A source to iterate once, and to close, best in a `with` block.
@@ -55,16 +64,21 @@ def open_source(
     Raises:
         NeurofriError: If it cannot be opened. The message names the cause and the remedy.
     """
-    options, target = ReadOptions(stream, sensor, columns, time_unit), None if record is None else Path(record)
+    if sample_rate is not None and not (isinstance(sample_rate, Real) and 0 < sample_rate < inf):
+        raise RigError("sample_rate must be a number of hertz above 0")
+    options = ReadOptions(stream, sensor, columns, time_unit, sample_rate)
+    target = None if record is None else Path(record)
     rig = None if rig is None else as_rig(rig)
     if isinstance(source, str | os.PathLike):
         uri = source if isinstance(source, str) else os.path.abspath(source)
         return open_session(Request(uri, rig, options, duration, target, force))
-    from neurofri_hw.recordings.arrays.memory import MemoryEvents
+    from neurofri_hw.recordings.arrays.memory import NAME, MemoryEvents, samples_in
 
     request = Request("", rig, options, duration, target, force)
     _check_duration(request)
-    return LocalSession(MemoryEvents(source, options), request)
+    return LocalSession(
+        _events_or_trace(NAME, partial(MemoryEvents, source), partial(samples_in, source), request), request
+    )
 
 
 def _check_duration(request: Request) -> None:
@@ -147,10 +161,44 @@ def _state_zero(source: Source, rig: Rig, stimulus: "Stimulus") -> None:
 
 
 def _open_file(request: Request) -> Source:
-    path, options = Path(request.uri), request.options
+    path = Path(request.uri)
     if re.match(r"[a-zA-Z][\w+]+:", request.uri) and not os.path.exists(path):
         raise DeviceError(f"{path}: neither a file nor one of {USAGE} and emu:")
-    if request.rig:
-        given = {f.name: getattr(options, f.name) or getattr(request.rig.source, f.name) for f in fields(options)}
-        options = ReadOptions(**given)
-    return open_recording(path, options)
+    samples = partial(read_waveform, path, most=LONGEST_TRACE)
+    return _events_or_trace(str(path), partial(open_recording, path), samples, request)
+
+
+def _events_or_trace(
+    name: str, events: Callable[[ReadOptions], Source], samples: Callable[[ReadOptions], Waveform], request: Request
+) -> Source:
+    """What is no list of events may be a sampled trace. A sample rate says that it is."""
+    options, rig = request.options, request.rig
+    if rig:
+        options = ReadOptions(
+            **{f.name: getattr(options, f.name) or getattr(rig.source, f.name) for f in fields(options)}
+        )
+    if options.sample_rate:
+        return open_trace(name, samples, options, rig)
+    try:
+        return events(options)
+    except NotEvents as error:
+        no_events = error
+
+    def trace(options: ReadOptions) -> Waveform:
+        try:
+            waveform = samples(options)
+        except NoClock:
+            raise
+        except RecordingError as error:
+            if str(no_events).endswith(WAV.refusal):
+                raise
+            raise RecordingError(
+                f"{no_events}. If it is a sampled trace, {str(error).removeprefix(f'{name}: ')}"
+            ) from None
+        if may_be_events(waveform):
+            raise no_events
+        return waveform
+
+    if options.columns:
+        raise no_events
+    return open_trace(name, trace, options, rig)

@@ -42,15 +42,20 @@ def decode(
     sensor: o.Sensor = None,
     columns: o.Columns = None,
     time_unit: o.TimeUnit = None,
+    sample_rate: o.SampleRate = None,
 ) -> None:
     """Recover delays and amplitudes, window by window.
 
-    With no rig, a recording's own is used, or else a scan chooses one.
+    With no rig, a recording's own is used, or else one is chosen: for a light, or for the pulses of a trace.
     """
     from neurofri_hw.acquire.session import Request
     from neurofri_hw.recordings.file_source import ReadOptions
 
-    loaded, read, length = o.optional_rig(rig), ReadOptions(stream, sensor, columns, time_unit), o.seconds(duration)
+    loaded, read, length = (
+        o.optional_rig(rig),
+        ReadOptions(stream, sensor, columns, time_unit, o.hertz(sample_rate)),
+        o.seconds(duration),
+    )
     request = Request(
         sources[0], loaded, read, length, record, force, method.value if method else None, every_light=every_light
     )
@@ -125,13 +130,14 @@ def record(
     sensor: o.Sensor = None,
     columns: o.Columns = None,
     time_unit: o.TimeUnit = None,
+    sample_rate: o.SampleRate = None,
 ) -> None:
     """Capture a device until Ctrl-C, or convert a file."""
     from neurofri_hw.acquire.opening import open_session
     from neurofri_hw.acquire.session import Request
     from neurofri_hw.recordings.file_source import ReadOptions
 
-    read = ReadOptions(stream, sensor, columns, time_unit)
+    read = ReadOptions(stream, sensor, columns, time_unit, o.hertz(sample_rate))
     session = open_session(
         Request(source, o.optional_rig(rig), read, o.seconds(duration), output, force), decoding=False
     )
@@ -141,30 +147,27 @@ def record(
 
 
 def encode(
-    waveform: Annotated[Path, typer.Argument(metavar="WAVEFORM", help="A sampled trace, as CSV or WAV.")],
+    waveform: Annotated[Path, typer.Argument(metavar="WAVEFORM", help="A sampled trace, as text, WAV or arrays.")],
     threshold: Annotated[float, typer.Option(metavar="C", help="In the unit of the samples; WAV runs from -1 to 1.")],
     output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="Ends in .aedat4 or .csv.")],
-    sample_rate: Annotated[
-        str | None, typer.Option(metavar="RATE", help='For text with no times, such as "60 MHz".')
-    ] = None,
+    sample_rate: o.SampleRate = None,
+    stream: o.Stream = None,
+    time_unit: o.TimeUnit = None,
     force: o.Force = False,
 ) -> None:
     """Turn a sampled trace into events, through the ideal encoder."""
     from neurofri_hw.acquire.encoded import EncodedTrace
     from neurofri_hw.acquire.session import LocalSession, Request
+    from neurofri_hw.recordings.file_source import ReadOptions
     from neurofri_hw.recordings.recorder import check_target
     from neurofri_hw.recordings.waveform import LONGEST_TRACE, read_waveform
-    from neurofri_hw.rig.fields import frequency
 
-    try:
-        rate = None if sample_rate is None else frequency(sample_rate)
-    except ValueError as error:
-        raise RigError(f"--sample-rate {sample_rate}: {error}") from None
+    read = ReadOptions(stream, time_unit=time_unit, sample_rate=o.hertz(sample_rate))
     if output.exists() and waveform.exists() and output.samefile(waveform):
         raise RigError(f"{output} is the trace itself; write the events to another name")
     check_target(output, force)
     with progress("encoding"):
-        trace = read_waveform(waveform, rate, LONGEST_TRACE)
+        trace = read_waveform(waveform, read, LONGEST_TRACE)
         source = EncodedTrace(str(waveform), trace, threshold)
         with LocalSession(source, Request(str(waveform), record=output, force=force)) as session:
             events = sum(map(len, session))

@@ -3,13 +3,17 @@
 import json
 import threading
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from neurofri_hw.cli import options as o
 from neurofri_hw.cli.console import complain, on_interrupt, progress, watched
 from neurofri_hw.report.text import aligned, printable
+
+if TYPE_CHECKING:
+    from neurofri_hw.acquire.session import Session
+    from neurofri_hw.core.results import PeriodicSource
 
 LIVE_LOOK_S = 2.0
 
@@ -23,6 +27,7 @@ def info(
     sensor: o.Sensor = None,
     columns: o.Columns = None,
     time_unit: o.TimeUnit = None,
+    sample_rate: o.SampleRate = None,
 ) -> None:
     """Summarise a file, or two seconds of a device."""
     from neurofri_hw.acquire.opening import is_live, open_session
@@ -32,7 +37,7 @@ def info(
     from neurofri_hw.recordings.timing import timing_in_words
 
     read, length = (
-        ReadOptions(stream, sensor, columns, time_unit),
+        ReadOptions(stream, sensor, columns, time_unit, o.hertz(sample_rate)),
         o.seconds(duration, LIVE_LOOK_S if is_live(source) else None),
     )
     session = open_session(Request(source, o.optional_rig(rig), read, length), decoding=False)
@@ -67,12 +72,14 @@ def scan(
     sensor: o.Sensor = None,
     columns: o.Columns = None,
     time_unit: o.TimeUnit = None,
+    sample_rate: o.SampleRate = None,
 ) -> None:
-    """Find what blinks in the first two seconds: regions and periods, strongest first."""
+    """Find what blinks in the first two seconds: regions and periods, strongest first. Or a trace's pulse."""
     from dataclasses import asdict
 
     from neurofri_hw.acquire.opening import open_session
     from neurofri_hw.acquire.session import Request
+    from neurofri_hw.decoding import chosen_rig
     from neurofri_hw.recordings.file_source import ReadOptions
     from neurofri_hw.recordings.output import check_free, create, writing
     from neurofri_hw.recordings.summary import activity
@@ -83,8 +90,14 @@ def scan(
     if write_rig:
         check_free(write_rig, force)
         o.check_report(write_rig, source, force=True)
-    read, length = ReadOptions(stream, sensor, columns, time_unit), o.seconds(duration) or LIVE_LOOK_S
+    read, length = (
+        ReadOptions(stream, sensor, columns, time_unit, o.hertz(sample_rate)),
+        o.seconds(duration) or LIVE_LOOK_S,
+    )
     session = open_session(Request(source, o.optional_rig(rig), read, length), decoding=False)
+    if chosen_rig(session.info) and (write_rig or not as_json):
+        session.close()
+        return _scanned_trace(session, write_rig, force)
     with watched(session, "reading") as batches:
         events = first_moments(batches, session.info, length)
     with progress("scanning"):
@@ -93,17 +106,7 @@ def scan(
     if as_json:
         print(json.dumps([asdict(source) for source in sources]))
     elif sources:
-        rows = [
-            (
-                str(list(s.region)),
-                f"{s.period_s:.6g}",
-                f"{1 / s.period_s:.5g}",
-                f"{s.strength:.0f}",
-                "keyed; its bit" * s.keyed,
-            )
-            for s in sources
-        ]
-        print(aligned([("region [x, y, width, height]", "period (s)", "frequency (Hz)", "strength", ""), *rows]))
+        print(_listed(sources))
     if plot:
         from neurofri_hw.report.plots import plot_scan
 
@@ -127,6 +130,35 @@ def scan(
         )
 
 
+def _listed(sources: "list[PeriodicSource]") -> str:
+    rows = [
+        (
+            str(list(s.region)),
+            f"{s.period_s:.6g}",
+            f"{1 / s.period_s:.5g}",
+            f"{s.strength:.0f}",
+            "keyed; its bit" * s.keyed,
+        )
+        for s in sources
+    ]
+    return aligned([("region [x, y, width, height]", "period (s)", "frequency (Hz)", "strength", ""), *rows])
+
+
+def _scanned_trace(session: "Session", write_rig: Path | None, force: bool) -> None:
+    """Its rig was chosen when it was opened."""
+    from neurofri_hw.decoding import chosen_rig
+    from neurofri_hw.recordings.output import create
+
+    for warning in session.warnings:
+        complain("warning", warning)
+    if write_rig is None:
+        print(printable(chosen_rig(session.info)))
+        return
+    with create(write_rig, force) as file:
+        file.write((session.info.rig_text or "").encode())
+    complain("note", f"wrote {write_rig}: {chosen_rig(session.info)}")
+
+
 def view(
     source: o.Source,
     rig: o.RigOption = None,
@@ -143,6 +175,7 @@ def view(
     sensor: o.Sensor = None,
     columns: o.Columns = None,
     time_unit: o.TimeUnit = None,
+    sample_rate: o.SampleRate = None,
 ) -> None:
     """Serve a live page of the source and its results, until Ctrl-C."""
     from contextlib import closing
@@ -159,7 +192,13 @@ def view(
 
     loaded, stopped = o.optional_rig(rig), threading.Event()
     request = Request(
-        source, loaded, ReadOptions(stream, sensor, columns, time_unit), None, record, force, endless=True
+        source,
+        loaded,
+        ReadOptions(stream, sensor, columns, time_unit, o.hertz(sample_rate)),
+        None,
+        record,
+        force,
+        endless=True,
     )
     reopen = partial(open_session, replace(request, record=None)) if is_file(source) else None
     with listen(host, port) as listener:

@@ -87,9 +87,7 @@ def _write(windows: Iterator[Decoded], form: Format, file: TextIO, outcome: Outc
         if not outcome.statuses:
             outcome.origin_s = min(result.start_s, inf if outcome.origin_s is None else outcome.origin_s)
         outcome.statuses[result.status] += 1
-        outcome.summary.add(
-            result, steps=window.problem.steps and not window.problem.learned, repeats=window.problem.repeats
-        )
+        outcome.summary.add(result, steps=window.problem.steps and not window.problem.learned)
         better = shown is None or (result.ok, not result.partial, bool(result.delays_s)) > (
             shown.result.ok,
             not shown.partial,

@@ -13,7 +13,7 @@ from neurofri_hw.devices.schemes import USAGE
 if TYPE_CHECKING:
     from neurofri_hw.rig.schema import Rig
 
-SOURCES = f"A file, {USAGE} or emu:."
+SOURCES = f"A file of events or samples, {USAGE} or emu:."
 
 
 class OutputFormat(StrEnum):
@@ -37,13 +37,27 @@ Duration = Annotated[str | None, typer.Option(metavar="TIME", help='Stop after t
 Force = Annotated[bool, typer.Option("--force", help="Overwrite a file that exists.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")]
-Stream = Annotated[str | None, typer.Option(metavar="NAME", help="The camera, in a file that holds several.")]
+Stream = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The camera or the array, in a file that holds several.")
+]
 Sensor = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="For a file that does not say: dvs128, davis240, davis346, davis640 or raw."),
 ]
 Columns = Annotated[str | None, typer.Option(metavar="NAMES", help="A text file's columns, such as t,x,y,p.")]
 TimeUnit = Annotated[str | None, typer.Option(metavar="UNIT", help="The unit of a text file's times: s, ms, us or ns.")]
+SampleRate = Annotated[
+    str | None, typer.Option(metavar="RATE", help='For a sampled trace with no times, such as "60 MHz".')
+]
+
+
+def hertz(text: str | None) -> float | None:
+    from neurofri_hw.rig.fields import frequency
+
+    try:
+        return None if text is None else frequency(text)
+    except ValueError as error:
+        raise RigError(f"--sample-rate {text}: {error}") from None
 
 
 def seconds(text: str | None, default: float | None = None) -> float | None:

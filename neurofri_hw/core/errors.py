@@ -15,3 +15,7 @@ class RecordingError(NeurofriError):
 
 class DeviceError(NeurofriError):
     """A camera, board or server is absent, refuses, or went away."""
+
+
+class NotEvents(RecordingError):
+    """What was read is no list of events. It may be a sampled trace."""

@@ -26,13 +26,15 @@ class Result:
     region: list[int] | None = None
     match: list[float] | None = None
     unexplained_s: list[list[float]] = field(default_factory=list)
+    # Internal: what the rig said, so that a summary does not look for a rate where there is none.
+    repeats: bool = field(default=True, repr=False, compare=False)
 
     @property
     def ok(self) -> bool:
         return self.status == "ok"
 
     def as_dict(self) -> dict[str, Any]:
-        return {one.name: getattr(self, one.name) for one in fields(self)}
+        return {one.name: getattr(self, one.name) for one in fields(self) if one.repr}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,7 @@ class Trace:
     fit_times: np.ndarray
     fit: np.ndarray
     rates: bool = False  # the levels and the fit are events a second, with OFF below zero
+    pulses: bool = False  # the levels are a trace of pulses, which is worth seeing even with no fit
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ class Estimate:
     delay_noise: np.ndarray | None = None  # the part of `delay_std` that changes from window to window; None: all
     match: np.ndarray | None = None  # of each pulse: the share of the wave's energy there that its shape explains
     unexplained: tuple[tuple[float, float], ...] = ()  # from and to, of each wave that is not reported
-    curve: tuple[np.ndarray, np.ndarray] | None = None  # for drawing: times, and the first signal's fit on its baseline
+    curves: tuple[np.ndarray, np.ndarray] | None = None  # for drawing: times, and each signal's fit on its baseline
 
     @property
     def noise(self) -> np.ndarray:

@@ -74,7 +74,7 @@ class Gaussian:
 
 
 def cut_pulses(times: np.ndarray, rows: np.ndarray, begin: float, end: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each signal's part between two times, less the line through its ends. Time zero is at the largest value of all."""
+    """Each signal's part between two times, less the line through its ends. Time zero is at the largest value."""
     inside = (times >= begin) & (times <= end)
     if inside.sum() < FEWEST_IN_A_PULSE:
         raise ValueError(f"it holds no pulse; the trace runs from {times[0]:.6g} s to {times[-1]:.6g} s")

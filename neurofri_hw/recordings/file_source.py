@@ -31,6 +31,7 @@ class ReadOptions:
     sensor: str | None = None
     columns: str | None = None
     time_unit: str | None = None
+    sample_rate: float | None = None
 
 
 def open_file(path: Path) -> BinaryIO:
@@ -47,13 +48,14 @@ def open_file(path: Path) -> BinaryIO:
 class FileSource(Source):
     """Subclasses set `info` in `_open`."""
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+    def __init__(self, path: Path, options: ReadOptions, for_events: bool = True) -> None:
         super().__init__()
         self.path, self.options, self.file = path, options, open_file(path)
         self.resources = ExitStack()  # closed with the file
         self.length = os.fstat(self.file.fileno()).st_size
         try:
-            self._open()
+            if for_events:
+                self._open()
         except BaseException:
             self.close()
             raise

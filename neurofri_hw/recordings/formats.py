@@ -4,9 +4,9 @@ import logging
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from neurofri_hw.core.errors import RecordingError
+from neurofri_hw.core.errors import NotEvents, RecordingError
 from neurofri_hw.recordings.file_source import FileSource, ReadOptions, open_file
 from neurofri_hw.recordings.text.gzipped import GZIP, unpacked_head
 from neurofri_hw.recordings.text.table import looks_like_text
@@ -19,6 +19,11 @@ class Format(NamedTuple):
     recognises: Callable[[bytes], bool]  # from a file's first bytes
     reader: str = ""  # "module:Class" of a FileSource; imported on use
     refusal: str = ""  # for a format that is known but not read
+
+    @property
+    def source(self) -> type[FileSource]:
+        module, _, name = self.reader.partition(":")
+        return cast(type[FileSource], getattr(import_module(f"neurofri_hw.recordings.{module}"), name))
 
 
 def _starts(*magics: bytes) -> Callable[[bytes], bool]:
@@ -35,6 +40,7 @@ def _is_hdf5(head: bytes) -> bool:
 
 
 UNPACK = "unpack it first"
+WAV = Format(lambda head: head.startswith(b"WAVE", 8), refusal="this is a sampled trace, not a list of events")
 FORMATS = (  # the first that recognises a file takes it
     Format(lambda head: not head, refusal="the file is empty; record or copy it again"),
     Format(_starts(b"#!AER-DAT1", b"#!AER-DAT2"), "aedat.version2:Aedat2"),
@@ -68,10 +74,7 @@ FORMATS = (  # the first that recognises a file takes it
         "a Python pickle", b"\x80\x04\x95", b"\x80\x05\x95", b"\x80\x02}", b"\x80\x02c", b"\x80\x03}", b"\x80\x03c"
     ),
     _foreign("a picture or a document", b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"%PDF", remedy="name a file of events"),
-    Format(
-        lambda head: head.startswith(b"WAVE", 8),
-        refusal="this is a sampled trace; `neurofri encode` makes events of it",
-    ),
+    WAV,
     Format(
         lambda head: head.startswith((b"ftyp", b"moov"), 4) or head.startswith((b"RIFF", b"\x1aE\xdf\xa3")),
         refusal="this is a video, which holds no events; name a file of events",
@@ -82,15 +85,15 @@ FORMATS = (  # the first that recognises a file takes it
 )
 
 
+def format_of(head: bytes) -> Format:
+    return next(one for one in FORMATS if one.recognises(head))
+
+
 def open_recording(path: Path, options: ReadOptions | None = None) -> FileSource:
     with open_file(path) as file:
-        head = file.read(HEAD_BYTES)
-    found = next(one for one in FORMATS if one.recognises(head))
+        found = format_of(file.read(HEAD_BYTES))
     if found.refusal:
-        raise RecordingError(f"{path}: {found.refusal}")
-    module, _, name = found.reader.partition(":")
-    source: FileSource = getattr(import_module(f"neurofri_hw.recordings.{module}"), name)(
-        path, options or ReadOptions()
-    )
+        raise (NotEvents if found is WAV else RecordingError)(f"{path}: {found.refusal}")
+    source = found.source(path, options or ReadOptions())
     _log.info("opened %s: %s, %dx%d", path, source.info.format, source.info.width, source.info.height)
     return source

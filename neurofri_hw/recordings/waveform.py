@@ -1,43 +1,54 @@
-"""Sampled waveforms, in WAV or text: measured pulses and stimuli."""
+"""Sampled waveforms, in WAV, text or arrays: traces, measured pulses and stimuli."""
 
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from neurofri_hw.core.errors import RecordingError
-from neurofri_hw.recordings.file_source import open_file
+from neurofri_hw.recordings.arrays.array_file import ArrayFile
+from neurofri_hw.recordings.arrays.samples import TIME_WORDS, NoClock, Waveform, in_seconds, is_even
+from neurofri_hw.recordings.file_source import ReadOptions, open_file
+from neurofri_hw.recordings.formats import format_of
 from neurofri_hw.recordings.output import create
-from neurofri_hw.recordings.text.table import UNITS, Table, looks_like_text, name_words, unit_in
+from neurofri_hw.recordings.text.columns import POLARITIES, chosen_unit
+from neurofri_hw.recordings.text.table import Table, looks_like_text, name_words, unit_in
 
 MAX_SAMPLES, LONGEST_TRACE = 4_000_000, 50_000_000  # of a pulse or a stimulus, and of a trace to encode
-_TIME_WORDS = {"t", "time", "times", "timestamp", "second", "seconds", "sec", "s", "ms", "us", "ns"}
 
 
-class Waveform(NamedTuple):
-    times: np.ndarray  # seconds, rising
-    values: np.ndarray  # a row per signal
-
-
-def read_waveform(path: Path, sample_rate: float | None = None, most: int = MAX_SAMPLES) -> Waveform:
-    """`sample_rate` serves a text file that has no column of times."""
+def read_waveform(path: Path, options: ReadOptions | None = None, most: int = MAX_SAMPLES) -> Waveform:
     with open_file(path) as file:
-        head = file.read(1 << 16)
+        head, options = file.read(1 << 16), options or ReadOptions()
+    found = format_of(head)
     if head[:4] in (b"RIFF", b"RIFX", b"RF64"):
         waveform = _read_wav(path, most)
+    elif found.reader.startswith("arrays.") and issubclass(found.source, ArrayFile):
+        with found.source(path, options, for_events=False) as arrays:
+            waveform = arrays.waveform(most)
     elif head and looks_like_text(head):
-        waveform = (
-            _read_tektronix(path)
-            if head.lstrip(b'"').startswith(b"Record Length") and b",,," in head
-            else _read_text(path, sample_rate, most)
-        )
+        tektronix = head.lstrip(b'"').startswith(b"Record Length") and b",,," in head
+        waveform = _read_tektronix(path) if tektronix else _read_text(path, options, most)
     else:
-        raise RecordingError(f"{path}: the file is empty or not a waveform; use WAV, or text with a time and a value")
+        remedy = "use WAV, NumPy, MATLAB, HDF5, or text with a time and a value"
+        raise RecordingError(f"{path}: the file is empty or not a waveform; {remedy}")
+    return checked(waveform, str(path))
+
+
+def checked(waveform: Waveform, name: str) -> Waveform:
     if len(waveform.times) < 2 or not np.isfinite(waveform.values).all() or not waveform.values.any():
-        raise RecordingError(f"{path}: a waveform needs two or more finite samples, not all zero")
+        raise RecordingError(f"{name}: a waveform needs two or more finite samples, not all zero")
     return waveform
+
+
+def may_be_events(waveform: Waveform) -> bool:
+    """Whether these are rather the columns of a list of events that could not be read, which is no trace."""
+    times, values = waveform
+    polar = (np.isin(values, (*POLARITIES, 2)).mean(axis=1) > 0.98) & (np.ptp(values, axis=1) > 0)
+    timed = [row for row in (times, *values) if (np.diff(row) >= 0).mean() > 0.9 and np.ptp(row) > 0]
+    # A sampler keeps even time, but a simulator of circuits need not: its values have fractions, as places have not.
+    return not all(map(is_even, timed)) and bool(polar.any() or not (values % 1).any())
 
 
 def _too_long(path: Path, most: int) -> RecordingError:
@@ -64,8 +75,8 @@ def _read_wav(path: Path, most: int) -> Waveform:
         raise RecordingError(f"{path}: the WAV file is damaged ({str(error)[:120]}); save it again as PCM") from None
 
 
-def _read_text(path: Path, sample_rate: float | None, most: int) -> Waveform:
-    table, chunks = Table(path), list[np.ndarray]()
+def _read_text(path: Path, options: ReadOptions, most: int) -> Waveform:
+    table, chunks, sample_rate = Table(path), list[np.ndarray](), options.sample_rate
     if not table.width:
         raise RecordingError(f"{path}: no rows of numbers; give a time and a value on each line")
     for rows in table.rows(table.numeric):
@@ -82,7 +93,7 @@ def _read_text(path: Path, sample_rate: float | None, most: int) -> Waveform:
         (n, names[column])
         for names in table.headers()
         for n, column in enumerate(table.numeric)
-        if _TIME_WORDS & {*name_words(names[column])}
+        if TIME_WORDS & {*name_words(names[column])}
     ]
     if sample_rate and not named:
         return Waveform(np.arange(columns.shape[1]) / sample_rate, columns)
@@ -91,13 +102,12 @@ def _read_text(path: Path, sample_rate: float | None, most: int) -> Waveform:
     rising = [n for n, column in enumerate(columns) if (np.diff(column) > 0).all()]
     place = named[0][0] if named else min(rising, default=None)
     if place is None or len(columns) < 2:
-        raise RecordingError(f"{path}: no column of rising times; add one, or give its sample rate")
-    if place not in rising:
-        raise RecordingError(f"{path}: the times do not rise from row to row; sort them and remove repeats")
+        raise (RecordingError if named else NoClock)(
+            f"{path}: no column of rising times; add one, or give its sample rate"
+        )
     unit = next((unit for n, name in named if n == place and (unit := unit_in(name))), None)
-    if unit is None and np.median(np.diff(columns[place])) >= 1:
-        raise RecordingError(f"{path}: the unit of the times is ambiguous; name it in a header, such as t_us,value")
-    return Waveform(columns[place] / UNITS[unit or "s"], np.delete(columns, place, axis=0))
+    times = in_seconds(columns[place], chosen_unit(options.time_unit) or unit, str(path))
+    return Waveform(times, np.delete(columns, place, axis=0))
 
 
 def _read_tektronix(path: Path) -> Waveform:

@@ -13,7 +13,7 @@ from neurofri_hw.report.text import measured, printable, time_unit
 TABLE_SIGNALS, WIDTH = 4, 80
 _WINDOW_COLUMNS = ("window", "start_s", "period_s", "status", "reason", "events", "residual", "partial")
 _INNOVATION_COLUMNS = ("signal", "innovation", "delay_s", "delay_std_s", "amplitude", "amplitude_std", "delay_noise_s")
-COLUMNS = (*_WINDOW_COLUMNS, *_INNOVATION_COLUMNS, "region")
+COLUMNS = (*_WINDOW_COLUMNS, *_INNOVATION_COLUMNS, "region", "match", "unexplained_s")
 _LEAD, _DELAY = "{:>6} {:>10} {:>7} {:<6} ", 24
 _JSON = json.JSONEncoder(allow_nan=False, check_circular=False)
 
@@ -33,8 +33,11 @@ def _table(result: Result) -> str:
     for k, (delay, std) in enumerate(zip(result.delays_s, result.delay_std_s)):
         for signal, (values, stds) in enumerate(zip(result.amplitudes[:TABLE_SIGNALS], result.amplitude_std)):
             label = f"signal {signal}:" if signal else f"{measured(delay / size, std / size)} {unit}"
-            lines.append(f"{label:>{_DELAY}}  {measured(values[k], stds[k])}")
+            match = f" ({result.match[k]:.0%})" if result.match and not signal else ""
+            lines.append(f"{label:>{_DELAY}}  {measured(values[k], stds[k])}{match}")
     notes = [printable(result.reason) or "no innovations"] if result.reason or not lines else []
+    if spans := [f"{begin / size:.4g} to {end / size:.4g}" for begin, end in result.unexplained_s]:
+        notes.append(f"unexplained: {', '.join(spans)} {unit}")
     notes += [f"and {len(result.amplitudes) - TABLE_SIGNALS} more signals"] * (len(result.amplitudes) > TABLE_SIGNALS)
     notes += ["(partial)"] * result.partial + [f"of the light in {result.region}"] * bool(result.region)
     lines += wrap("; ".join(notes), WIDTH - len(indent))
@@ -56,12 +59,13 @@ def rows_of(result: Result) -> list[list[Any]]:
     """With the `COLUMNS`. A window with no innovations has one row."""
     shared = [getattr(result, column) for column in _WINDOW_COLUMNS]
     region, noises = result.region and " ".join(map(str, result.region)), result.delay_noise_s or result.delay_std_s
+    spans = "; ".join(f"{begin} {end}" for begin, end in result.unexplained_s) or None
     rows = [
-        [*shared, signal, k, *innovation, region]
+        [*shared, signal, k, *innovation, region, result.match[k] if result.match else None, spans]
         for signal, (values, stds) in enumerate(zip(result.amplitudes, result.amplitude_std))
         for k, innovation in enumerate(zip(result.delays_s, result.delay_std_s, values, stds, noises))
     ]
-    return rows or [[*shared, *[None] * len(_INNOVATION_COLUMNS), region]]
+    return rows or [[*shared, *[None] * len(_INNOVATION_COLUMNS), region, None, spans]]
 
 
 def _csv_rows(result: Result) -> str:
@@ -77,7 +81,7 @@ def _inert(text: str) -> str:
     return "'" * text.startswith(("=", "+", "-", "@")) + printable(text)
 
 
-_TABLE_HEADER = f"{_LEAD.format('window', 'start (s)', 'events', 'status')}{'delay':>{_DELAY}}  amplitude\n"
+_TABLE_HEADER = f"{_LEAD.format('window', 'start (s)', 'events', 'status')}{'delay':>{_DELAY}}  amplitude (match)\n"
 FORMATS = {
     "table": Format(_TABLE_HEADER, _table, ".txt", from_the_start=True),
     "jsonl": Format("", _json_line, ".jsonl"),

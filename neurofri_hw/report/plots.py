@@ -18,6 +18,7 @@ from neurofri_hw.report.steadiness import about_their_means
 from neurofri_hw.report.text import printable, time_unit
 
 ON, OFF, FIT, FOUND = "#d55e00", "#0072b2", "#222222", ("#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+UNEXPLAINED = "#f7ef9e"
 Z95, MOST_NAMED = 1.96, 6
 _BARS: dict[str, Any] = {"fmt": ".", "markersize": 4, "elinewidth": 0.8}
 
@@ -93,12 +94,24 @@ def _rates(axes: Axes, trace: Trace, size: float) -> None:
 
 def _levels(axes: Axes, trace: Trace, size: float) -> None:
     fitted = len(trace.fit) > 0
-    heights, dot = trace.levels if fitted else trace.rows, 14 if len(trace.times) < 600 else 4
+    # The levels of many pixels can be laid over each other only with a fit.
+    levelled = fitted or trace.pulses or not trace.rows.any()
+    heights, dot = trace.levels if levelled else trace.rows, 14 if len(trace.times) < 600 else 4
+    if trace.pulses and not trace.result.repeats and not trace.rows.any():
+        axes.plot(trace.times / size, heights, color="0.6", linewidth=0.6, zorder=0.5, drawstyle="steps-post")
+    _shade(axes, np.divide(trace.result.unexplained_s, size))
     for mine, colour, marker, label in ((trace.on, ON, "^", "ON events"), (~trace.on, OFF, "v", "OFF events")):
         axes.scatter(trace.times[mine] / size, heights[mine], dot, colour, marker=marker, linewidths=0, label=label)
     if fitted:
         axes.plot(trace.fit_times / size, trace.fit, color=FIT, linewidth=1, label="fitted signal")
-    axes.set_ylabel("level" if fitted else "channel")
+    axes.set_ylabel("level" if levelled else "channel")
+
+
+def _shade(axes: Axes, spans: np.ndarray) -> None:
+    if len(spans):
+        bars = [(begin, end - begin) for begin, end in spans]
+        style: dict[str, Any] = {"color": UNEXPLAINED, "linewidth": 0.5, "zorder": 0}
+        axes.broken_barh(bars, (0, 1), transform=axes.get_xaxis_transform(), label="unexplained", **style)
 
 
 def _innovations(axes: Axes, result: Result, truth: Comparison | None, size: float) -> None:
@@ -143,7 +156,7 @@ def _history(axes: Axes, results: Sequence[Result], repeats: bool = True) -> Non
     """At the scale of a period, neither the scatter nor the error bars could be seen."""
     origin = min((result.start_s for result in results), default=0.0)
     length, time_name = time_unit(max((r.start_s + r.period_s for r in results), default=1.0) - origin)
-    if repeats and (steady := about_their_means(results)):
+    if repeats and all(result.repeats for result in results) and (steady := about_their_means(results)):
         found, offsets, noises = steady
         size, unit = time_unit(float(np.quantile(np.abs(offsets) + Z95 * noises, 0.9)))
         times = np.array([result.start_s - origin for result in found])
@@ -163,6 +176,7 @@ def _history(axes: Axes, results: Sequence[Result], repeats: bool = True) -> Non
         times, heights = np.array(rows, float).reshape(-1, 2).T
         axes.vlines(times / length, 0, np.nan_to_num(heights), FOUND[0], linewidth=0.8)
         axes.plot(times / length, heights, ".", color=FOUND[0], markersize=4)
+        _shade(axes, np.array([np.add(span, r.start_s - origin) for r in results for span in r.unexplained_s]) / length)
         axes.set_ylabel("amplitude")
         axes.set_title("Innovations against time", loc="left", fontsize="medium")
     axes.axhline(0, color="0.7", linewidth=0.8)

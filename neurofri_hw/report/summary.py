@@ -14,6 +14,7 @@ from neurofri_hw.report.steadiness import STEADY, USUAL_COUNT, Follower
 from neurofri_hw.report.text import aligned, measured, printable, time_text, time_unit
 
 MOST_REASONS, MOST_COUNTS, MOST_LISTED = 32, 8, 12
+_OF_A_RATE = ("rate_hz", "rate_std_hz", "drift_ppm", "drift_std_ppm")
 
 
 class _Light:
@@ -26,9 +27,13 @@ class _Light:
         self._sum = self._squares = 0.0
         self._shortest = inf
         self._last: tuple[float, float] | None = None
+        self._unexplained, self._repeats = 0, True
 
-    def add(self, result: Result, follow: bool) -> None:
+    def add(self, result: Result, repeats: bool) -> None:
+        # The first window of a signal that does not repeat is followed too: each trigger may bring the same echoes.
+        follow, self._repeats = repeats or not self.statuses["ok"], repeats
         self.statuses[result.status] += 1
+        self._unexplained += len(result.unexplained_s)
         if not result.ok:
             kind, kinds = re.sub(r"[-\d.e]*\d", "", result.reason), self._reasons[result.status]
             if kind in kinds or len(kinds) < MOST_REASONS:
@@ -57,14 +62,13 @@ class _Light:
             "statuses": dict(self.statuses.most_common()),
             "reasons": reasons,
             "found": self._innovations,
+            "unexplained": self._unexplained,
         }
-        facts |= dict.fromkeys(
-            ("rate_hz", "rate_std_hz", "drift_ppm", "drift_std_ppm", "on_time_s", "duty", "intervals")
-        )
+        facts |= dict.fromkeys((*_OF_A_RATE, "on_time_s", "duty", "intervals"))
         facts |= {"innovations": [], "distances": []}
         usual = max(self._followers.values(), key=lambda one: one.windows, default=None)
         if usual and usual.windows >= USUAL_COUNT * self._with_innovations:
-            steady = usual.facts()
+            steady = {key: fact for key, fact in usual.facts().items() if self._repeats or key not in _OF_A_RATE}
             if all(
                 (one["scatter_s"] or 0) < max(STEADY * usual.period / usual.count, 3 * one["std_s"])
                 for one in steady["innovations"]
@@ -100,7 +104,7 @@ class Summary:
             repeats: Whether the signal may repeat. If so, the results decide.
         """
         light, self._steps = self._lights[tuple(result.region or ())], steps
-        light.add(result, repeats or not light.statuses["ok"])
+        light.add(result, repeats and result.repeats)
 
     @property
     def lights(self) -> list[dict[str, Any]]:
@@ -127,6 +131,8 @@ def _lines(light: dict[str, Any]) -> list[str]:
     counts = ", ".join(f"{count} {status}" for status, count in light["statuses"].items())
     lines = [f"The light in {light['region']}"] * bool(light["region"]) + [f"Windows: {counts}"]
     lines += [f"Mostly {status} because {printable(reason)}" for status, reason in light["reasons"].items()]
+    if light["unexplained"]:
+        lines.append(f"Waves that are not explained: {light['unexplained']}")
     if light["rate_hz"]:
         drift = measured(light["drift_ppm"], light["drift_std_ppm"])
         drifting = f", drifting by {drift} ppm over the run" * (light["drift_ppm"] is not None)

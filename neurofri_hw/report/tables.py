@@ -16,6 +16,7 @@ def to_arrays(results: Iterable[Result]) -> dict[str, np.ndarray]:
     """An array for each field, with a row for each window. What a window lacks is NaN.
 
     The delays are windows x innovations, and the amplitudes windows x signals x innovations.
+    The unexplained spans are windows x spans x 2.
 
     Args:
         results: From `decode`.
@@ -26,11 +27,12 @@ def to_arrays(results: Iterable[Result]) -> dict[str, np.ndarray]:
     arrays = {name: np.array([getattr(result, name) for result in results]) for name in _PER_WINDOW}
     arrays["residual"] = np.array([result.residual for result in results], float)
     arrays["region"] = np.array([result.region or np.full(4, np.nan) for result in results], float).reshape(-1, 4)
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("delays_s", "delay_std_s", "delay_noise_s"), (count,))
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("delays_s", "delay_std_s", "delay_noise_s", "match"), (count,))
+    shapes["unexplained_s"] = max((len(result.unexplained_s) for result in results), default=0), 2
     for name, shape in (shapes | dict.fromkeys(("amplitudes", "amplitude_std"), (signals, count))).items():
         arrays[name] = np.full((len(results), *shape), np.nan)
         for row, result in zip(arrays[name], results):
-            if (values := np.array(getattr(result, name), float)).size:
+            if (values := np.array(getattr(result, name) or [], float)).size:
                 row[tuple(map(slice, values.shape))] = values
     return arrays
 

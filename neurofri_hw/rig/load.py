@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from neurofri_hw.core.errors import NeurofriError, RigError
 from neurofri_hw.fri.signals import cut_pulses
+from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.recordings.output import create
 from neurofri_hw.recordings.text.table import encoding_of
 from neurofri_hw.rig.calibration import read_calibration
@@ -175,7 +176,9 @@ def _measured_pulse(rig: Rig, folder: Path) -> dict[str, Any]:
     if pulse.shape != "measured":
         raise RigError(f'signal.pulse: a file goes with shape = "measured", not "{pulse.shape}"')
     try:
-        times, values = read_waveform(folder / os.path.expanduser(pulse.file), pulse.sample_rate)
+        times, values = read_waveform(
+            folder / os.path.expanduser(pulse.file), ReadOptions(sample_rate=pulse.sample_rate)
+        )
     except NeurofriError as error:
         raise RigError(f"signal.pulse.file: {error}") from None
     if pulse.span:

@@ -148,6 +148,7 @@ class SourceSection(Section):
     sensor: Text = None
     columns: Text = None
     time_unit: Text = None
+    sample_rate: Frequency = None
 
 
 class StimulusSection(Section):

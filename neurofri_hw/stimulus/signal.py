@@ -9,9 +9,10 @@ import numpy as np
 
 from neurofri_hw.core.errors import NeurofriError, RigError
 from neurofri_hw.fri.signals import Dirac, MeasuredPulse, Model, Signal, Spline, TrigPolynomial, bspline
+from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.rig.load import beside
 from neurofri_hw.rig.schema import Rig
-from neurofri_hw.rig.to_plan import harmonics_of, model_of, settled_periods, thresholds_of
+from neurofri_hw.rig.to_plan import harmonics_of, model_of, settled_periods, shapes_of, thresholds_of
 
 BOARD_SWING, LOG_SWING, LINEAR_SWING = 800.0, 2.0, 1.2
 DEFAULT_COUNT = 4
@@ -146,10 +147,23 @@ def _unscaled(rig: Rig, random: np.random.Generator) -> Stimulus:
         shapes, weights = _waveform(rig, wanted.waveform, signals, span)
     else:
         assert delays is not None and amplitudes is not None
-        shapes, weights = [(model, float(time)) for time in delays], amplitudes
+        shapes, weights = _innovations(rig, model, delays, amplitudes)
     harmonics = None if not rig.filtered else harmonics_of(rig)
     causal = (rig.kernel.order, settled[1]) if settled else None
     return Stimulus(period, cycle, delays, amplitudes, shapes, weights, harmonics, causal)
+
+
+def _innovations(
+    rig: Rig, model: Model, delays: np.ndarray, amplitudes: np.ndarray
+) -> tuple[list[tuple[Model, float]], np.ndarray]:
+    """Where each signal has a pulse of its own, the others' have no weight in it."""
+    own, signals = shapes_of(rig), len(amplitudes)
+    if len(own) < 2:
+        return [(model, float(time)) for time in delays], amplitudes
+    if len(own) != signals:
+        raise RigError(f"signal.pulse: it holds {len(own)} shapes for {signals} signals; give one, or one each")
+    weights = (np.eye(signals)[:, :, None] * amplitudes).reshape(signals, -1)
+    return [(shape, float(time)) for shape in own for time in delays], weights
 
 
 def _flicker(rig: Rig, period: float, signals: int, random: np.random.Generator) -> Stimulus:
@@ -228,7 +242,7 @@ def _waveform(rig: Rig, name: str, signals: int, span: float) -> tuple[list[tupl
     from neurofri_hw.recordings.waveform import read_waveform
 
     try:
-        times, values = read_waveform(beside(rig, name), rig.stimulus.sample_rate)
+        times, values = read_waveform(beside(rig, name), ReadOptions(sample_rate=rig.stimulus.sample_rate))
     except NeurofriError as error:
         raise RigError(f"stimulus.waveform: {error}") from None
     if len(values) not in (1, signals) or np.ptp(times) > 1.001 * span:

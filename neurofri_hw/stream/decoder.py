@@ -41,6 +41,9 @@ class Decoder:
             raise RigError(f'window.start is "trigger" but {info.name} has no triggers; use "first-event" or a time')
         self._plan, self._rate = plan, info.ticks_per_second
         self.channels = Channels(plan, info)
+        if len(plan.problem.shapes) not in (0, signals := len(self.channels.signal_bounds) - 1):
+            counts = f"{len(plan.problem.shapes)} shapes for {signals} signals"
+            raise RigError(f"signal.pulse: it holds {counts}; give one, or one each")
         self._buffer = EventBuffer(self.channels, self._rate)
         self._problem = replace(plan.problem, tick=1 / self._rate)
         origin = plan.start * self._rate if isinstance(plan.start, Fraction) else None
@@ -298,6 +301,7 @@ class Decoder:
         """Of a signal that never repeats, only the innovations that fall in this window."""
         estimate = self._borders.own(estimate, length, self._estimator.margin(self._problem) / 8, adjoining)
         count, found = self._problem.count, len(estimate.delays)
-        if isinstance(self._schedule, Triggered) and estimate.status == "ok" and count not in (None, found):
-            return Estimate("misfit", f'{found} innovations follow the trigger, not {count}; set signal.count = "auto"')
+        counted = isinstance(self._schedule, Triggered) or not self._problem.spline  # a keyed light's edges never are
+        if counted and estimate.status == "ok" and count not in (None, found):
+            return Estimate("misfit", f'the window holds {found} innovations, not {count}; set signal.count = "auto"')
         return estimate

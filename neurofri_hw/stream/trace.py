@@ -4,7 +4,7 @@ import numpy as np
 
 from neurofri_hw.core.results import Trace
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals
-from neurofri_hw.fri.signals import Dirac, Signal, Spline, TrigPolynomial
+from neurofri_hw.fri.signals import Signal, TrigPolynomial
 from neurofri_hw.stream.windows import Decoded
 
 MOST_CHANNELS = 48
@@ -28,14 +28,13 @@ def trace_of(window: Decoded) -> Trace | None:
         else np.arange(len(counts))
     )
     shown = first + typical[:: max(1, len(typical) // MOST_CHANNELS)][:MOST_CHANNELS]
-    fit_times = np.linspace(0, period, POINTS) if len(window.estimate.delays) else np.empty(0)
-    fit = _fit(window, signal, fit_times)
+    fit_times, fit = _curve(window, signal)
     columns: list[list[np.ndarray]] = [[], [], [], []]
     for row, channel in enumerate(shown):
         begin, end = seen.channel_bounds[channel : channel + 2]
         if sum(map(len, columns[0])) >= MOST_EVENTS:
             break
-        times, signs = seen.times[begin:end][:MOST_EVENTS], seen.polarities[begin:end][:MOST_EVENTS]
+        times, signs = seen.times[begin:end], seen.polarities[begin:end]
         levels = np.cumsum(signs * seen.thresholds[channel, (signs > 0).astype(int)])
         folded = times % period if window.problem.repeats or window.problem.filtered else times
         if len(fit):
@@ -43,16 +42,39 @@ def trace_of(window: Decoded) -> Trace | None:
             # A camera's levels drift, since its ON and OFF thresholds differ.
             drifts = window.problem.sensor.camera and window.problem.filtered and np.ptp(times) > 0
             levels += np.polyval(np.polyfit(times, apart, 1), times) if drifts else np.median(apart)
-        inside = (folded >= 0) & (folded < period)
+        inside = np.flatnonzero((folded >= 0) & (folded < period))
+        inside = inside[_extremes(levels[inside])]
         for column, values in zip(columns, (folded, signs > 0, np.full(len(times), row), levels)):
             column.append(values[inside])
     times, on, rows, levels = map(np.concatenate, columns)
-    return Trace(window.result, times, on, rows, levels, fit_times, fit)
+    return Trace(window.result, times, on, rows, levels, fit_times, fit, pulses=callable(window.problem.model))
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    """Which to draw. Of too many, the lowest and the highest of each run, so that no wave is lost."""
+    if len(values) <= MOST_EVENTS:
+        return np.arange(len(values))
+    run = -(-2 * len(values) // MOST_EVENTS)
+    runs = np.pad(values, (0, -len(values) % run), "edge").reshape(-1, run)
+    return np.unique(np.array([runs.argmin(axis=1), runs.argmax(axis=1)]) + run * np.arange(len(runs)))
+
+
+def _curve(window: Decoded, signal: int) -> tuple[np.ndarray, np.ndarray]:
+    """The fitted signal, at ascending times in the window."""
+    problem, estimate = window.problem, window.estimate
+    if not len(estimate.delays):
+        return np.empty(0), np.empty(0)
+    if estimate.curves is None:
+        times = np.linspace(0, problem.period, POINTS)
+        return times, _fit(window, signal, times)
+    times, values = estimate.curves[0], estimate.curves[1][signal]
+    times = times % problem.period if problem.repeats or problem.filtered else times
+    inside = np.argsort(times)[slice(*np.sort(times).searchsorted((0, problem.period)))]
+    drawn = inside[_extremes(values[inside])]
+    return times[drawn], values[drawn]
 
 
 def _fit(window: Decoded, signal: int, times: np.ndarray) -> np.ndarray:
-    if not len(times):
-        return times
     problem, delays = window.problem, window.estimate.delays
     amplitudes = np.nan_to_num(window.estimate.amplitudes[signal])
     if problem.filtered:
@@ -61,10 +83,7 @@ def _fit(window: Decoded, signal: int, times: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(1 + values - values.mean(), 0.03)) if problem.linear_light else values
     if problem.repeats:
         return Signal(problem.model, problem.period, delays, amplitudes)(times)
-    offsets = times[:, None] - delays
-    return np.asarray(
-        ((offsets >= 0) if isinstance(problem.model, Spline | Dirac) else problem.model(offsets)) @ amplitudes
-    )
+    return np.asarray((times[:, None] >= delays) @ amplitudes)  # steps that do not repeat
 
 
 def _rates_of(window: Decoded, arrivals: Arrivals) -> Trace | None:

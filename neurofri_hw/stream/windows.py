@@ -63,6 +63,7 @@ class Decoded:
             None if self.region is None else list(self.region),
             None if found.match is None else found.match.tolist(),
             [list(span) for span in found.unexplained],
+            self.problem.repeats,
         )
 
 

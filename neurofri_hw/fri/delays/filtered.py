@@ -7,11 +7,11 @@ import numpy as np
 from neurofri_hw.fri.delays import least_squares
 from neurofri_hw.fri.delays.judge import CHECK_MODEL, Judge
 from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.inference.tests import ENDED_EARLY
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series import levels
 from neurofri_hw.fri.series.camera import increments
 from neurofri_hw.fri.series.camera.pilots import WarmStart
-from neurofri_hw.fri.inference.tests import ENDED_EARLY
 
 WHOLE = 0.85  # of a period: a file ends at its last event, a little before the period does
 MOST_SPLITS = 3  # innovations in the series, for each pulse that the fit in clutter sees

@@ -10,9 +10,9 @@ from scipy import special
 from neurofri_hw.fri.delays.least_squares import precision, signal_costs
 from neurofri_hw.fri.delays.search import Landscape, Minima
 from neurofri_hw.fri.estimate import Estimate, no_innovations, pair_delays
+from neurofri_hw.fri.inference.tests import ENDED_EARLY, NEEDLESS, Doubts
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.series.fit import SeriesFit
-from neurofri_hw.fri.inference.tests import ENDED_EARLY, NEEDLESS, Doubts
 
 SEARCH_AGAIN = 0.02  # a residual this unlikely sends the search wider
 REJECT = 1e-4  # and one this unlikely is a misfit
@@ -200,7 +200,9 @@ class Judge:
             amplitudes, amplitude_std = _spread(amplitudes, present), _spread(amplitude_std, present)
         delays, delay_std = fit.delays * period, delay_std * period
         changing = delay_std * self.series.changing_share
-        return Estimate("ok", reason, delays, delay_std, amplitudes, amplitude_std, refusal.residual, changing)
+        # Every harmonic holds a part of every pulse, so the series has one match for all.
+        match = np.full(count, max(1 - cost / self.landscape.power, 0.0)) if callable(self.problem.model) else None
+        return Estimate("ok", reason, delays, delay_std, amplitudes, amplitude_std, refusal.residual, changing, match)
 
     def _doubts(self, found: Minima, fit: Fit, delay_std: np.ndarray, scale: float, widening: float) -> Doubts:
         cost = float(found.costs[0])

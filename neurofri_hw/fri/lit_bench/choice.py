@@ -8,6 +8,7 @@ import numpy as np
 from neurofri_hw.fri.delays import filtered
 from neurofri_hw.fri.delays.judge import CHECK_MODEL, Judge
 from neurofri_hw.fri.estimate import Estimate, pair_delays
+from neurofri_hw.fri.inference.tests import ENDED_EARLY
 from neurofri_hw.fri.lit_bench import findings
 from neurofri_hw.fri.lit_bench import model as m
 from neurofri_hw.fri.lit_bench.fit import BenchFit
@@ -17,7 +18,6 @@ from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, Observation, Problem
 from neurofri_hw.fri.series.camera.increments import FEWEST_INLIERS, MOST_NOISE, SHRINKING, THRESHOLD_SPREAD
 from neurofri_hw.fri.series.camera.pilots import WarmStart
 from neurofri_hw.fri.series.fit import SeriesFit
-from neurofri_hw.fri.inference.tests import ENDED_EARLY
 
 MOST_SIGNALS, FEWEST_PIXELS, MOST_PERIODS = 16, 4, 32  # beyond these, only the plain fit is used
 MANY_HARMONICS, SCREENED_PIXELS = 16, 8

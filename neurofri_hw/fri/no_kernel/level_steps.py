@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
-from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.inference.tests import Doubts
+from neurofri_hw.fri.problem import Observation, Problem
 
 ROUNDING = 2e-15  # of a time, relative to the window
 SETTLING = 3.0  # time constants of an RC filter: the longest pause within a step that still crosses a level

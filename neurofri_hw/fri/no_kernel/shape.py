@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations, wrapped
+from neurofri_hw.fri.inference.tests import ENDED_EARLY, Doubts
 from neurofri_hw.fri.no_kernel import noise
 from neurofri_hw.fri.no_kernel.arrivals import GROUPS, Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import is_only_background
 from neurofri_hw.fri.no_kernel.grain import grain_of, spread_out
 from neurofri_hw.fri.no_kernel.light import REMEMBERED_FITS, Fitted
 from neurofri_hw.fri.problem import Problem
-from neurofri_hw.fri.inference.tests import ENDED_EARLY, Doubts
 
 BINS, MOST_HARMONICS = 256, 40
 PHASES = (np.arange(BINS) + 0.5) / BINS

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.inference.tests import NEEDLESS, Doubts
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.signals import periodic_atom
-from neurofri_hw.fri.inference.tests import NEEDLESS, Doubts
 
 MOST_INCREMENTS = 1500
 MOST_INNOVATIONS = 32

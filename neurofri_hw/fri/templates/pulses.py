@@ -63,8 +63,10 @@ class PulseEstimator:
         near = self.margin(problem) / 8
         reported = [one for one in pulses if is_periodic(problem) or -near < one.delay < problem.period + near]
         estimate = doubts.refusal() or _estimate(problem, template, reported, seen.signals)
-        curve = trace.times, look.baseline[0] + fitted[0]
-        return _mentioning(replace(estimate, residual=_residual(trace, accounts), curve=curve), _within(problem, spans))
+        curves = trace.times, look.baseline + fitted
+        return _mentioning(
+            replace(estimate, residual=_residual(trace, accounts), curves=curves), _within(problem, spans)
+        )
 
 
 def _with_no_events(problem: Problem, signals: int) -> Estimate:
@@ -126,7 +128,7 @@ def _mentioning(estimate: Estimate, spans: list[tuple[float, float]]) -> Estimat
     if not spans:
         return estimate
     waves = "1 wave is" if len(spans) == 1 else f"{len(spans)} waves are"
-    mention = f"{waves} not reported; see unexplained_s"
+    mention = f"{waves} not explained, and so not reported"
     return replace(estimate, reason="; ".join(filter(None, (estimate.reason, mention))), unexplained=tuple(spans))
 
 

@@ -5,6 +5,7 @@ from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from neurofri_hw.fri.inference.tests import is_needed
 from neurofri_hw.fri.templates.detection import Levels
@@ -34,12 +35,12 @@ class Search:
     def run(self, peaks: np.ndarray, long: bool) -> Account | None:
         """None if no pulse is there after all. `long` says that the wave lasts far longer than a pulse does.
 
-        Enough pulses would fit any long wave. So if its peaks do not fit one that is long or has several, none is added.
+        Enough pulses would fit anything. So none is added to a long wave, or one of many peaks, that these fit poorly.
         """
         if (start := self._sound_part(self._fitted(peaks))) is None:
             return None
-        if (long or start.count > 2) and (errors := start.shape_errors()).max() > POOR:
-            alike = errors < (POOR if long else MOST_ERROR)
+        if (long or start.count > 2) and start.shape_errors().max() > POOR:
+            alike = _reportable(start, POOR if long else MOST_ERROR)
             return Account(start, self._rivals(start, self._hops(start)) if alike.any() else [], alike)
         start, cycles = self._in_the_best_cycles(start)
         grown, splits = self._grown(start)
@@ -47,7 +48,7 @@ class Search:
         if best is not start:
             best, cycles = self._in_the_best_cycles(best)
         best = self._reweighted(best)
-        return Account(best, cycles + (splits if best.count == grown.count else []), best.shape_errors() < MOST_ERROR)
+        return Account(best, cycles + (splits if best.count == grown.count else []), _reportable(best, MOST_ERROR))
 
     def _fitted(self, delays: np.ndarray) -> Group:
         """The widths are freed only where the wave calls for that, since they make close pulses harder to time."""
@@ -170,6 +171,21 @@ class Search:
             delays, stretches, _ = group.pulses
             group, assumed = self._wave.fit(delays, stretches if stretches.any() else None, variance), variance
         return group
+
+
+def _reportable(group: Group, most_error: float) -> np.ndarray:
+    """Whether each pulse is like the template, and is more than a part of a distorted one.
+
+    A ringing pulse that is clipped or smeared shows several peaks that fit poorly. It counts once, at the highest.
+    """
+    template, delays, errors = group.wave.template, group.pulses.delays, group.shape_errors()
+    alike = errors < most_error
+    if not len(template.rival_lags):
+        return alike
+    matched = np.abs(template.matched(group.wave.data)).max(axis=0)
+    heights = ndimage.maximum_filter1d(matched, 3)[np.abs(group.wave.trace.times[:, None] - delays).argmin(axis=0)]
+    one_wave = (np.abs(delays[:, None] - delays) < template.length) & (np.maximum(errors[:, None], errors) > POOR)
+    return np.asarray(alike & ~(one_wave & (heights[:, None] < heights)).any(axis=1))
 
 
 def _is_clean(group: Group) -> bool:

@@ -21,7 +21,7 @@ FEWEST_CELLS, MOST_CELLS = 16, 256  # in the pulse's length
 PADDING = 0.5  # of the pulse's length, to each side of it: the baseline is known from there
 WIDEST = 3.0  # a pulse may be this many times wider or narrower than the template,
 STILL_ALIKE = 0.5  # as long as the template explains this share of its energy
-CLOSEST = 0.9  # two pulses whose envelopes overlap more than this are one pulse of another shape
+CLOSEST = 0.75  # two pulses whose envelopes overlap more than this are one pulse of another shape
 RINGING = 0.45  # a side lobe of the autocorrelation above this makes a rival minimum
 
 
@@ -116,7 +116,7 @@ def _most_stretch(times: np.ndarray, shapes: np.ndarray) -> float:
 
 
 def _white_noise_in(rows: np.ndarray) -> np.ndarray:
-    """Its standard deviation is the less of two upper bounds. Ringing raises only the first, and edges only the second."""
+    """The lower of two bounds on its standard deviation. Ringing raises only the first, and edges the second."""
     from_bends = MAD_TO_SIGMA * np.median(np.abs(np.diff(rows, 2)), axis=1) / np.sqrt(6)
     taper = np.hanning(rows.shape[1])
     power = np.abs(fft.rfft(rows * taper)) ** 2 / (taper @ taper)
@@ -161,7 +161,9 @@ def is_periodic(problem: Problem) -> bool:
 @lru_cache(maxsize=8)
 def template_of(problem: Problem) -> Template:
     pulses, period = problem.shapes or (problem.model,), problem.period
-    ends = [one.times[[0, -1]] if isinstance(one, MeasuredPulse) else (-one.reach, one.reach) for one in pulses]
+    ends = [
+        (one.times[0], one.times[-1]) if isinstance(one, MeasuredPulse) else (-one.reach, one.reach) for one in pulses
+    ]
     support = float(np.min(ends)), float(np.max(ends))
     if problem.filtered:
         return Template([_filtered(problem.gains_of(one), period) for one in pulses], support, period)

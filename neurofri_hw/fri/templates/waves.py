@@ -15,7 +15,7 @@ DISTURBED = 0.05  # thresholds: a wave is fitted again if its neighbours have ch
 
 
 def fit_waves(template: Template, trace: Trace, look: FirstLook) -> list[Account]:
-    """By backfitting: each wave is fitted to what the others leave, first as their peaks have it and then their fits."""
+    """By backfitting: each is fitted to what the others leave, going by their peaks until they are fitted too."""
     pulses = [look.peaks.select(part) for part in _in_waves(template, look.peaks.delays)]
     left, detrended = trace.levels - summed(template, trace, pulses), trace.levels - look.baseline
     power = ((detrended / template.peaks[:, None]) ** 2).sum(axis=0)

@@ -6,6 +6,7 @@ from typing import Any
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.recordings.arrays.events import ArrayEvents
 from neurofri_hw.recordings.arrays.layout import layouts
+from neurofri_hw.recordings.arrays.samples import Waveform, waveform_in
 from neurofri_hw.recordings.file_source import FileSource
 
 
@@ -19,6 +20,18 @@ class ArrayFile(FileSource):
 
     def _check(self, array: Any) -> None:
         """Refuse an array that should not be read."""
+
+    def _attributes(self) -> dict[str, Any]:
+        """Single numbers that the format keeps beside its arrays, by their paths."""
+        return {}
+
+    def waveform(self, most: int) -> Waveform:
+        """For a file that was not opened for its events."""
+        with self.library_errors(f"{self.form} file"):
+            self.arrays = self._arrays()
+            for array in self.arrays.values():
+                self._check(array)
+            return waveform_in({**self._attributes(), **self.arrays}, str(self.path), self.options, most)
 
     def _stated_size(self) -> tuple[int, int] | None:
         sides = [self.number(side) for side in ("width", "height")]

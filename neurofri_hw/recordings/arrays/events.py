@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from neurofri_hw.core.errors import RecordingError
+from neurofri_hw.core.errors import NotEvents, RecordingError
 from neurofri_hw.core.events import LATEST_TICK, MAX_PIXELS, MAX_SIDE, MICROSECONDS, EventBatch, Gap, SourceInfo, join
 from neurofri_hw.recordings import sensors
 from neurofri_hw.recordings.arrays.layout import SAMPLE_ROWS, Layout
@@ -63,9 +63,7 @@ class ArrayEvents:
             while self.rate < FINEST_TICKS and not _are_whole(t, self.rate, per_second):
                 self.rate *= 10
         if 2 * unsound > self.layout.length:
-            raise RecordingError(
-                f"{self._name}: most rows are not events (a polarity is 1, and 0 or -1); check --columns"
-            )
+            raise NotEvents(f"{self._name}: most rows are not events (a polarity is 1, and 0 or -1); check --columns")
         while self.rate > MICROSECONDS and (largest + abs(self.offset)) / per_second * self.rate >= LATEST_TICK / 2:
             self.rate //= 10
 

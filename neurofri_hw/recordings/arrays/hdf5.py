@@ -49,6 +49,11 @@ class Hdf5(ArrayFile):
                 remedy = "open the RAW file, or put" if code == ECF else "install hdf5plugin, or put"
                 raise self.error(f"it needs the compression filter {code} ({name}); {remedy} that in HDF5_PLUGIN_PATH")
 
+    def _attributes(self) -> dict[str, Any]:
+        holders = {"", *self.arrays, *(path.rpartition("/")[0] for path in self.arrays)}
+        found = ((path, *item) for path in holders for item in self._root[path or "/"].attrs.items())
+        return {f"{path}/{key}".lstrip("/"): np.asarray(value) for path, key, value in found if np.size(value) == 1}
+
     def _stated_size(self) -> tuple[int, int] | None:
         for holder in (self._root[self.stream or "/"], self._root):
             if sides := re.search(r"(\d+)x(\d+)", str(holder.attrs.get("geometry", ""))):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.errors import RecordingError, RigError
+from neurofri_hw.core.errors import NotEvents, RigError
 from neurofri_hw.recordings.text.columns import NAME_THEM, from_names, from_values
 
 SAMPLE_ROWS = 20_000
@@ -51,7 +51,7 @@ def layouts(arrays: Mapping[str, Any], option: str | None, name: str) -> dict[st
     found = named or {path: one for path, one in matrices.items() if "event" in path.lower()} or matrices
     if not found:
         listed = ", ".join(list(arrays)[:12])[:200]
-        raise RecordingError(f"{name}: {NO_EVENTS}, all of one length; it has {listed or 'none'}")
+        raise NotEvents(f"{name}: {NO_EVENTS}, all of one length; it has {listed or 'none'}")
     # A stream of triggers has no places.
     return {path: one for path, one in found.items() if "trigger" not in path.lower()} or found
 
@@ -88,7 +88,7 @@ def _matrix(array: Any, option: str | None, name: str) -> Layout:
         if found is None or option.count(",") + 1 != width:
             raise RigError(f"--columns {option} does not describe the {width} columns of {name}; {NAME_THEM}")
     elif width < 2 or not length:
-        raise RecordingError(f"{name}: {NO_EVENTS}")
+        raise NotEvents(f"{name}: {NO_EVENTS}")
     else:
         with np.errstate(all="ignore"):
             found = from_values(np.array([column(place, slice(SAMPLE_ROWS)) for place in range(width)], float), name)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from neurofri_hw.core.events import EventBatch
 from neurofri_hw.core.source import Source
 from neurofri_hw.recordings.arrays.events import ArrayEvents
 from neurofri_hw.recordings.arrays.layout import Layout, layouts
+from neurofri_hw.recordings.arrays.samples import Waveform, waveform_in
 from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.recordings.prophesee.files import UNKNOWN_SIZE
+from neurofri_hw.recordings.waveform import LONGEST_TRACE, checked
 
 NAME = "the array"
 IN_ORDER = {4: "txyp", 3: ("t", "channel", "p"), 2: "tp"}  # of columns that come without names
@@ -43,7 +46,7 @@ class MemoryEvents(Source):
         events = events.numpy() if hasattr(events, "numpy") else events  # dv-processing's store, or a tensor
         if hasattr(events, "keys"):
             arrays = {str(name): np.asarray(events[name]) for name in events.keys()}  # noqa: SIM118
-        elif isinstance(events, tuple | list) and len(events) in IN_ORDER:
+        elif isinstance(events, tuple | list) and len(events) in IN_ORDER and np.ndim(events[0]):
             arrays = dict(zip(IN_ORDER[len(events)], map(np.asarray, events)))
         else:
             arrays = {"events": np.asarray(events)}
@@ -60,7 +63,23 @@ class MemoryEvents(Source):
             yield from events
 
 
+def samples_in(source: Any, options: ReadOptions) -> Waveform:
+    """A sampled trace: an array with a column for each signal, a pair of times and values, or named columns."""
+    if hasattr(source, "keys"):
+        arrays = {str(name): np.asarray(source[name]) for name in source.keys()}  # noqa: SIM118
+    elif isinstance(source, tuple | list) and len(source) == 2 and np.ndim(source[0]) == 1:
+        arrays = {"t": np.asarray(source[0]), "values": np.asarray(source[1])}
+        if len(arrays["t"]) not in arrays["values"].shape:
+            raise RecordingError(f"{NAME}: give as many times as samples")
+    else:
+        arrays = {"values": np.asarray(source.numpy() if hasattr(source, "numpy") else source)}
+    return checked(waveform_in(arrays, NAME, options, LONGEST_TRACE), NAME)
+
+
 def _is_one_batch(events: Any) -> bool:
-    if isinstance(events, tuple | list):  # of columns, or else of batches
-        return len(events) in IN_ORDER and all(np.ndim(one) == 1 and not np.asarray(one).dtype.names for one in events)
+    if isinstance(events, tuple | list):  # of columns, or of samples, or else of batches
+        columns = len(events) in IN_ORDER and all(
+            np.ndim(one) == 1 and not np.asarray(one).dtype.names for one in events
+        )
+        return columns or (len(events) > 0 and isinstance(events[0], Real))
     return isinstance(events, np.ndarray | Mapping) or hasattr(events, "numpy") or hasattr(events, "columns")

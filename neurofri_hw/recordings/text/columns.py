@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.errors import RecordingError, RigError
+from neurofri_hw.core.errors import NotEvents, RecordingError, RigError
 from neurofri_hw.core.events import MAX_SIDE
 from neurofri_hw.recordings.text.table import UNITS, Table, name_words, unit_in
 
@@ -40,9 +40,7 @@ def find_columns(table: Table, option: str | None) -> Columns:
         if named := from_names(names):
             return named
         if len(set(map(_role, names)) - {None}) > 1:
-            raise RecordingError(
-                f"{table.path}: the header's columns are not a time, a place and a polarity; {NAME_THEM}"
-            )
+            raise NotEvents(f"{table.path}: the header's columns are not a time, a place and a polarity; {NAME_THEM}")
     if not table.sample:
         raise RecordingError(f"{table.path}: no events: the text has no rows of numbers such as 't x y polarity'")
     for width in {2, 3, 4} - {table.width}:
@@ -68,7 +66,7 @@ def from_names(names: list[str]) -> Columns | None:
 
 def _from_values(table: Table) -> Columns:
     if not 2 <= table.width <= 4:
-        raise RecordingError(f"{table.path}: {table.width} columns and no header; {NAME_THEM}")
+        raise NotEvents(f"{table.path}: {table.width} columns and no header; {NAME_THEM}")
     values = next(table.rows(list(range(table.width)))).values[: -1 if len(table.sample) > 20 else None]
     return from_values(values.T, str(table.path))
 
@@ -102,9 +100,9 @@ def from_values(values: np.ndarray, name: str) -> Columns:
     if len(layouts) != 1:
         fractional = sum(not mostly(column % 1 == 0) and not rises for column, rises in zip(values, rising))
         if not layouts and any(polar) and any(rising) and fractional:
-            raise RecordingError(f"{name}: {FRACTIONS}")
+            raise NotEvents(f"{name}: {FRACTIONS}")
         cause = "the order of the columns is ambiguous" if layouts else "no columns look like times and polarities"
-        raise RecordingError(f"{name}: there is no header and {cause}; {NAME_THEM}")
+        raise (RecordingError if layouts else NotEvents)(f"{name}: there is no header and {cause}; {NAME_THEM}")
     return Columns(layouts[0], None)
 
 

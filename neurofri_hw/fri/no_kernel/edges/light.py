@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.inference.tests import ENDED_EARLY, Doubts
 from neurofri_hw.fri.no_kernel import noise
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import is_only_background
@@ -19,7 +20,6 @@ from neurofri_hw.fri.no_kernel.edges.kinds import Kind, Table, learn_kinds
 from neurofri_hw.fri.no_kernel.grain import grain_of, spread_out
 from neurofri_hw.fri.no_kernel.light import REMEMBERED_FITS, Fitted
 from neurofri_hw.fri.problem import Problem
-from neurofri_hw.fri.inference.tests import ENDED_EARLY, Doubts
 
 ANCHORS = 12  # windows whose delays are kept in place when the responses are revised
 WELL_SEEN = 8  # edges of a kind
