@@ -82,10 +82,10 @@ def test_no_module_reaches_into_anothers_private_attributes():
 
 
 def test_every_row_of_the_tables_has_what_it_promises():
-    assert all(
-        hasattr(solver.module, "margin") and hasattr(solver.module, "light" if solver.learns else "fit")
-        for solver in SOLVERS
-    )
+    for solver in SOLVERS:
+        assert hasattr(solver.estimator(), "margin") and hasattr(
+            solver.estimator(), "light" if solver.learns else "fit"
+        )
     for scheme in SCHEMES.values():
         assert hasattr(scheme.module, "open_device") and hasattr(scheme.module, "listed") == bool(scheme.heading)
 

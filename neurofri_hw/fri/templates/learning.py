@@ -11,6 +11,7 @@ from scipy import fft, ndimage, special
 
 from neurofri_hw.fri.inference.noise import MAD_TO_SIGMA
 from neurofri_hw.fri.inference.tests import detection_limit
+from neurofri_hw.fri.templates.template import RINGING
 
 FEWEST_SAMPLES, MOST_SAMPLES = 64, 1 << 21  # a longer trace is looked at piece by piece
 OCTAVES = 4  # a band's coarse edge, in times its fine one
@@ -23,7 +24,7 @@ RAIL = 0.03  # of the trace's range
 PILE_UP = 3.0  # times as many samples within that of a limit as in the next band. Equal rounded peaks give 2.4
 ONE_SIGN = 0.9  # of the pulses. The few that point the other way are then some other wave
 RETURNS = 0.3  # of its height. A wave that ends further from where it began is a step
-FEWEST_POINTS, MOST_POINTS = 48, 256  # of a template
+FEWEST_POINTS, USUAL_POINTS = 48, 256  # of a template. It has more only if its band needs them
 SKEWED, FEWEST_IN_A_TRAIN = 0.3, 5  # pulses that fill a trace stand out by skewing it, as noise and sinusoids do not
 
 
@@ -107,28 +108,49 @@ def _in_the_best_band(row: np.ndarray, shunned: np.ndarray) -> _Peaks:
     return best
 
 
-def _around(rows: np.ndarray, leader: int, peaks: _Peaks) -> Learned | None:
-    row, band = rows[leader], _band(rows[leader], peaks.scale)
-    near = 2 * OCTAVES * peaks.scale
-    places = peaks.places[:: -(-len(peaks.places) // MOST_PULSES) or 1]
-    if not len(places):
-        return None
-    places, amplitudes = _aligned(band, places, near)
+def _in_waves(size: np.ndarray, peaks: _Peaks) -> tuple[np.ndarray, np.ndarray]:
+    """The highest peak of each unbroken wave, and the wave's length. Peaks that fill the trace are a wave each."""
     if not peaks.stand_out:
-        centred = row - ndimage.uniform_filter1d(row, 4 * near)
-        if len(places) < FEWEST_IN_A_TRAIN:
-            return None
-        if abs((centred**3).mean()) < SKEWED * centred.std() ** 3:
-            return None
+        return peaks.places, np.zeros(len(peaks.places), int)
+    envelope = ndimage.maximum_filter1d(size, OCTAVES * peaks.scale + 1)
+    waves = ndimage.label(envelope >= size[peaks.places[-1]])[0]
+    places = peaks.places[np.sort(np.unique(waves[peaks.places], return_index=True)[1])]
+    return places, np.bincount(waves)[waves[places]]
 
+
+def _fills_the_trace(row: np.ndarray, pulses: int, scale: int) -> bool:
+    centred = row - ndimage.uniform_filter1d(row, 8 * OCTAVES * scale)
+    return pulses >= FEWEST_IN_A_TRAIN and bool(abs((centred**3).mean()) > SKEWED * centred.std() ** 3)
+
+
+def _around(rows: np.ndarray, leader: int, peaks: _Peaks) -> Learned | None:
+    if not len(peaks.places):
+        return None
+    band = _band(rows[leader], peaks.scale)
+    every, lengths = _in_waves(np.abs(band), peaks)
+    length = int(np.median(lengths))
+    near = max(2 * OCTAVES * peaks.scale, length // 2)
+    places, amplitudes = _aligned(band, every[:: -(-len(every) // MOST_PULSES)], near)
+    if not (peaks.stand_out or _fills_the_trace(rows[leader], len(places), peaks.scale)):
+        return None
     # The pulse's tail may be far longer than its band shows, but it ends before the next pulse.
-    spacing = np.quantile(np.diff(np.sort(peaks.places)), 0.75) if len(peaks.places) > 2 else len(row) / 2
+    spacing = np.median(np.diff(np.sort(every))) if len(every) > 2 else len(band) / 2
     reach = int(min(8 * near, max(0.75 * spacing, near / 2)))
-    whole = np.arange(-reach, reach + 1)
+    # Where most pulses overlap others, their median is no pulse. The sharpest wave is then the likeliest to be one.
+    alone = every[:1].astype(float), np.ones(1)
+    found = (_cut_at(rows, leader, peaks, *pulses, reach) for pulses in ((places, amplitudes), alone))
+    return next(filter(None, found), None)
+
+
+def _cut_at(
+    rows: np.ndarray, leader: int, peaks: _Peaks, places: np.ndarray, amplitudes: np.ndarray, reach: int
+) -> Learned | None:
+    row, whole = rows[leader], np.arange(-reach, reach + 1)
     if (ends := _ends(_median_pulse(row, places, amplitudes, whole)[0], peaks.scale)) is None:
         return None
     first, last = whole[list(ends)]
-    offsets = np.linspace(first, last, int(np.clip(last - first + 1, FEWEST_POINTS, MOST_POINTS)))
+    spacing = max(1, min(peaks.scale / 2, (last - first) / USUAL_POINTS))
+    offsets = np.linspace(first, last, max(round((last - first) / spacing) + 1, FEWEST_POINTS))
     smooth = ndimage.uniform_filter1d(rows, int(offsets[1] - offsets[0]) | 1)
     shapes, errors = map(np.array, zip(*(_median_pulse(one, places, amplitudes, offsets) for one in smooth)))
     few = len(offsets) // 16
@@ -137,8 +159,8 @@ def _around(rows: np.ndarray, leader: int, peaks: _Peaks) -> Learned | None:
     signals = np.flatnonzero(shown | (np.arange(len(rows)) == leader))
 
     shape = np.interp(np.arange(first, last + 1), offsets, shapes[leader])
-    rings = abs(shape.sum()) < np.abs(shape).sum() / 4
-    one_sign = bool((amplitudes > 0).mean() > ONE_SIGN and not rings)
+    rings = min(shape.max(), -shape.min()) > RINGING * np.abs(shape).max()
+    one_sign = bool(len(places) >= FEWEST_IN_A_TRAIN and (amplitudes > 0).mean() > ONE_SIGN and not rings)
     noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(rows[signals], 2)), axis=1) / np.sqrt(6)
     clutter = _clutter(row, shape) if peaks.stand_out else 0.0
     top = offsets[np.abs(shapes[leader]).argmax()]
@@ -194,7 +216,10 @@ def _ends(pulse: np.ndarray, scale: int) -> tuple[int, int] | None:
     first = middle - foot(np.abs(np.gradient(smooth))[middle::-1])
     risen = np.abs(smooth - smooth[first])
     last = middle + foot(risen[middle:])
-    if last - first < 2 or risen[last] > RETURNS * risen[first : last + 1].max():
+    if (
+        last - first < 2
+        or risen[max(last - scale, first) : last + scale + 1].max() > RETURNS * risen[first : last + 1].max()
+    ):
         return None
     padding = max((last - first) // 8, 1)
     return max(first - padding, 0), min(last + padding, len(pulse) - 1)

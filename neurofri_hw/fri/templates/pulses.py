@@ -12,7 +12,7 @@ from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.templates.detection import SKIRT, first_look
 from neurofri_hw.fri.templates.findings import Finding, findings_of, unexplained
 from neurofri_hw.fri.templates.search import Account
-from neurofri_hw.fri.templates.template import Template, is_periodic, template_of
+from neurofri_hw.fri.templates.template import MOST_CYCLES, Template, is_periodic, template_of
 from neurofri_hw.fri.templates.trace import Trace, trace_of
 from neurofri_hw.fri.templates.waves import fit_waves, summed
 
@@ -37,6 +37,9 @@ class PulseEstimator:
     def fit(self, problem: Problem, seen: Observation, previous: np.ndarray | None = None) -> Estimate:
         """Of a signal that does not repeat, it also gives the pulses just outside the window, for its neighbours."""
         template = template_of(problem)
+        if template.cycles > MOST_CYCLES:
+            cause = f"the pulse has {template.cycles:.0f} cycles, over the limit of {MOST_CYCLES}"
+            return Estimate("ill_conditioned", f"{cause}; decode the trace's envelope instead")
         trace = trace_of(problem, seen, template)
         if not len(trace.times):
             return _with_no_events(problem, seen.signals)

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from neurofri_hw.fri.inference.noise import MAD_TO_SIGMA
 from neurofri_hw.fri.problem import Problem
-from neurofri_hw.fri.signals import MeasuredPulse, TrigPolynomial, periodic_atom
+from neurofri_hw.fri.signals import MeasuredPulse, Model, TrigPolynomial, periodic_atom
 
 Shape = Callable[[np.ndarray], np.ndarray]
 
@@ -17,7 +17,9 @@ POINTS_PER_HARMONIC = 256  # of a filtered pulse's table, whose straight lines t
 TAILS = 1e-3  # of the energy lies outside the pulse's length, at each end
 KERNEL_TAILS = 0.02  # or up to this much, of what a kernel has spread, which rings on through the whole period
 CELLS_PER_RISE = 1.25  # in the time that its steepest slope takes to reach its peak, which makes 8 in a cycle
-FEWEST_CELLS, MOST_CELLS = 16, 256  # in the pulse's length
+FEWEST_CELLS, FINEST_CELLS = 16, 256  # in the pulse's length, unless it has more cycles than that resolves
+CELLS_PER_CYCLE = 4.5  # at the least, of its median frequency
+MOST_CYCLES = 200  # the work grows as their cube, and is then some seconds for each pulse
 PADDING = 0.5  # of the pulse's length, to each side of it: the baseline is known from there
 WIDEST = 3.0  # a pulse may be this many times wider or narrower than the template,
 STILL_ALIKE = 0.5  # as long as the template explains this share of its energy
@@ -48,10 +50,9 @@ class Template:
         self.length = self.last - self.first
         self.core = early, late  # half of the energy lies between these times
 
-        # Detail that is finer than the finest cells is a measured shape's own noise.
-        finest = max(1, round(2 * self.length / MOST_CELLS / spacing))
-        steepest = np.abs(np.diff(ndimage.uniform_filter1d(unit, finest))).max() / spacing
-        self.cells = int(np.clip(CELLS_PER_RISE * steepest * self.length, FEWEST_CELLS, MOST_CELLS))
+        power = (np.abs(fft.rfft(unit, 2 * SURVEY_POINTS)) ** 2).sum(axis=0)
+        self.cycles = self.length * _quantiles(fft.rfftfreq(2 * SURVEY_POINTS, spacing), power, [1 / 2])[0]
+        self.cells = _cells(unit, self.length / spacing, self.cycles)
         self.step = self.length / self.cells
         self.blur = max((late - early) / self.step, 1.0)  # in cells: the scale on which a wave's envelope changes
 
@@ -104,6 +105,14 @@ class Template:
         spikes = np.zeros(amplitudes.shape)
         spikes[:, cells] = amplitudes[:, cells]
         return _correlated(spikes, self._samples[:, ::-1])
+
+
+def _cells(shapes: np.ndarray, length: float, cycles: float) -> int:
+    """How many a pulse of this many samples needs: enough for its steepest slope, and for each of its cycles."""
+    # Finer detail than the finest cells is a measured shape's own noise.
+    steepest = np.abs(np.diff(ndimage.uniform_filter1d(shapes, max(1, round(2 * length / FINEST_CELLS))))).max()
+    for_slope = np.clip(CELLS_PER_RISE * steepest * length, FEWEST_CELLS, FINEST_CELLS)
+    return int(max(for_slope, CELLS_PER_CYCLE * min(cycles, MOST_CYCLES)))
 
 
 def _most_stretch(times: np.ndarray, shapes: np.ndarray) -> float:
@@ -161,9 +170,7 @@ def is_periodic(problem: Problem) -> bool:
 @lru_cache(maxsize=8)
 def template_of(problem: Problem) -> Template:
     pulses, period = problem.shapes or (problem.model,), problem.period
-    ends = [
-        (one.times[0], one.times[-1]) if isinstance(one, MeasuredPulse) else (-one.reach, one.reach) for one in pulses
-    ]
+    ends = [_support(pulse) for pulse in pulses]
     support = float(np.min(ends)), float(np.max(ends))
     if problem.filtered:
         return Template([_filtered(problem.gains_of(one), period) for one in pulses], support, period)
@@ -171,6 +178,10 @@ def template_of(problem: Problem) -> Template:
         return Template([one for one in pulses if callable(one)], support)
     shapes = [partial(periodic_atom, one, period=period) for one in pulses]
     return Template(shapes, support, period if support[1] - support[0] > period else None)
+
+
+def _support(pulse: Model) -> tuple[float, float]:
+    return (pulse.times[0], pulse.times[-1]) if isinstance(pulse, MeasuredPulse) else (-pulse.reach, pulse.reach)
 
 
 def _filtered(gains: np.ndarray, period: float) -> Shape:
