@@ -74,21 +74,32 @@ def no_kernel(folder):
 
 
 def pulses(folder):
-    draws = 20 if "--quick" in sys.argv else 1000
-    others = [(echoes.ringing, threshold, 5) for threshold in (0.01, 0.08, 0.15)]
-    for shape, threshold, share in [(echoes.ringing, 0.03, 1), (echoes.bump, 0.03, 1), *others]:
-        score = echoes.trial(draws // share, threshold, seed=5, shape=shape)
-        held = f"{score.ok / score.windows:.1%} ok; intervals hold {score.coverage:.1%}"
-        faults = f"{score.wild} of {score.ok} wild or with a phantom; {score.missed} pulses missed"
+    draws = 20 if "--quick" in sys.argv else 700
+    rows = [
+        (shape, 0.03, kinds, stream, 1)
+        for shape in (echoes.ringing, echoes.bump)
+        for kinds, stream in ((None, True), (echoes.VARIED, True), (echoes.VARIED, False))
+    ]
+    rows += [(echoes.ringing, 0.03, (kind,), True, 5) for kind in echoes.VARIED[1:]]
+    rows += [(echoes.ringing, threshold, None, True, 5) for threshold in (0.01, 0.08, 0.15)]
+    for shape, threshold, kinds, stream, share in rows:
+        score = echoes.trial(draws // share, threshold, 5, shape, stream, kinds=kinds)
+        work = f"{shape.__name__.title()} pulses, distorted by {', '.join(kinds or ['nothing'])}"
+        work += f", {score.events:.0f} events, {'in one run' if stream else 'each trace alone'}"
+        faults = f"{score.wild} of {3 * score.ok} false or wild; {score.missed} missed"
         peer = f"RMS error {score.error / score.matched_filter_error:.2f} x a matched filter's on all 1,200 samples"
-        yield Row(f"{shape.__name__.title()} pulses in clutter, {score.events:.0f} events", f"{held}; {faults}", peer)
-    separations = 0.1 * np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8])
-    for name, decoded in (
-        ("no kernel", lambda made: made.decoded(0.01)[0]),
-        ("the kernel", lambda made: made.through_the_kernel(0.01, 50)),
-    ):
-        least = echoes.resolution(decoded, separations, 20, shape=echoes.bump, grain=0.003, white=0.002) / 0.1
-        yield Row(f"Two Gaussian echoes, {name}", f"told apart from {least:.1f} standard deviations of the pulse")
+        yield Row(work, f"{score.ok / score.windows:.1%} ok; intervals hold {score.coverage:.1%}; {faults}", peer)
+
+
+def resolution(folder):
+    for shape, width, harmonics in ((echoes.bump, 0.1, 50), (echoes.ringing, 0.13, 100)):
+        separations = width * np.array([1, 1.25, 1.5, 1.75, 2, 2.3, 2.7, 3, 3.5, 4, 5, 6])
+        for name, decoded in (
+            ("no kernel", lambda made: made.decoded(0.01)[0]),
+            ("the kernel", lambda made, harmonics=harmonics: made.through_the_kernel(0.01, harmonics)),
+        ):
+            least = echoes.resolution(decoded, separations, 10, shape=shape, grain=0.003, white=0.002) / width
+            yield Row(f"Two {shape.__name__} echoes, {name}", f"told apart from {least:.2f} standard deviations")
 
 
 def lit_bench(folder):

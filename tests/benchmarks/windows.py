@@ -95,6 +95,11 @@ def _markers(length):
     return replay
 
 
+def ecg(folder):
+    replay = Replay(CASES / "pulses" / "ecg-events.csv", load_rig(CASES / "pulses" / "ecg.toml"))
+    yield Row("A minute of ECG", replay.statuses(), f"{seconds(replay.statuses):.2f} s")
+
+
 def growth(folder):
     keyed = amended(load_rig(ROOT / "rigs" / "keyed-beacon.toml"))
     for name, make, length, options in (

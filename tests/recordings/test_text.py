@@ -3,6 +3,7 @@ import pytest
 from scipy.io import wavfile
 
 from neurofri_hw import RecordingError
+from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.recordings.waveform import read_waveform
 from tests.streams import read, rows
 
@@ -99,7 +100,7 @@ def test_an_endless_line_is_refused(opened):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_waveforms(tmp_path, text, rate, encoding):
     (tmp_path / "pulse.csv").write_text(text, encoding)
-    times, values = read_waveform(tmp_path / "pulse.csv", rate)
+    times, values = read_waveform(tmp_path / "pulse.csv", ReadOptions(sample_rate=rate))
     assert (times.tolist(), values.tolist()) == ([0, 0.001, 0.002], [[1, 2.5, -1]])
 
 

@@ -2,7 +2,7 @@ import csv
 import json
 from dataclasses import replace
 
-from neurofri_hw import Result
+from neurofri_hw import Result, to_arrays
 from neurofri_hw.report.formats import FORMATS
 
 HOSTILE = Result(0, 0.0, 0.1, "gap", '=cmd|"x",\x1b[2J\nmore', [], [], [], [], 0, None, False)
@@ -17,7 +17,7 @@ def test_text_from_a_file_stays_text():
 
 def test_a_signal_without_amplitudes():
     assert json.loads(FORMATS["jsonl"].lines(MISSING))["amplitudes"] == [[1.5], [None]]
-    assert FORMATS["csv"].lines(MISSING).splitlines()[1].endswith(",1,0,0.01,1e-06,,,1e-06,")
+    assert FORMATS["csv"].lines(MISSING).splitlines()[1].endswith(",1,0,0.01,1e-06,,,1e-06,,,")
     assert FORMATS["table"].lines(MISSING).split()[-6:] == ["1.50", "+-", "0.10", "signal", "1:", "-"]
 
 
@@ -26,3 +26,12 @@ def test_a_table_fits_a_terminal():
     long = replace(HOSTILE, status="ill_conditioned", reason="word " * 60, partial=True, region=[1, 2, 3, 4])
     text = FORMATS["table"].header + FORMATS["table"].lines(many) + FORMATS["table"].lines(long)
     assert max(map(len, text.splitlines())) <= 80 and "95 more signals" in text and text.count("word") == 60
+
+
+def test_a_match_and_what_is_unexplained_are_in_every_format():
+    pulse = replace(MISSING, match=[0.93], unexplained_s=[[0.02, 0.03], [0.05, 0.075]])
+    rows = csv.DictReader((FORMATS["csv"].header + FORMATS["csv"].lines(pulse)).splitlines())
+    assert [(row["match"], row["unexplained_s"]) for row in rows] == [("0.93", "0.02 0.03; 0.05 0.075")] * 2
+    assert "(93%)" in FORMATS["table"].lines(pulse) and "20 to 30, 50 to 75 ms" in FORMATS["table"].lines(pulse)
+    arrays = to_arrays([pulse, HOSTILE])
+    assert arrays["match"][0].tolist() == [0.93] and arrays["unexplained_s"][0].tolist() == pulse.unexplained_s

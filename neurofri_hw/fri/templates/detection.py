@@ -21,6 +21,9 @@ FAINTEST = 2.5  # thresholds of swing. Under two, a pulse may make no event at a
 SKIRT = 0.25  # of a pulse's amplitude: a smaller peak beside it may be its shape's error, and is left to the search
 QUIET_SHARE = 0.2  # where pulses fill a trace, its noise is measured in this share of it, the furthest from them
 REMEMBERED_LENGTHS = 32  # of the pulse: earlier windows count for this much noise at the most
+# A trace that is hardly longer than its pulse has next to no noise to measure, and Student's limit then has no bound.
+# With this many degrees of freedom it is 12 standard deviations.
+FEWEST_DOF = 6
 MOST_ROUNDS = 8
 
 
@@ -29,6 +32,7 @@ class Levels(NamedTuple):
 
     noise: Noise
     visible: np.ndarray  # which is sure to make events
+    noticeable: np.ndarray  # which would be significant if the noise were known exactly
     significant: np.ndarray  # which noise reaches only as a false alarm
     worth_fitting: np.ndarray  # which is both, and matters to the user
     sign: int
@@ -60,13 +64,14 @@ def first_look(
 
     deviation, dof = noise.through(template.tap_correlation)
     hidden = trace.thresholds / template.peaks  # noise can be this much larger than its events show
-    significant, visible = detection_limit(dof, len(deviation)) * deviation + hidden, _visible(template, trace)
+    significant = detection_limit(max(dof, FEWEST_DOF), len(deviation)) * deviation + hidden
+    noticeable, visible = detection_limit(np.inf, len(deviation)) * deviation + hidden, _visible(template, trace)
     # One that is too faint to report is fitted all the same if it could disturb one that is not.
     worth_fitting = np.maximum(np.maximum(significant, visible), problem.least_amplitude / 2)
     matched = template.matched(trace.levels - baseline)
     cells = _peaks(template, matched / worth_fitting[:, None], problem.sign)
     peaks = Pulses(trace.times[cells], np.zeros(len(cells)), matched[:, cells])
-    return FirstLook(peaks, Levels(noise, visible, significant, worth_fitting, problem.sign), baseline)
+    return FirstLook(peaks, Levels(noise, visible, noticeable, significant, worth_fitting, problem.sign), baseline)
 
 
 def _visible(template: Template, trace: Trace) -> np.ndarray:
@@ -135,7 +140,7 @@ def _peaks(template: Template, scores: np.ndarray, sign: int) -> np.ndarray:
     strongest = np.take_along_axis(scores, _heights(scores, sign).argmax(axis=0)[None], axis=0)[0]
     heights, reach = _heights(strongest, sign), len(template.overlap) - 1
     # The lobes of a ringing pulse are one peak, that of their envelope.
-    cycle = 2 * round(np.abs(template.rival_lags).min() / template.step) if len(template.rival_lags) else 0
+    cycle = 2 * round(np.abs(template.rival_lags).min() / template.step) if template.rings else 0
     tops = np.flatnonzero((heights > 1) & (heights >= ndimage.maximum_filter1d(heights, 2 * cycle + 3)))
     # A pulse shadows what its own response could be, with an error of its shape. One of its phase adds a mirrored lobe.
     lags = np.abs(np.arange(-reach, reach + 1))

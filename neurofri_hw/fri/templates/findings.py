@@ -62,7 +62,7 @@ def unexplained(
     # A median follows a step, so it is smoothed to leave the step to be seen.
     baseline = running_median(left, WIDEST_WAVE * template.cells)
     left -= ndimage.uniform_filter1d(baseline, BASELINE_LENGTHS * template.cells)
-    least = np.maximum(least_amplitude or levels.significant, levels.visible)
+    least = np.maximum(least_amplitude or levels.noticeable, levels.visible)
     noise = detection_limit(levels.noise.samples, len(left)) * np.sqrt(levels.noise.autocovariance[:, 0])
     tall = np.abs(left) > np.maximum(least * template.peaks, noise + trace.thresholds)[:, None]
     alike = np.abs(template.matched(left)) > least[:, None]

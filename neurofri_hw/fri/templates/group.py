@@ -88,8 +88,10 @@ class Wave:
         self.noise_variance = noise.autocovariance[:, :1]
         self.variance = self.noise_variance + USUAL_ERROR**2 * power.mean(axis=1, keepdims=True)  # of an event's level
         self.weights = 1 / (self.variance + self._guess_variance)
-        # The encoder's hysteresis hides part of any noise from the cells in which it was measured.
+        # The encoder's hysteresis moves part of any noise to low frequencies, out of a ringing pulse's band, so the
+        # silent cells show too little of it there.
         hidden = np.minimum(HIDDEN_VARIANCE * trace.thresholds[:, None] ** 2, MOST_HIDDEN * self.noise_variance)
+        hidden *= template.rings
         stationary = noise.covariance(rows) + toeplitz(hidden * template.correlations[0], rows) + guesses
         # A measured template's own noise comes with every pulse, scaled like it, over the whole of its length.
         nearby = ndimage.maximum_filter1d(detrended**2, 2 * template.cells + 1)

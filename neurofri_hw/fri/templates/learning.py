@@ -152,19 +152,20 @@ def _cut_at(
     spacing = max(1, min(peaks.scale / 2, (last - first) / USUAL_POINTS))
     offsets = np.linspace(first, last, max(round((last - first) / spacing) + 1, FEWEST_POINTS))
     smooth = ndimage.uniform_filter1d(rows, int(offsets[1] - offsets[0]) | 1)
-    shapes, errors = map(np.array, zip(*(_median_pulse(one, places, amplitudes, offsets) for one in smooth)))
+    shapes, spreads = map(np.array, zip(*(_median_pulse(one, places, amplitudes, offsets) for one in smooth)))
     few = len(offsets) // 16
     shapes -= np.linspace(shapes[:, :few].mean(axis=1), shapes[:, -few:].mean(axis=1), len(offsets), axis=1)
-    shown = np.abs(shapes).max(axis=1) > detection_limit(np.inf) * errors
+    noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(rows, 2)), axis=1) / np.sqrt(6)
+    errors = np.maximum(spreads, noise) * np.sqrt(np.pi / 2 / len(places))  # of a median
+    shown = np.abs(shapes).max(axis=1) > detection_limit(np.inf, len(offsets)) * errors
     signals = np.flatnonzero(shown | (np.arange(len(rows)) == leader))
 
     shape = np.interp(np.arange(first, last + 1), offsets, shapes[leader])
     rings = min(shape.max(), -shape.min()) > RINGING * np.abs(shape).max()
     one_sign = bool(len(places) >= FEWEST_IN_A_TRAIN and (amplitudes > 0).mean() > ONE_SIGN and not rings)
-    noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(rows[signals], 2)), axis=1) / np.sqrt(6)
     clutter = _clutter(row, shape) if peaks.stand_out else 0.0
     top = offsets[np.abs(shapes[leader]).argmax()]
-    return Learned(offsets - top, shapes[signals], signals, len(places), one_sign, noise, clutter)
+    return Learned(offsets - top, shapes[signals], signals, len(places), one_sign, noise[signals], clutter)
 
 
 def _cut(row: np.ndarray, places: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -194,11 +195,11 @@ def _aligned(band: np.ndarray, places: np.ndarray, near: int) -> tuple[np.ndarra
 def _median_pulse(
     row: np.ndarray, places: np.ndarray, amplitudes: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """And its typical standard error."""
+    """And the typical standard deviation of the pulses about it."""
     waves = _cut(row, places, offsets)
     waves = (waves - np.median(waves, axis=1, keepdims=True)) / amplitudes[:, None]
     median = np.median(waves, axis=0)
-    return median, float(MAD_TO_SIGMA * np.median(np.abs(waves - median)) / np.sqrt(len(waves)))
+    return median, float(MAD_TO_SIGMA * np.median(np.abs(waves - median)))
 
 
 def _ends(pulse: np.ndarray, scale: int) -> tuple[int, int] | None:

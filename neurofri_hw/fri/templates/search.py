@@ -95,7 +95,7 @@ class Search:
         No error of a shape is taken to make such a dip. A ringing pulse dips in every cycle, so it has no such test.
         """
         template, (delays, _, amplitudes) = self._template, group.pulses
-        if len(template.rival_lags):
+        if template.rings:
             return 0
         signal = int((np.abs(amplitudes) / self._levels.worth_fitting[:, None]).max(axis=1).argmax())
         shape, order = signal % len(template.shapes), np.argsort(delays)
@@ -158,7 +158,7 @@ class Search:
 
     def _rivals(self, group: Group, others: Iterable[Group]) -> list[Group]:
         """Those of the others that end in another minimum. Only a ringing pulse has any."""
-        if not len(self._template.rival_lags):
+        if not self._template.rings:
             return []
         delays, step = np.sort(group.pulses.delays), self._template.step
         sound = filter(self._is_sound, others)
@@ -180,7 +180,7 @@ def _reportable(group: Group, most_error: float) -> np.ndarray:
     """
     template, delays, errors = group.wave.template, group.pulses.delays, group.shape_errors()
     alike = errors < most_error
-    if not len(template.rival_lags):
+    if not template.rings:
         return alike
     matched = np.abs(template.matched(group.wave.data)).max(axis=0)
     heights = ndimage.maximum_filter1d(matched, 3)[np.abs(group.wave.trace.times[:, None] - delays).argmin(axis=0)]

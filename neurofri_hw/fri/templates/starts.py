@@ -41,7 +41,7 @@ def pairs_in_place_of(group: Group, replaced: ArrayLike, sign: int) -> Iterator[
         allowed = apart & (sign * first >= 0) & (sign * first.T >= 0)
         gains += np.triu(allowed * (along[:, None] * first + along * first.T))
     same = 2 * PLACES_PER_CELL  # a quarter of a cycle: starts that are nearer end in one minimum
-    for _ in range(PAIRS_TRIED if len(template.rival_lags) else 1):
+    for _ in range(PAIRS_TRIED if template.rings else 1):
         i, j = np.unravel_index(gains.argmax(), gains.shape)
         if gains[i, j] > 0:
             yield np.append(np.delete(delays, replaced), places[[i, j]])

@@ -68,9 +68,9 @@ class Template:
         self.rival_lags = _side_lobes(own.mean(axis=0)) * self.step
         self.overlap = np.maximum.accumulate(np.abs(own).max(axis=0)[::-1])[::-1]  # by lag: 1 where two coincide
         turned = np.abs(_hilbert(np.concatenate((own[:, :0:-1], own), axis=1)))[:, 2 * side :]
-        ringing = len(self.rival_lags) > 0
-        self.quadrature_overlap = turned.max(axis=0) * (not ringing)
-        envelope = np.minimum.accumulate(np.hypot(own, turned * ringing).max(axis=0))
+        self.rings = len(self.rival_lags) > 0
+        self.quadrature_overlap = turned.max(axis=0) * (not self.rings)
+        envelope = np.minimum.accumulate(np.hypot(own, turned * self.rings).max(axis=0))
         self.resolution = float(np.interp(-CLOSEST, -envelope, np.arange(len(envelope)))) * self.step
         outline = np.pad(np.abs(self._samples / self.peaks[:, None]).max(axis=0), side)
         self.outline = ndimage.gaussian_filter1d(ndimage.maximum_filter1d(outline, self.cells // 4 * 2 + 1), self.blur)
