@@ -17,6 +17,7 @@ from neurofri_hw.fri.templates.template import Template, is_periodic
 MOST_TRACKS = 16  # of a signal; more of a camera's pixels would share their errors
 MOST_LOST = 3.0  # an increment is taken for at most this many thresholds, with what the dead time hid
 KEPT_SILENCE = 3  # pulse lengths to each side of an event. The rest is cut out, so the work grows with the events
+SLIVER = 1e-6  # spans often end on a cell's very edge or middle. This much keeps rounding from deciding the side
 
 
 class Points(NamedTuple):
@@ -46,7 +47,8 @@ class Trace:
         return replace(self, times=self.times[cells], levels=levels, silent=silent, points=points, counts=counts)
 
     def cells(self, begin: float, end: float) -> slice:
-        return slice(*self.times.searchsorted((begin, end)).tolist())
+        sliver = SLIVER * (end - begin)
+        return slice(*self.times.searchsorted((begin - sliver, end + sliver)).tolist())
 
 
 class _Track(NamedTuple):
@@ -154,7 +156,7 @@ def _in_cells(
 def _kept_cells(events: np.ndarray, template: Template, span: tuple[float, float]) -> np.ndarray:
     """The numbers of the cells that were watched and lie near an event."""
     busy, reach = np.unique(np.floor(events / template.step)), KEPT_SILENCE * template.cells
-    first, last = np.floor(np.array(span) / template.step)
+    first, last = np.floor(np.array(span) / template.step + (SLIVER, -SLIVER))
     runs = np.split(busy, 1 + np.flatnonzero(np.diff(busy) > 2 * reach)) if len(busy) else []
     kept = (np.arange(max(run[0] - reach, first), min(run[-1] + reach, last) + 1) for run in runs)
     return np.concatenate([np.empty(0), *kept])
