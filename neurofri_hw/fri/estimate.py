@@ -1,5 +1,6 @@
 """The answer for one window."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Literal
@@ -23,7 +24,7 @@ class Estimate:
     delay_noise: np.ndarray | None = None  # the part of `delay_std` that changes from window to window; None: all
     match: np.ndarray | None = None  # of each pulse: the share of the wave's energy there that its shape explains
     unexplained: tuple[tuple[float, float], ...] = ()  # from and to, of each wave that is not reported
-    curves: tuple[np.ndarray, np.ndarray] | None = None  # for drawing: times, and each signal's fit on its baseline
+    curves: Callable[[], tuple[np.ndarray, ...]] | None = None  # for drawing: gives times, and each signal's fit
 
     @property
     def noise(self) -> np.ndarray:

@@ -33,8 +33,9 @@ def _table(result: Result) -> str:
     for k, (delay, std) in enumerate(zip(result.delays_s, result.delay_std_s)):
         for signal, (values, stds) in enumerate(zip(result.amplitudes[:TABLE_SIGNALS], result.amplitude_std)):
             label = f"signal {signal}:" if signal else f"{measured(delay / size, std / size)} {unit}"
-            match = f" ({result.match[k]:.0%})" if result.match and not signal else ""
-            lines.append(f"{label:>{_DELAY}}  {measured(values[k], stds[k])}{match}")
+            match = f" {result.match[k]:.0%}" if result.match and not signal else ""
+            amplitude = f"  {measured(values[k], stds[k])}{match}"
+            lines.append(label.rjust(min(_DELAY, WIDTH - len(indent + amplitude))) + amplitude)
     notes = [printable(result.reason) or "no innovations"] if result.reason or not lines else []
     if spans := [f"{begin / size:.4g} to {end / size:.4g}" for begin, end in result.unexplained_s]:
         notes.append(f"unexplained: {', '.join(spans)} {unit}")
@@ -81,7 +82,7 @@ def _inert(text: str) -> str:
     return "'" * text.startswith(("=", "+", "-", "@")) + printable(text)
 
 
-_TABLE_HEADER = f"{_LEAD.format('window', 'start (s)', 'events', 'status')}{'delay':>{_DELAY}}  amplitude (match)\n"
+_TABLE_HEADER = f"{_LEAD.format('window', 'start (s)', 'events', 'status')}{'delay':>{_DELAY}}  amplitude, match\n"
 FORMATS = {
     "table": Format(_TABLE_HEADER, _table, ".txt", from_the_start=True),
     "jsonl": Format("", _json_line, ".jsonl"),

@@ -155,7 +155,8 @@ def plot(results: Iterable[Result], axes: Axes | None = None) -> Axes:
 def _history(axes: Axes, results: Sequence[Result], repeats: bool = True) -> None:
     """At the scale of a period, neither the scatter nor the error bars could be seen."""
     origin = min((result.start_s for result in results), default=0.0)
-    length, time_name = time_unit(max((r.start_s + r.period_s for r in results), default=1.0) - origin)
+    duration = max((r.start_s + r.period_s for r in results), default=1.0) - origin
+    length, time_name = time_unit(duration)
     if repeats and all(result.repeats for result in results) and (steady := about_their_means(results)):
         found, offsets, noises = steady
         size, unit = time_unit(float(np.quantile(np.abs(offsets) + Z95 * noises, 0.9)))
@@ -177,6 +178,9 @@ def _history(axes: Axes, results: Sequence[Result], repeats: bool = True) -> Non
         axes.vlines(times / length, 0, np.nan_to_num(heights), FOUND[0], linewidth=0.8)
         axes.plot(times / length, heights, ".", color=FOUND[0], markersize=4)
         _shade(axes, np.array([np.add(span, r.start_s - origin) for r in results for span in r.unexplained_s]) / length)
+        if not rows:  # there is nothing to set the scales by
+            axes.set(ylim=(-1, 1), yticks=[])
+            axes.update_datalim([(0, 0), (duration / length, 0)])
         axes.set_ylabel("amplitude")
         axes.set_title("Innovations against time", loc="left", fontsize="medium")
     axes.axhline(0, color="0.7", linewidth=0.8)

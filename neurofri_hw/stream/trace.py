@@ -67,7 +67,8 @@ def _curve(window: Decoded, signal: int) -> tuple[np.ndarray, np.ndarray]:
     if estimate.curves is None:
         times = np.linspace(0, problem.period, POINTS)
         return times, _fit(window, signal, times)
-    times, values = estimate.curves[0], estimate.curves[1][signal]
+    times, rows = estimate.curves()
+    values = rows[signal]
     times = times % problem.period if problem.repeats or problem.filtered else times
     inside = np.argsort(times)[slice(*np.sort(times).searchsorted((0, problem.period)))]
     drawn = inside[_extremes(values[inside])]

@@ -68,7 +68,7 @@ def fast_lights(folder):
         yield lamp(hertz).row(f'A lamp of {hertz} Hz on 16 pixels, two edges a period, `period = "auto"`')
     if CASES.is_dir():
         beacon = Replay(CASES / "light" / "beacon-fast.csv", load_rig(CASES / "light" / "keyed.toml"))
-        yield beacon.row("A real beacon at 3,000 bit/s")
+        yield beacon.row("A simulated beacon at 3,000 bit/s")
     yield crowded().row("K = 32, M = 48, 64 pixels")
     recover = wide_window()
     yield Row("One cold window at K = 50, M = 75", f"{recover()}, in {seconds(recover):.2f} s")

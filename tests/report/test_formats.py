@@ -32,6 +32,6 @@ def test_a_match_and_what_is_unexplained_are_in_every_format():
     pulse = replace(MISSING, match=[0.93], unexplained_s=[[0.02, 0.03], [0.05, 0.075]])
     rows = csv.DictReader((FORMATS["csv"].header + FORMATS["csv"].lines(pulse)).splitlines())
     assert [(row["match"], row["unexplained_s"]) for row in rows] == [("0.93", "0.02 0.03; 0.05 0.075")] * 2
-    assert "(93%)" in FORMATS["table"].lines(pulse) and "20 to 30, 50 to 75 ms" in FORMATS["table"].lines(pulse)
+    assert " 93%" in FORMATS["table"].lines(pulse) and "20 to 30, 50 to 75 ms" in FORMATS["table"].lines(pulse)
     arrays = to_arrays([pulse, HOSTILE])
     assert arrays["match"][0].tolist() == [0.93] and arrays["unexplained_s"][0].tolist() == pulse.unexplained_s

@@ -1,1 +1,1 @@
-"""Edges, pulses and learned shapes, straight from the events."""
+"""Edges, splines and learned shapes, straight from the events."""

@@ -1,6 +1,7 @@
 """The estimator for pulses and echoes, with no kernel or behind one."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from neurofri_hw.fri.templates.findings import Finding, findings_of, unexplained
 from neurofri_hw.fri.templates.search import Account
 from neurofri_hw.fri.templates.template import MOST_CYCLES, Template, is_periodic, template_of
 from neurofri_hw.fri.templates.trace import Trace, trace_of
-from neurofri_hw.fri.templates.waves import fit_waves, summed
+from neurofri_hw.fri.templates.waves import drawn, fit_waves, summed
 
 ROUNDING = 2e-15  # of a time, relative to the window
 # A camera's pixels have unequal thresholds and lags. As a share of an amplitude, and of the pulse's length:
@@ -66,7 +67,7 @@ class PulseEstimator:
         near = self.margin(problem) / 8
         reported = [one for one in pulses if is_periodic(problem) or -near < one.delay < problem.period + near]
         estimate = doubts.refusal() or _estimate(problem, template, reported, seen.signals)
-        curves = trace.times, look.baseline + fitted
+        curves = partial(drawn, template, trace, look.baseline, [one.pulse for one in pulses])
         return _mentioning(
             replace(estimate, residual=_residual(trace, accounts), curves=curves), _within(problem, spans)
         )

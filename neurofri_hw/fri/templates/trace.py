@@ -46,6 +46,12 @@ class Trace:
         levels, silent = self.levels[:, cells], self.silent[:, cells]
         return replace(self, times=self.times[cells], levels=levels, silent=silent, points=points, counts=counts)
 
+    def finer(self, times: np.ndarray) -> "Trace":
+        """With no events, to read a fit at these times."""
+        none = np.zeros((len(self.levels), len(times)))
+        points = [Points(times, np.arange(len(times) + 1))] * len(self.levels)
+        return replace(self, times=times, levels=none, silent=none == 0, points=points, counts=None)
+
     def cells(self, begin: float, end: float) -> slice:
         sliver = SLIVER * (end - begin)
         return slice(*self.times.searchsorted((begin - sliver, end + sliver)).tolist())

@@ -12,6 +12,7 @@ from neurofri_hw.fri.templates.trace import Trace
 MOST_PEAKS = MOST_PULSES // 2  # in a wave, which leaves room for those that the search adds
 BURST_LENGTHS = 1.75  # of the pulse. Clipping by any factor leaves it shorter than this
 DISTURBED = 0.05  # thresholds: a wave is fitted again if its neighbours have changed its cells by more
+POINTS_IN_A_CELL = 4  # of a drawn curve
 
 
 def fit_waves(template: Template, trace: Trace, look: FirstLook) -> list[Account]:
@@ -71,6 +72,12 @@ def summed(template: Template, trace: Trace, pulses: list[Pulses]) -> np.ndarray
     for some in pulses:
         _add(rows, template, trace, some, 1)
     return rows
+
+
+def drawn(template: Template, trace: Trace, baseline: np.ndarray, pulses: list[Pulses]) -> tuple[np.ndarray, ...]:
+    """Times, and each signal's fit on its baseline. The cells alone are too coarse to show a peak's height."""
+    times = (trace.times[:, None] + (np.arange(POINTS_IN_A_CELL) / POINTS_IN_A_CELL - 0.5) * template.step).ravel()
+    return times, np.repeat(baseline, POINTS_IN_A_CELL, axis=1) + summed(template, trace.finer(times), pulses)
 
 
 def _add(rows: np.ndarray, template: Template, trace: Trace, pulses: Pulses, factor: float) -> None:
