@@ -46,10 +46,14 @@ def choose(trace: Waveform) -> Choice:
 
     shown = ", ".join(f"{one:g}" for one in thresholds[pulse.signals][:4])
     some = f" in {len(pulse.signals)} of its {len(values)} signals" if len(values) > 1 else ""
+    downward = "downward " * bool(-pulse.shapes[0].min() > pulse.shapes[0].max())
     summary = (
-        f"a pulse {np.ptp(offsets):.2g} s long was learned from {pulse.pulses} in the trace{some}; "
-        f"the threshold is {shown}, the window {window:g} s, and the least amplitude {least:g} of a typical pulse"
+        f"a {downward}pulse {np.ptp(offsets):.2g} s long was learned from {pulse.pulses} in the trace of "
+        f"{np.ptp(times):.3g} s{some}; the threshold is {shown}, the window {window:g} s, "
+        f"and the least amplitude {least:g} of a typical pulse"
     )
+    if fainter := int((pulse.waves < least).sum()):
+        summary += f", which leaves out about {fainter} fainter wave{'s' * (fainter > 1)} above the noise"
     return Choice(thresholds.tolist(), f"# Chosen from a trace: {summary}.\n{tomli_w.dumps(tables)}", summary)
 
 

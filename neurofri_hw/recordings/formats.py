@@ -68,6 +68,7 @@ FORMATS = (  # the first that recognises a file takes it
     ),
     Format(lambda head: head.startswith(b"ustar", 257), refusal=f"this is a tar archive, which is not read; {UNPACK}"),
     _foreign("a Git LFS pointer, not the recording itself", b"version https://git-lfs", remedy="run `git lfs pull`"),
+    _foreign("an Axon Binary File", b"ABF ", b"ABF2", remedy="export the sweep as text or NumPy, with pyABF for one"),
     _foreign("an Event Stream file", b"Event Stream"),
     _foreign("a Parquet or Arrow table", b"PAR1", b"ARROW1"),
     _foreign(

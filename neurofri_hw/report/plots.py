@@ -178,9 +178,9 @@ def _history(axes: Axes, results: Sequence[Result], repeats: bool = True) -> Non
         axes.vlines(times / length, 0, np.nan_to_num(heights), FOUND[0], linewidth=0.8)
         axes.plot(times / length, heights, ".", color=FOUND[0], markersize=4)
         _shade(axes, np.array([np.add(span, r.start_s - origin) for r in results for span in r.unexplained_s]) / length)
-        if not rows:  # there is nothing to set the scales by
+        axes.set_xlim(0, duration / length)  # so that a stretch in which nothing was found shows too
+        if not rows:
             axes.set(ylim=(-1, 1), yticks=[])
-            axes.update_datalim([(0, 0), (duration / length, 0)])
         axes.set_ylabel("amplitude")
         axes.set_title("Innovations against time", loc="left", fontsize="medium")
     axes.axhline(0, color="0.7", linewidth=0.8)
@@ -191,7 +191,8 @@ def _history(axes: Axes, results: Sequence[Result], repeats: bool = True) -> Non
 def _refusals(axes: Axes, results: Sequence[Result], places: Sequence[float]) -> None:
     for partial, label, color in ((False, "not ok", ON), (True, "cut short", "0.6")):
         if refused := [place for place, one in zip(places, results) if not one.ok and one.partial == partial]:
-            axes.plot(refused, [0.04] * len(refused), "x", c=color, transform=axes.get_xaxis_transform(), label=label)
+            style: dict[str, Any] = {"c": color, "transform": axes.get_xaxis_transform(), "clip_on": False}
+            axes.plot(refused, [0.04] * len(refused), "x", label=label, **style)
     if axes.get_legend_handles_labels()[0]:
         _legend(axes)
 

@@ -69,16 +69,20 @@ class _Light:
         usual = max(self._followers.values(), key=lambda one: one.windows, default=None)
         if usual and usual.windows >= USUAL_COUNT * self._with_innovations:
             steady = {key: fact for key, fact in usual.facts().items() if self._repeats or key not in _OF_A_RATE}
-            if all(
-                (one["scatter_s"] or 0) < max(STEADY * usual.period / usual.count, 3 * one["std_s"])
-                for one in steady["innovations"]
-            ):
+            if self._is_steady(usual, steady["innovations"]):
                 return facts | steady | (_lamp(steady) if steps else {})
         if self._intervals:
             mean = self._sum / self._intervals
             scatter = sqrt(max(self._squares / self._intervals - mean**2, 0))
             facts["intervals"] = {"mean_s": mean, "scatter_s": scatter, "shortest_s": self._shortest}
         return facts
+
+    def _is_steady(self, follower: Follower, innovations: list[dict[str, Any]]) -> bool:
+        """Whether the windows hold the same innovations. Too few to show a scatter prove nothing, unless they repeat."""
+        if not self._repeats and follower.windows > 1 and any(one["scatter_s"] is None for one in innovations):
+            return False
+        slack = STEADY * follower.period / follower.count
+        return all((one["scatter_s"] or 0) < max(slack, 3 * one["std_s"]) for one in innovations)
 
 
 def _lamp(facts: dict[str, Any]) -> dict[str, float]:

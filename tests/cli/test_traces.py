@@ -131,6 +131,36 @@ def test_a_clipped_burst_is_not_learned_as_the_pulse():
     assert any(begin < 8e-6 < end for begin, end in results[0].unexplained_s)
 
 
+def test_a_burst_that_opens_the_trace_is_not_learned_as_the_pulse():
+    burst = 5 * np.sin(2 * np.pi * 9e6 * TIMES) * np.exp(-((TIMES / 0.8e-6) ** 2))
+    results = list(nf.decode((TIMES, VALUES + burst)))
+    assert np.ptp(times_of(results)[-len(DELAYS) :] - DELAYS) < 3e-9 and results[0].unexplained_s[0][0] < 1e-6
+
+
+@pytest.mark.parametrize("faint", [60, 12])
+def test_two_artefacts_do_not_hide_many_faint_pulses_without_a_word(cli, tmp_path, faint):
+    times, random = np.arange(30000) / 1e4, np.random.default_rng(0)
+    delays = np.linspace(0.5, 2.9, faint) + random.uniform(-0.005, 0.005, faint)
+    artefacts = echoes.bump(times[:, None] - [0.1, 0.3], 3e-4) @ [20, -20]
+    values = echoes.bump(times[:, None] - delays, 1e-3).sum(axis=1) + artefacts + random.normal(0, 0.02, len(times))
+    csv(tmp_path / "a.csv", (times, values))
+    ran = cli("decode", "a.csv", "--format", "jsonl")
+    found = times_of(ran.lines)
+    if faint == 60:
+        assert np.abs(found[found > 0.4] - delays).max() < 2e-4
+    else:
+        assert len(found) == 2 and "leaves out about 12 fainter waves" in " ".join(ran.err.split())
+
+
+def test_unrelated_pulses_in_two_windows_are_not_averaged():
+    rig = {"model": "pulse", "pulse": {"shape": "gaussian", "width": 1e-7}, "count": "auto", "period": 3e-5}
+    rig = nf.make_rig(
+        signal=rig | {"repeats": False}, kernel={"type": "none"}, sensor={"type": "ideal", "threshold": 0.1}
+    )
+    (light,) = nf.summarise(nf.decode((TIMES, echoes.bump(OFFSETS[:, [1, 4]]) @ [3, -3]), rig)).lights
+    assert not light["innovations"] and light["intervals"]["mean_s"] == pytest.approx(DELAYS[4] - DELAYS[1])
+
+
 def test_noise_holds_no_pulse(cli, tmp_path):
     csv(tmp_path / "a.csv", (TIMES, NOISE[0]))
     ran = cli("decode", "a.csv")

@@ -17,14 +17,17 @@ FEWEST_SAMPLES, MOST_SAMPLES = 64, 1 << 21  # a longer trace is looked at piece 
 OCTAVES = 4  # a band's coarse edge, in times its fine one
 STRONGEST = 5  # so many peaks stand for a band, so that one glitch does not
 FAINTEST = 0.2  # of those: a lower peak is not learned from
+OUTLIERS = 0.05  # strong waves that are fewer than this share of the faint ones are taken for artefacts
 MOST_PULSES = 128  # that are learned from
 ALIKE = 0.8  # the correlation of two pulses of one kind
 FOOT = 0.08  # of a pulse's height, or of its steepest slope: where it ends
 RAIL = 0.03  # of the trace's range
+AT_ONCE = 0.002  # of the trace: a wave that comes so soon was there from its start
 PILE_UP = 3.0  # times as many samples within that of a limit as in the next band. Equal rounded peaks give 2.4
 ONE_SIGN = 0.9  # of the pulses. The few that point the other way are then some other wave
 RETURNS = 0.3  # of its height. A wave that ends further from where it began is a step
 FEWEST_POINTS, USUAL_POINTS = 48, 256  # of a template. It has more only if its band needs them
+ROUNDING = 1e-3  # of a pulse: in a trace with no noise, less than this is no wave
 SKEWED, FEWEST_IN_A_TRAIN = 0.3, 5  # pulses that fill a trace stand out by skewing it, as noise and sinusoids do not
 
 
@@ -38,6 +41,7 @@ class Learned(NamedTuple):
     one_sign: bool  # whether all of the pulses point its way, and it does not ring
     noise: np.ndarray  # each of these signals' standard deviation from sample to sample
     clutter: float  # the amplitude that the rest of the trace reaches only as a false alarm
+    waves: np.ndarray  # the amplitudes of all that stand above that
 
 
 class _Peaks(NamedTuple):
@@ -57,14 +61,33 @@ def _learned_from(rows: np.ndarray) -> Learned | None:
     """The signal whose peaks stand out most leads, and the others are cut at its pulses."""
     found = [(_peaks_of(row), number) for number, row in enumerate(rows) if np.ptp(row)]
     found.sort(key=lambda one: -one[0].sparsity)
-    return next(filter(None, (_around(rows, leader, peaks) for peaks, leader in found[:STRONGEST])), None)
+    return next(filter(None, (_commonest(rows, leader, peaks) for peaks, leader in found[:STRONGEST])), None)
+
+
+def _commonest(rows: np.ndarray, leader: int, peaks: _Peaks) -> Learned | None:
+    """The pulse at these peaks, unless they are a few artefacts among a great many fainter pulses."""
+    strongest = _around(rows, leader, peaks)
+    if not peaks.stand_out or len(peaks.places) >= FEWEST_IN_A_TRAIN:
+        return strongest
+    taken = np.isin(np.arange(rows.shape[1]), peaks.places)
+    rest = _in_the_best_band(rows[leader], ndimage.maximum_filter1d(taken, 8 * OCTAVES * peaks.scale + 1))
+    fainter = _around(rows, leader, rest) if rest.stand_out else None
+    return fainter if fainter and len(peaks.places) < OUTLIERS * fainter.pulses else strongest
 
 
 def _peaks_of(row: np.ndarray) -> _Peaks:
-    """A transmit burst is the strongest wave of many traces, and is clipped. So clipped waves are a last resort."""
-    clipped = _at_a_rail(row) | _at_a_rail(-row)
-    peaks = _in_the_best_band(row, clipped)
-    return peaks if peaks.stand_out or not clipped.any() else _in_the_best_band(row, np.zeros(len(row), bool))
+    """The strongest wave of many traces is a transmit burst. So a wave that looks like one is a last resort."""
+    shunned = _at_a_rail(row) | _at_a_rail(-row) | _in_an_opening_burst(row)
+    peaks = _in_the_best_band(row, shunned)
+    return peaks if peaks.stand_out or not shunned.any() else _in_the_best_band(row, np.zeros(len(row), bool))
+
+
+def _in_an_opening_burst(row: np.ndarray) -> np.ndarray:
+    """Whether each sample lies in the trace's largest wave, if the trace begins with that and it soon dies down."""
+    size = np.abs(row - np.median(row))
+    envelope = ndimage.maximum_filter1d(size[: len(row) // 4], int(AT_ONCE * len(row)) * 2 + 1)
+    end = np.argmin(envelope > FAINTEST * size.max())
+    return np.asarray((np.arange(len(row)) < end) & (size.argmax() < end))
 
 
 def _at_a_rail(row: np.ndarray) -> np.ndarray:
@@ -163,9 +186,9 @@ def _cut_at(
     shape = np.interp(np.arange(first, last + 1), offsets, shapes[leader])
     rings = min(shape.max(), -shape.min()) > RINGING * np.abs(shape).max()
     one_sign = bool(len(places) >= FEWEST_IN_A_TRAIN and (amplitudes > 0).mean() > ONE_SIGN and not rings)
-    clutter = _clutter(row, shape) if peaks.stand_out else 0.0
+    clutter, waves = _above_the_clutter(row, shape) if peaks.stand_out else (0.0, np.empty(0))
     top = offsets[np.abs(shapes[leader]).argmax()]
-    return Learned(offsets - top, shapes[signals], signals, len(places), one_sign, noise[signals], clutter)
+    return Learned(offsets - top, shapes[signals], signals, len(places), one_sign, noise[signals], clutter, waves)
 
 
 def _cut(row: np.ndarray, places: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -226,10 +249,14 @@ def _ends(pulse: np.ndarray, scale: int) -> tuple[int, int] | None:
     return max(first - padding, 0), min(last + padding, len(pulse) - 1)
 
 
-def _clutter(row: np.ndarray, shape: np.ndarray) -> float:
+def _above_the_clutter(row: np.ndarray, shape: np.ndarray) -> tuple[float, np.ndarray]:
+    """The clutter's limit behind the matched filter, and the peaks above it."""
     taps = shape - shape.mean()
     size = fft.next_fast_len(len(row) + len(taps))
     matched = fft.irfft(fft.rfft(row, size) * fft.rfft(taps[::-1], size), size)[len(taps) : len(row)] / (taps @ taps)
+    if not len(heights := np.abs(matched)):
+        return 0.0, heights
     # The quietest quarter, since pulses may cover much of the rest.
-    deviation = np.quantile(np.abs(matched), 1 / 4) / special.ndtri(1 / 2 + 1 / 8) if len(matched) else 0.0
-    return float(detection_limit(np.inf) * deviation)
+    limit = detection_limit(np.inf) * np.quantile(heights, 1 / 4) / special.ndtri(1 / 2 + 1 / 8)
+    tops = heights == ndimage.maximum_filter1d(heights, 2 * len(taps) + 1)
+    return float(limit), heights[tops & (heights > max(limit, ROUNDING))]

@@ -132,7 +132,7 @@ def _mentioning(estimate: Estimate, spans: list[tuple[float, float]]) -> Estimat
     if not spans:
         return estimate
     waves = "1 wave is" if len(spans) == 1 else f"{len(spans)} waves are"
-    mention = f"{waves} not explained, and so not reported"
+    mention = f"{waves} not explained, or only in part"
     return replace(estimate, reason="; ".join(filter(None, (estimate.reason, mention))), unexplained=tuple(spans))
 
 

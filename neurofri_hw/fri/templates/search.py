@@ -176,16 +176,18 @@ class Search:
 def _reportable(group: Group, most_error: float) -> np.ndarray:
     """Whether each pulse is like the template, and is more than a part of a distorted one.
 
-    A ringing pulse that is clipped or smeared shows several peaks that fit poorly. It counts once, at the highest.
+    A ringing pulse that is clipped or smeared shows several peaks that fit poorly, and any pulse may gain an
+    undershoot. Such a wave counts once, at its highest peak.
     """
     template, delays, errors = group.wave.template, group.pulses.delays, group.shape_errors()
-    alike = errors < most_error
-    if not template.rings:
-        return alike
+    amplitudes = group.pulses.amplitudes
     matched = np.abs(template.matched(group.wave.data)).max(axis=0)
     heights = ndimage.maximum_filter1d(matched, 3)[np.abs(group.wave.trace.times[:, None] - delays).argmin(axis=0)]
-    one_wave = (np.abs(delays[:, None] - delays) < template.length) & (np.maximum(errors[:, None], errors) > POOR)
-    return np.asarray(alike & ~(one_wave & (heights[:, None] < heights)).any(axis=1))
+    near, lower = np.abs(delays[:, None] - delays) < template.length, heights[:, None] < heights
+    lobe = template.rings & (np.maximum(errors[:, None], errors) > POOR)
+    # The match counts a change of width as an error too.
+    undershoot = (amplitudes.T @ amplitudes < 0) & (group.matches() < 1 / (1 + POOR**2))
+    return np.asarray((errors < most_error) & ~(near & lower & (lobe | undershoot)).any(axis=1))
 
 
 def _is_clean(group: Group) -> bool:

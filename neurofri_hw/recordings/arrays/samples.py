@@ -67,7 +67,7 @@ def waveform_in(arrays: Mapping[str, Any], name: str, options: ReadOptions, most
 def in_seconds(times: np.ndarray, unit: str | None, name: str) -> np.ndarray:
     if not (np.diff(times) > 0).all():
         raise RecordingError(f"{name}: the times do not rise from row to row; sort them and remove repeats")
-    if unit is None and np.median(np.diff(times)) >= 1:
+    if unit is None and len(times) > 1 and np.median(np.diff(times)) >= 1:
         remedy = "name it in a header, such as t_us,value, or give --time-unit"
         raise RecordingError(f"{name}: the unit of the times is ambiguous; {remedy}")
     return np.asarray(times / UNITS[unit or "s"])

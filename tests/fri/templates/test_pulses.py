@@ -63,6 +63,12 @@ def test_distorted_pulses_that_the_eye_tells_apart_are_two():
     assert found.delays == pytest.approx([6, 6.4], abs=0.02)
 
 
+def test_the_undershoot_of_a_wider_pulse_is_no_pulse():
+    values = echoes.bump(echoes.TIMES - 6, 0.25) - 0.5 * echoes.bump(echoes.TIMES - 6.35, 0.1)
+    found, _ = echoes.Trace(values, None, None, echoes.PULSES[echoes.bump]).decoded(0.02)
+    assert len(found.delays) == 1 and found.amplitudes[0, 0] > 0 and len(found.unexplained) == 1
+
+
 def test_an_exact_signal_stays_exact():
     signal = fri.Signal(fri.Gaussian(0.1), 12.0, [3.0, 3.3, 8.0], [1.0, 0.6, -0.5])
     events = encode_monotonic(signal, np.linspace(0, 12, 6001), 0.07)
