@@ -46,7 +46,7 @@ def may_be_events(waveform: Waveform) -> bool:
     """Whether these are rather the columns of a list of events that could not be read, which is no trace."""
     times, values = waveform
     polar = (np.isin(values, (*POLARITIES, 2)).mean(axis=1) > 0.98) & (np.ptp(values, axis=1) > 0)
-    timed = [row for row in (times, *values) if (np.diff(row) >= 0).mean() > 0.9 and np.ptp(row) > 0]
+    timed = [row for row in (times, *values) if (np.diff(row) >= 0).mean() > 0.9 and row[-1] - row[0] > np.ptp(row) / 2]
     # A sampler keeps even time, but a simulator of circuits need not: its values have fractions, as places have not.
     return not all(map(is_even, timed)) and bool(polar.any() or not (values % 1).any())
 

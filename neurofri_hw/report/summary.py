@@ -78,7 +78,7 @@ class _Light:
         return facts
 
     def _is_steady(self, follower: Follower, innovations: list[dict[str, Any]]) -> bool:
-        """Whether the windows hold the same innovations. Too few to show a scatter prove nothing, unless they repeat."""
+        """Whether the windows hold the same innovations. If they need not, it takes a scatter to show that."""
         if not self._repeats and follower.windows > 1 and any(one["scatter_s"] is None for one in innovations):
             return False
         slack = STEADY * follower.period / follower.count

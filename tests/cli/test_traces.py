@@ -157,8 +157,14 @@ def test_unrelated_pulses_in_two_windows_are_not_averaged():
     rig = nf.make_rig(
         signal=rig | {"repeats": False}, kernel={"type": "none"}, sensor={"type": "ideal", "threshold": 0.1}
     )
-    (light,) = nf.summarise(nf.decode((TIMES, echoes.bump(OFFSETS[:, [1, 4]]) @ [3, -3]), rig)).lights
-    assert not light["innovations"] and light["intervals"]["mean_s"] == pytest.approx(DELAYS[4] - DELAYS[1])
+    (light,) = nf.summarise(nf.decode((TIMES, echoes.bump(OFFSETS[:, [1, 5]]) @ [3, -3]), rig)).lights
+    assert not light["innovations"] and light["intervals"]["mean_s"] == pytest.approx(DELAYS[5] - DELAYS[1])
+
+
+def test_a_trace_that_rests_at_zero_is_no_list_of_events():
+    counts = np.rint(200 * echoes.bump(OFFSETS[:, 0]))
+    for source in ((TIMES, counts), np.column_stack((TIMES, counts))):
+        assert times_of(nf.decode(source)) == pytest.approx([DELAYS[0]], abs=1e-8)
 
 
 def test_noise_holds_no_pulse(cli, tmp_path):

@@ -161,7 +161,7 @@ def _around(rows: np.ndarray, leader: int, peaks: _Peaks) -> Learned | None:
     reach = int(min(8 * near, max(0.75 * spacing, near / 2)))
     # Where most pulses overlap others, their median is no pulse. The sharpest wave is then the likeliest to be one.
     alone = every[:1].astype(float), np.ones(1)
-    found = (_cut_at(rows, leader, peaks, *pulses, reach) for pulses in ((places, amplitudes), alone))
+    found = (_cut_at(rows, leader, peaks, at, sizes, reach) for at, sizes in ((places, amplitudes), alone))
     return next(filter(None, found), None)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from neurofri_hw.core.errors import RecordingError
+from neurofri_hw.core.errors import NotEvents, RecordingError
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.core.source import Source
 from neurofri_hw.recordings.arrays.events import ArrayEvents
@@ -16,6 +16,7 @@ from neurofri_hw.recordings.arrays.layout import Layout, layouts
 from neurofri_hw.recordings.arrays.samples import Waveform, waveform_in
 from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.recordings.prophesee.files import UNKNOWN_SIZE
+from neurofri_hw.recordings.text.columns import MOST_POLAR_VALUES
 from neurofri_hw.recordings.waveform import LONGEST_TRACE, checked
 
 NAME = "the array"
@@ -48,6 +49,8 @@ class MemoryEvents(Source):
             arrays = {str(name): np.asarray(events[name]) for name in events.keys()}  # noqa: SIM118
         elif isinstance(events, tuple | list) and len(events) in IN_ORDER and np.ndim(events[0]):
             arrays = dict(zip(IN_ORDER[len(events)], map(np.asarray, events)))
+            if len(events) == 2 and len(np.unique(arrays["p"])) > MOST_POLAR_VALUES:
+                raise NotEvents(f"{NAME}: the second of the pair holds no polarities")
         else:
             arrays = {"events": np.asarray(events)}
         return next(iter(layouts(arrays, self._options.columns, NAME).values()))()

@@ -17,6 +17,7 @@ _NAMES = {
     "p": "p pol polarity polarities on sign ps",
 }
 POLARITIES = (-1, 0, 1, 255)  # above 0 is ON
+MOST_POLAR_VALUES = 8  # two, and a few from damaged rows
 FRACTIONS = "its coordinates have fractions, as after undistortion; open the raw events, or round them"
 _ROLES = {word: role for role, words in _NAMES.items() for word in words.split()}
 _LAYOUTS = ({"t", "x", "y", "p"}, {"t", "channel", "p"}, {"t", "x", "p"}, {"t", "p"})
@@ -80,6 +81,8 @@ def from_values(values: np.ndarray, name: str) -> Columns:
     polar = [
         mostly(np.isin(column, POLARITIES) & (np.isin(column, (0, 255)) | (255 not in column))) for column in values
     ]
+    # A trace may rest at zero nearly all the time. But it passes through many other values, as polarities do not.
+    polar = [fits and len(np.unique(column)) <= MOST_POLAR_VALUES for column, fits in zip(values, polar)]
     spatial = [mostly((column >= 0) & (column < MAX_SIDE) & (column % 1 == 0)) for column in values]
     rising = [(np.diff(column) < 0).mean() <= 0.1 if len(column) > 1 else True for column in values]
     ticking = [rises and 2 * len(np.unique(column)) > max(len(column), 40) for column, rises in zip(values, rising)]

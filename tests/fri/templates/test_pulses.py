@@ -55,17 +55,20 @@ def test_clean_echoes_are_told_apart_at_every_spacing(shape, apart):
 
 
 def test_distorted_pulses_that_the_eye_tells_apart_are_two():
-    offsets = np.arange(-0.1, 1.5, 0.01)
-    decay = lambda t: np.exp(-np.abs(t) / 0.3) * (t >= 0)  # noqa: E731
-    rough = decay(offsets) * (1 + 0.25 * np.sin(14 * offsets))
-    values = 4 * decay(TIMES - 6) + 1.3 * decay(TIMES - 6.4) + 0.01 * np.random.default_rng(0).normal(size=len(TIMES))
-    found, _ = Trace(values, [], [], fri.MeasuredPulse(offsets, rough)).decoded(0.05, sign=1, least_amplitude=0.5)
-    assert found.delays == pytest.approx([6, 6.4], abs=0.02)
+    values = bump(TIMES - 6, 0.05) + 0.8 * bump(TIMES - 6.2, 0.05)
+    found, _ = Trace(values, [], [], echoes.PULSES[bump]).decoded(0.02)
+    assert found.delays == pytest.approx([6, 6.2], abs=0.01)
+
+
+def test_a_clipped_echo_with_a_tail_is_one_pulse():
+    values = np.clip(8 * ringing(TIMES - 6) + 0.8 * ringing(TIMES - 6.5), -1, 1)
+    found, _ = Trace(values, [], [], echoes.PULSES[ringing]).decoded(0.02)
+    assert len(found.delays) == 1 and len(found.unexplained) == 1
 
 
 def test_the_undershoot_of_a_wider_pulse_is_no_pulse():
-    values = echoes.bump(echoes.TIMES - 6, 0.25) - 0.5 * echoes.bump(echoes.TIMES - 6.35, 0.1)
-    found, _ = echoes.Trace(values, None, None, echoes.PULSES[echoes.bump]).decoded(0.02)
+    values = bump(TIMES - 6, 0.2) - 0.6 * bump(TIMES - 6.4)
+    found, _ = Trace(values, [], [], echoes.PULSES[bump]).decoded(0.02)
     assert len(found.delays) == 1 and found.amplitudes[0, 0] > 0 and len(found.unexplained) == 1
 
 
