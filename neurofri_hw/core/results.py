@@ -26,8 +26,13 @@ class Result:
     region: list[int] | None = None
     match: list[float] | None = None
     unexplained_s: list[list[float]] = field(default_factory=list)
+    bits: str | None = None
+    first_bit_s: float | None = None
+    bit_s: float | None = None
+    data: list[int | None] | None = None
     # Internal: what the rig said, so that a summary does not look for a rate where there is none.
     repeats: bool = field(default=True, repr=False, compare=False)
+    bit_std_s: float | None = field(default=None, repr=False, compare=False)  # internal, for the summary
 
     @property
     def ok(self) -> bool:

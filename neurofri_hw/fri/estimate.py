@@ -3,11 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 Status = Literal["ok", "insufficient", "ambiguous", "ill_conditioned", "misfit", "gap"]
+
+
+class Message(NamedTuple):
+    """What a keyed light said in a window. Times are in seconds."""
+
+    bits: str  # those that begin in it, as 0, 1 (lit) and ?
+    first_bit: float | None
+    bit: float
+    bit_std: float
+    data: list[int | None] | None  # the bytes of the frames that end in it, if there is a framing
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +35,7 @@ class Estimate:
     match: np.ndarray | None = None  # of each pulse: the share of the wave's energy there that its shape explains
     unexplained: tuple[tuple[float, float], ...] = ()  # from and to, of each wave that is not reported
     curves: Callable[[], tuple[np.ndarray, ...]] | None = None  # for drawing: gives times, and each signal's fit
+    message: Message | None = None
 
     @property
     def noise(self) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Literal, Self
 import numpy as np
 
 from neurofri_hw.fri.encoder import Events, t_transform
+from neurofri_hw.fri.keyed.serial import Frame
 from neurofri_hw.fri.sensors import SENSORS, Sensor
 from neurofri_hw.fri.signals import MeasuredPulse, Model, Spline
 
@@ -41,6 +42,8 @@ class Problem:
     least_amplitude: float = 0.0  # a fainter pulse is clutter
     sign: int = 0  # of every pulse, or 0 for either
     shapes: tuple[MeasuredPulse, ...] = ()  # one for each signal, where they differ. `model` is then the first
+    bit_rate: float | Literal["auto"] | None = None  # of a keyed light, whose steps lie near a clock
+    frame: Frame | None = None  # of its bytes
 
     @property
     def tolerance(self) -> float:

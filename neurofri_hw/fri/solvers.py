@@ -36,6 +36,7 @@ class Solver(NamedTuple):
 SOLVERS = (  # the first that suits is taken
     Solver(lambda problem: problem.filtered and problem.sensor.camera, "lit_bench.choice", "CameraEstimator"),
     Solver(lambda problem: problem.filtered, "delays.filtered"),
+    Solver(lambda problem: problem.bit_rate is not None, "keyed.light", learns=True),
     Solver(lambda problem: problem.learned, "no_kernel.shape", learns=True),
     Solver(lambda problem: problem.steps and problem.sensor.camera, "no_kernel.edges.light", learns=True),
     Solver(lambda problem: problem.steps, "no_kernel.level_steps"),

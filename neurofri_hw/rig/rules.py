@@ -1,11 +1,14 @@
 """What the keys of a rig require of each other."""
 
+from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
 
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.rig.schema import Rig
+
+MOST_BITS = 20_000  # in a window
 
 
 def _need(holds: object, key: str, message: str) -> None:
@@ -15,6 +18,7 @@ def _need(holds: object, key: str, message: str) -> None:
 
 def check_rules(rig: Rig) -> None:
     _signal(rig)
+    _bits(rig)
     _kernel(rig)
     _sensor(rig)
     _need(not rig.channels.per_pixel or rig.channels.mode == "mimo", "channels.per_pixel", 'needs mode = "mimo"')
@@ -72,6 +76,18 @@ def _signal(rig: Rig) -> None:
     if not signal.repeats:
         _need(signal.period != "auto", "signal.period", "with repeats = false it is the window's length; give a time")
         _need(rig.window.periods == 1, "window.periods", "a signal with repeats = false cannot be folded; give 1")
+
+
+def _bits(rig: Rig) -> None:
+    signal = rig.signal
+    keyed = signal.degree == 0 and not (signal.repeats or rig.filtered)
+    _need(keyed or not signal.bit_rate, "signal.bit_rate", 'is for steps with kernel.type = "none" and repeats = false')
+    _need(signal.bit_rate or not signal.frame, "signal.frame", 'needs signal.bit_rate; give a frequency, or "auto"')
+    _need(signal.frame or not signal.msb_first, "signal.msb_first", 'needs signal.frame, such as "8N1"')
+    if isinstance(signal.bit_rate, float) and isinstance(signal.period, Fraction):
+        bits = signal.bit_rate * signal.period
+        remedy = f"with this bit_rate, give a window of 1 to {MOST_BITS} bits, such as {32 / signal.bit_rate:.2g} s"
+        _need(1 <= bits <= MOST_BITS, "signal.period", remedy)
 
 
 def _kernel(rig: Rig) -> None:

@@ -9,6 +9,7 @@ from pydantic import Field, PrivateAttr
 from neurofri_hw.core.events import MAX_SIDE
 from neurofri_hw.devices.dv.settings import BIASES
 from neurofri_hw.devices.schemes import SCHEMES, Scheme
+from neurofri_hw.fri.keyed.serial import Frame
 from neurofri_hw.fri.sensors import SENSORS, Sensor, SensorType
 from neurofri_hw.rig import units
 from neurofri_hw.rig.calibration import Calibration
@@ -58,6 +59,10 @@ def _biases(value: Any) -> dict[str, int | tuple[int, int]]:
     return biases
 
 
+def _frame(value: Any) -> str:
+    return Frame.named(text(value)).name
+
+
 class Marker(NamedTuple):
     """Another light in an emulated scene, which goes on and off at its own rate."""
 
@@ -92,6 +97,9 @@ class SignalSection(Section):
     repeats: Flag = True
     least_amplitude: Annotated[float | None, checked(number(0))] = None
     sign: Annotated[str, checked(choice(*SIGNS))] = "any"
+    bit_rate: Annotated[float | Literal["auto"] | None, checked(or_word(frequency, "auto"))] = None
+    frame: Annotated[str | None, checked(_frame)] = None
+    msb_first: Flag = False
 
 
 class KernelSection(Section):

@@ -8,6 +8,7 @@ import numpy as np
 
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.core.events import SourceInfo
+from neurofri_hw.fri.keyed.serial import Frame
 from neurofri_hw.fri.problem import Method, Problem
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.fri.signals import BSpline, Dirac, Gaussian, MeasuredPulse, Model, Spline
@@ -33,6 +34,10 @@ def model_of(rig: Rig) -> Model:
     if pulse.shape == "measured" or pulse.width is None:
         return shapes_of(rig)[0]
     return Gaussian(float(pulse.width)) if pulse.shape == "gaussian" else BSpline(pulse.degree, float(pulse.width))
+
+
+def frame_of(rig: Rig) -> Frame | None:
+    return Frame.named(rig.signal.frame, rig.signal.msb_first) if rig.signal.frame else None
 
 
 def harmonics_of(rig: Rig) -> int | None:
@@ -93,6 +98,8 @@ def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
         least_amplitude=signal.least_amplitude or 0.0,
         sign=SIGNS[signal.sign],
         shapes=shapes if len(shapes := shapes_of(rig)) > 1 else (),
+        bit_rate=signal.bit_rate,
+        frame=frame_of(rig),
     )
     zero = _reported(info, "zero")
     initial = None if zero or sensor.initial is None or sensor.kind.camera else tuple(np.atleast_1d(sensor.initial))

@@ -37,15 +37,21 @@ class Learner:
         wanted = min(max(ceil(LESSON_S / (first.period * first.folds)), FEWEST_WINDOWS), MOST_WINDOWS)
         events = sum(held.events for held in self._held)
         enough = len(self._held) >= wanted or (len(self._held) > 1 and events > MOST_EVENTS)
-        return self.flush() if enough else []
+        return self.flush(final=False) if enough else []
 
-    def flush(self) -> list[Decoded]:
+    def flush(self, final: bool = True) -> list[Decoded]:
         """Learn from what is held, however little, and pass it on."""
         held, self._held = self._held, []
         if not held:
             return []
         self._learn([window.arrivals for window in held if window.arrivals is not None])
         _log.debug("learned the light from %d windows, starting with window %d", len(held), held[0].number)
+        if self.light.wants_more and not final:  # a message may have begun just before the lesson ended
+            half = max(n for n, window in enumerate(held[: len(held) // 2 + 1]) if window.arrivals is not None) or len(
+                held
+            )
+            passed, self._held = [self._fitted(window) for window in held[:half]], held[half:]
+            return passed
         self._recent.clear()
         self._taught, self._failures, self._successes, self._revise_after = True, 0, 0, FIRST_REVISION + len(held)
         fitted = [self._fitted(window) for window in held]

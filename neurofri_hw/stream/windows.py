@@ -46,6 +46,7 @@ class Decoded:
     def result(self) -> Result:
         found, period = self.estimate, self.problem.period
         residual = float(found.residual) if found.residual is not None and isfinite(found.residual) else None
+        bits, first_bit, bit, bit_std, data = found.message or (None,) * 5
         return Result(
             self.number,
             self.origin / self.ticks_per_second,
@@ -63,7 +64,12 @@ class Decoded:
             None if self.region is None else list(self.region),
             None if found.match is None else found.match.tolist(),
             [list(span) for span in found.unexplained],
+            bits,
+            first_bit,
+            bit,
+            data,
             self.problem.repeats,
+            bit_std,
         )
 
 

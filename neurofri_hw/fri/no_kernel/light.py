@@ -24,6 +24,10 @@ class Light(Protocol):
     def sketchy(self) -> bool:
         """Whether it was learned from so little that a window which it refuses may well teach it more."""
 
+    @property
+    def wants_more(self) -> bool:
+        """Whether the later half of the last lesson should be learned from again, with what follows it."""
+
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         """With `anchored`, the delays of these windows stay where they were on average."""
 

@@ -49,7 +49,7 @@ class _Fit(NamedTuple):
 
 
 class LearnedLight:
-    sketchy = False
+    sketchy = wants_more = False
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self._problem, self._layout = problem, layout

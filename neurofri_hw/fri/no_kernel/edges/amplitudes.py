@@ -7,20 +7,52 @@ import numpy as np
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.edges.kinds import Kind
-from neurofri_hw.fri.problem import Problem
 
 LIT = 0.25  # a pixel that answers this share of the edges sees the light
-ROUNDING = 0.8  # in thresholds: each end of a step is known to one, and all pixels round it the same way
-TYPICAL_DEAD_TIME = 100e-6
-MOST_BLIND = 3.0  # a step may be this many times larger than its events show
 SHARED_SIGNALS = 0.4  # two bursts with more of their events than this in the same signals are two edges
 TOGETHER = 2.0  # in lengths of their fronts
+
+
+def lit_pixels(layout: Layout, windows: Sequence[Arrivals], found: Sequence[np.ndarray]) -> np.ndarray:
+    """How many of each signal's pixels see the light, to judge by these edges of each window."""
+    answers = [_channels(window, edge) for window, edges in zip(windows, found) for edge in edges]
+    channels, counts = np.unique(np.concatenate([np.empty(0, int), *answers]), return_counts=True)
+    typical = np.median(np.repeat(counts, np.minimum(counts, len(answers)))) if len(counts) else 0
+    lit = channels[counts >= LIT * min(len(answers) * windows[0].folds, typical)]
+    return np.maximum(np.bincount(layout.signal_of[lit], minlength=layout.signals), 1)
+
+
+def sizes_of(layout: Layout, lit: np.ndarray, window: Arrivals, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Amplitudes and their errors, with a row for each signal: a lit pixel's events, times its threshold."""
+    if layout.signals == 1:
+        return _of_one_signal(edges, layout.thresholds[0] / (lit[0] * window.folds))
+    counts = np.reshape([_counts(layout, window, edge) for edge in edges], (-1, layout.signals)).T
+    unit = layout.thresholds[:, edges["side"]] / (lit[:, None] * window.folds)
+    return (2 * edges["side"] - 1) * unit * counts, unit * np.sqrt(
+        (counts + 1) * edges["size"] / np.maximum(edges["events"], 1)
+    )
+
+
+@compiled
+def _of_one_signal(edges: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The error is the counting noise of the events that were seen before the next edge cut the burst off."""
+    sizes, errors = np.empty((1, len(edges))), np.empty((1, len(edges)))
+    for n in range(len(edges)):
+        edge, unit = edges[n], units[edges[n].side]
+        sizes[0, n] = (2 * edge.side - 1) * unit * max(edge.size, 1.0)
+        errors[0, n] = abs(sizes[0, n]) / np.sqrt(max(edge.events, 1.0))
+    return sizes, errors
+
+
+def _counts(layout: Layout, window: Arrivals, edge: np.void) -> np.ndarray:
+    """The edge's events in each signal, had it not been cut off."""
+    counts = np.bincount(layout.signal_of[_channels(window, edge)], minlength=layout.signals)
+    return np.asarray(counts * (edge["size"] / max(counts.sum(), 1)))
 
 
 class Amplitudes:
     def __init__(
         self,
-        problem: Problem,
         layout: Layout,
         kinds: Sequence[Kind],
         windows: Sequence[Arrivals],
@@ -28,19 +60,8 @@ class Amplitudes:
     ) -> None:
         self._layout = layout
         self._rises = np.array([kind.response.rise for kind in kinds])
-        widths = np.array([kind.response.quantile(0.75) - kind.response.quantile(0.25) for kind in kinds])
-        self._blind = (problem.refractory or TYPICAL_DEAD_TIME) / (widths + self._rises)
-        answers = [_channels(window, edge) for window, edges in zip(windows, found) for edge in edges]
-        channels, counts = np.unique(np.concatenate([np.empty(0, int), *answers]), return_counts=True)
-        typical = np.median(np.repeat(counts, np.minimum(counts, len(answers)))) if len(counts) else 0
-        lit = channels[counts >= LIT * min(len(answers) * windows[0].folds, typical)]
-        self._lit = np.maximum(np.bincount(layout.signal_of[lit], minlength=layout.signals), 1)
+        self._lit = lit_pixels(layout, windows, found)
         self._partners: dict[float, np.void] = {}
-
-    def _counts(self, window: Arrivals, edge: np.void) -> np.ndarray:
-        """The edge's events in each signal, had it not been cut off."""
-        counts = np.bincount(self._layout.signal_of[_channels(window, edge)], minlength=self._layout.signals)
-        return np.asarray(counts * (edge["size"] / max(counts.sum(), 1)))
 
     def merged(self, window: Arrivals, edges: np.ndarray) -> np.ndarray:
         """Some signals may step up at an edge while others step down. The better-timed burst then stands for both."""
@@ -53,7 +74,7 @@ class Amplitudes:
             apart = pair["delay"][1] - pair["delay"][0]
             if not kept[n] or apart > TOGETHER * self._rises[pair["kind"]].sum():
                 continue
-            counts = np.array([self._counts(window, edge) for edge in pair])
+            counts = np.array([_counts(self._layout, window, edge) for edge in pair])
             if counts.min(axis=0).sum() < SHARED_SIGNALS * counts.sum(axis=1).min():
                 better = int(np.argmin(pair["variance"]))
                 kept[n + 1 - better] = False
@@ -62,40 +83,12 @@ class Amplitudes:
 
     def of(self, window: Arrivals, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Amplitudes and their errors, a row per signal, for the edges that `merged` gave last."""
-        thresholds = self._layout.thresholds
-        if len(thresholds) == 1:
-            steps = _steps_of_one_signal(edges, thresholds)
-        else:
-            steps = np.zeros((self._layout.signals, len(edges)))
-            for n, edge in enumerate(edges):
-                partner = self._partners.get(float(edge["delay"]))
-                for burst in (edge,) if partner is None else (edge, partner):
-                    steps[:, n] += (2 * burst["side"] - 1) * self._counts(window, burst) * thresholds[:, burst["side"]]
-        return steps, _share_out(steps, edges, self._lit, window.folds, thresholds, self._blind)
-
-
-@compiled
-def _steps_of_one_signal(edges: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    steps = np.empty((1, len(edges)))
-    for n in range(len(edges)):
-        steps[0, n] = (2 * edges[n].side - 1) * edges[n].size * thresholds[0, edges[n].side]
-    return steps
-
-
-@compiled
-def _share_out(
-    steps: np.ndarray, edges: np.ndarray, lit: np.ndarray, folds: int, thresholds: np.ndarray, blind: np.ndarray
-) -> np.ndarray:
-    """Turn the steps of all pixels and periods into those of one, in place. Returns their errors."""
-    errors = np.empty(steps.shape)
-    for signal in range(len(steps)):
-        threshold = thresholds[signal, 1]
-        for n in range(len(edges)):
-            steps[signal, n] /= lit[signal] * folds
-            # A pixel is blind after each event, and so misses the more of a step the faster that is.
-            missed = min(abs(steps[signal, n]) / threshold * blind[edges[n].kind], MOST_BLIND)
-            errors[signal, n] = np.sqrt((ROUNDING * threshold) ** 2 + (missed * steps[signal, n]) ** 2)
-    return errors
+        sizes, errors = sizes_of(self._layout, self._lit, window, edges)
+        for n, delay in enumerate(edges["delay"].tolist() if self._partners else ()):
+            if (partner := self._partners.get(delay)) is not None:
+                more, its_errors = sizes_of(self._layout, self._lit, window, np.array([partner]))
+                sizes[:, n], errors[:, n] = sizes[:, n] + more[:, 0], np.hypot(errors[:, n], its_errors[:, 0])
+        return sizes, errors
 
 
 def _channels(window: Arrivals, edge: np.void) -> np.ndarray:

@@ -32,6 +32,8 @@ HINT = "check signal.period and channels.regions"
 
 
 class EdgeLight:
+    wants_more = False
+
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self._problem, self._layout = problem, layout
         self._kinds: list[Kind] = []
@@ -56,7 +58,7 @@ class EdgeLight:
         if anchored:
             self._anchor(before, [self._edges(one) for one in seen[-ANCHORS:]])
         found = [self._owned(one.arrivals, self._edges(one)) for one in seen]
-        self._amplitudes = Amplitudes(self._problem, self._layout, self._kinds, prepared, found)
+        self._amplitudes = Amplitudes(self._layout, self._kinds, prepared, found)
         found = [self._amplitudes.merged(window, edges) for window, edges in zip(prepared, found)]
         self._usual_count = int(np.argmax(np.bincount([len(edges) for edges in found])))
         sides = [edges["side"] for edges in found]

@@ -1,0 +1,111 @@
+"""What the signed count of events does in a bit, given the bits so far: the channel, in the terms of a modem.
+
+Each quarter of a bit is a linear model:
+
+    y = sum of one response for each rising edge and one for each falling edge + A (the quarters before) + noise
+
+The responses overlap and add. The autoregressive term carries on the tails that outlast the trellis's memory, and
+whitens the clumps of a busy read-out. The noise is Student's, with a covariance for each pattern of the last bits,
+since counting noise comes with the events.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES, Path
+
+PARTS = 4  # of a bit
+DOF = 8.0  # of the noise: a bit that fits no state is doubtful, and does not drag its neighbours along
+PRIOR_BITS = 8.0  # a state's own departure from the linear model, and a pattern's own noise, count once seen this often
+LEAST_NOISE = 0.02  # of the counts' RMS, so that no part of a bit is taken to be exact
+
+# A light at rest makes no events of its own. So its two states are alike, and only an edge can tell them apart.
+_ALIKE = np.arange(STATES) % (STATES - 1)
+_PATTERNS = np.where(_ALIKE, 1 + np.arange(STATES) % 8, 0)  # of the last three bits
+_TURNS = -np.diff(np.arange(STATES)[:, None] >> np.arange(MEMORY) & 1)
+# For each state: which of its bits began with a rising edge, which with a falling one, and a constant.
+_EDGES = np.column_stack((_TURNS > 0, _TURNS < 0, np.ones(STATES)))
+
+
+def parts_of(counts: np.ndarray) -> np.ndarray:
+    """A row for each cell: the quarters of the two bits that end there."""
+    size = CELLS // PARTS
+    sums = np.convolve(np.pad(counts, (2 * CELLS, 0)), np.ones(size), "valid")
+    return sliding_window_view(sums, 2 * CELLS - size + 1)[:, ::size]
+
+
+class Lesson(NamedTuple):
+    """Bits that were decided, with a row of `parts_of` for each."""
+
+    states: np.ndarray
+    parts: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    means: np.ndarray  # states x parts
+    feedback: np.ndarray  # A
+    whiteners: np.ndarray  # states x parts x parts
+    log_volumes: np.ndarray  # of each state's noise
+    unexplained: float  # the share of the counts' variance, in the lesson
+
+    @classmethod
+    def learned(cls, lesson: Lesson, feedback: bool = True) -> Self:
+        """By least squares. A pixel is not quite linear, so each state may also depart a little from the sum."""
+        states, earlier, own = lesson.states, lesson.parts[:, :PARTS] * feedback, lesson.parts[:, PARTS:]
+        power = float(np.mean(own**2)) + 1e-12
+        design = np.column_stack((_EDGES[states], np.eye(STATES)[_ALIKE[states]], earlier))
+        ridge = np.repeat([1e-3, PRIOR_BITS, PRIOR_BITS * power], [_EDGES.shape[1], STATES, PARTS])
+        weights = np.linalg.solve(design.T @ design + np.diag(ridge), design.T @ own)
+        responses, departures, echo = np.split(weights, [_EDGES.shape[1], _EDGES.shape[1] + STATES])
+        left = own - design @ weights
+        pooled = left.T @ left / max(len(left) - _EDGES.shape[1], 1) + LEAST_NOISE**2 * power * np.eye(PARTS)
+        each = [left[_PATTERNS[states] == pattern] for pattern in np.unique(_PATTERNS)]
+        covariances = np.array([(one.T @ one + PRIOR_BITS * pooled) / (len(one) + PRIOR_BITS) for one in each])
+        roots = np.linalg.cholesky(covariances * (DOF - 2) / DOF + LEAST_NOISE**2 * power * np.eye(PARTS))[_PATTERNS]
+        log_volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        means = _EDGES @ responses + departures[_ALIKE]
+        return cls(means, echo, np.linalg.inv(roots), log_volumes, float(np.mean(left**2) / power))
+
+    @classmethod
+    def guessed(cls) -> Self:
+        """To start from: each edge makes events of the usual strength, whose rate decays in half a bit."""
+        response = np.diff(-np.exp(-2 * np.arange((MEMORY - 1) * PARTS + 1) / PARTS)).reshape(-1, PARTS)
+        whiteners = np.tile(np.eye(PARTS) / (response.max() / 4), (STATES, 1, 1))
+        return cls(_TURNS @ response, np.zeros((PARTS, PARTS)), whiteners, np.zeros(STATES), 1.0)
+
+    def innovations(self, parts: np.ndarray) -> np.ndarray:
+        """What the quarters before do not predict."""
+        return np.asarray(parts[:, PARTS:] - parts[:, :PARTS] @ self.feedback)
+
+    def costs(self, parts: np.ndarray) -> np.ndarray:
+        """Minus the log-likelihood of each node, less a constant that keeps them all above zero."""
+        return _costs(self.innovations(parts), self.means, self.whiteners, self.log_volumes - self.log_volumes.min())
+
+    def misfits(self, lesson: Lesson) -> tuple[np.ndarray, np.ndarray]:
+        """For each bit, the mean square of its residual: in units of the noise, and as it is."""
+        left = self.innovations(lesson.parts) - self.means[lesson.states]
+        white = (self.whiteners[lesson.states] @ left[:, :, None])[:, :, 0]
+        return np.mean(white**2, axis=1), np.mean(left**2, axis=1)
+
+    def log_likelihood(self, costs: np.ndarray, path: Path) -> float:
+        return -float((costs[path.ends, path.states] + self.log_volumes.min()).sum())
+
+
+@compiled
+def _costs(seen: np.ndarray, means: np.ndarray, whiteners: np.ndarray, log_volumes: np.ndarray) -> np.ndarray:
+    costs = np.empty((len(seen), STATES))
+    for end in range(len(seen)):
+        for state in range(STATES):
+            squares = 0.0
+            for row in range(PARTS):
+                white = 0.0
+                for part in range(row + 1):
+                    white += whiteners[state, row, part] * (seen[end, part] - means[state, part])
+                squares += white * white
+            costs[end, state] = (DOF + PARTS) / 2 * np.log(1 + squares / DOF) + log_volumes[state]
+    return costs

@@ -1,0 +1,37 @@
+"""A busy camera reads its rows in turn, so a light's events come in clumps. A clump is no edge: it holds whatever
+happened since the one before."""
+
+import numpy as np
+
+from neurofri_hw.fri.no_kernel.grain import CROWDED, FEWEST_STEPS, LONGEST_PACKET
+
+ROW_TIME = 6.5e-6  # the longest wait from one row of a light to the next, in a DAVIS or a Prophesee camera
+CLUMPED = 0.3  # of the events
+USUAL = 0.9  # of the cycles are no longer than the one that is assumed after a silence
+
+
+def _clumps(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first event of each, its number of events, and the silence before it."""
+    gaps = np.diff(times, prepend=-np.inf)
+    firsts = np.flatnonzero(gaps > ROW_TIME)
+    return firsts, np.diff(firsts, append=len(times)), gaps[firsts]
+
+
+def read_out_cycle(times: np.ndarray, on: np.ndarray) -> float:
+    """The longest usual silence between the clumps of one burst, or 0 if the events do not come in clumps."""
+    firsts, sizes, gaps = _clumps(times)
+    lengths, crowded = times[firsts + sizes - 1] - times[firsts], sizes >= CROWDED
+    follows = np.append(False, crowded[:-1] & (on[firsts[1:] - 1] == on[firsts[1:]]))[: len(firsts)]
+    typical = crowded & follows & (gaps > lengths) & (gaps < LONGEST_PACKET)
+    if typical.sum() < FEWEST_STEPS or sizes[typical].sum() < CLUMPED * len(times):
+        return 0.0
+    return float(np.quantile(gaps[typical], USUAL))
+
+
+def unclumped(times: np.ndarray, cycle: float) -> np.ndarray:
+    """Each clump's events, spread evenly back over the silence before it. They stay in order."""
+    if not cycle:
+        return times
+    firsts, sizes, gaps = _clumps(times)
+    waited = 1 - (np.arange(len(times)) - np.repeat(firsts, sizes) + 0.5) / np.repeat(sizes, sizes)
+    return np.asarray(times - waited * np.repeat(np.minimum(gaps, cycle), sizes))
