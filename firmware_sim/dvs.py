@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_sim.compiling import compiled, inlined
+from firmware_sim.rows import RowArbiter
 from firmware_sim.waveform import Periodic
 
 STEP_US = 10_000
@@ -37,6 +38,7 @@ class PixelModel:
     loss: float = 0.0  # the share of events that never leave the chip
     frame: float = 0.0  # the array is read out this often, and an event gets the time of its frame; 0: at once
     bus_rate: float = 0.0  # events queue for a bus that carries this many a second; 0: no limit
+    row_time: float = 0.0  # the rows that hold events are read in turn, and each takes this long; 0: all at once
 
 
 class Events(NamedTuple):
@@ -195,6 +197,7 @@ class PixelArray:
         self._late = np.empty(0, np.int64), np.empty(0, np.int32)
         self._bus_us, self._bus_free_us = 1e6 / model.bus_rate if model.bus_rate else 0.0, 0.0
         self._queued = Events(np.empty(0, np.int64), np.empty(0, np.int16), np.empty(0, np.int16), np.empty(0, bool))
+        self._rows = RowArbiter(1e6 * model.row_time, lit_by.shape) if model.row_time else None
         self.now_us = 0
 
     def advance(self) -> Events:
@@ -219,7 +222,8 @@ class PixelArray:
             np.concatenate(stamps), np.concatenate(codes), begin, self.width
         )
         self._late = late_t, late_codes
-        return self._through_the_bus(Events(t, x, y, on)) if self._bus_us else Events(t, x, y, on)
+        events = Events(*self._rows.read((t, x, y, on), self.now_us)) if self._rows else Events(t, x, y, on)
+        return self._through_the_bus(events) if self._bus_us else events
 
     def _through_the_bus(self, events: Events) -> Events:
         """Each event is stamped when its turn comes. Those that find the queue full are lost."""

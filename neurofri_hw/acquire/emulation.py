@@ -85,6 +85,7 @@ def pixel_array(rig: Rig, stimulus: Stimulus, draw: int = 0) -> PixelArray:
             "hot_share",
             "frame",
             "bus_rate",
+            "row_time",
         )
     }
     changes |= {

@@ -20,6 +20,7 @@ from neurofri_hw.core.errors import DeviceError, RigError
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.core.results import Comparison, Result, RunReport, Trace
 from neurofri_hw.recordings.output import writing
+from neurofri_hw.report.message import escaped
 from neurofri_hw.rig.load import beside, load_rig
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import decoder_for
@@ -164,6 +165,10 @@ def _judge(rig: Rig, draws: list[Draw]) -> list[str]:
     if dark := next((r for r in results if r.ok and any(None in row for row in r.amplitudes)), None):
         signal = next(n for n, row in enumerate(dark.amplitudes) if None in row)
         failures.append(f"signal {signal} has no amplitudes in window {dark.window}; check its light or its wire")
+    if rig.stimulus.text and rig.signal.frame:
+        read = [byte for result in results for byte in result.data or ()]
+        if escaped(rig.stimulus.text.encode()) not in escaped(read):
+            failures.append(f'the text was not read whole, but as "{escaped(read[:200])}"')
     paired = [comparison for comparison in comparisons if len(comparison.order)]
     worst = max((float(np.abs(c.delay_errors).max()) for c in paired), default=0.0)
     sigmas = max((worst_sigmas(rig, draw.comparisons) for draw in draws), default=0.0)

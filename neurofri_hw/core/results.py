@@ -33,6 +33,7 @@ class Result:
     # Internal: what the rig said, so that a summary does not look for a rate where there is none.
     repeats: bool = field(default=True, repr=False, compare=False)
     bit_std_s: float | None = field(default=None, repr=False, compare=False)  # internal, for the summary
+    counted: bool = field(default=False, repr=False, compare=False)  # internal: amplitudes count a camera's events
 
     @property
     def ok(self) -> bool:
@@ -55,6 +56,7 @@ class Trace:
     fit: np.ndarray
     rates: bool = False  # the levels and the fit are events a second, with OFF below zero
     pulses: bool = False  # the levels are a trace of pulses, which is worth seeing even with no fit
+    eye: np.ndarray | None = None  # of a keyed light: the signed rate over two bits, with a row for each bit
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,14 @@ from textwrap import wrap
 from typing import Any, NamedTuple
 
 from neurofri_hw.core.results import Result
+from neurofri_hw.report.message import escaped
 from neurofri_hw.report.text import measured, printable, time_unit
 
 TABLE_SIGNALS, WIDTH = 4, 80
 _WINDOW_COLUMNS = ("window", "start_s", "period_s", "status", "reason", "events", "residual", "partial")
 _INNOVATION_COLUMNS = ("signal", "innovation", "delay_s", "delay_std_s", "amplitude", "amplitude_std", "delay_noise_s")
-COLUMNS = (*_WINDOW_COLUMNS, *_INNOVATION_COLUMNS, "region", "match", "unexplained_s")
+_BIT_COLUMNS = ("bits", "first_bit_s", "bit_s", "data")
+COLUMNS = (*_WINDOW_COLUMNS, *_INNOVATION_COLUMNS, "region", "match", "unexplained_s", *_BIT_COLUMNS)
 _LEAD, _DELAY = "{:>6} {:>10} {:>7} {:<6} ", 24
 _JSON = json.JSONEncoder(allow_nan=False, check_circular=False)
 
@@ -30,7 +32,12 @@ def _table(result: Result) -> str:
     size, unit = time_unit(result.period_s)
     lead = _LEAD.format(result.window, f"{result.start_s:.7g}", result.events, result.status)
     indent, lines = " " * len(_LEAD.format("", "", "", "")), []
-    for k, (delay, std) in enumerate(zip(result.delays_s, result.delay_std_s)):
+    if result.bits:  # a message is read as bits and text, and its edges are too many to list
+        text = [f'"{escaped(result.data)}"'] if result.data else []
+        lines += [
+            part for line in (result.bits, *text) for part in wrap(line, WIDTH - len(indent), drop_whitespace=False)
+        ]
+    for k, (delay, std) in enumerate(() if result.bits else zip(result.delays_s, result.delay_std_s)):
         for signal, (values, stds) in enumerate(zip(result.amplitudes[:TABLE_SIGNALS], result.amplitude_std)):
             label = f"signal {signal}:" if signal else f"{measured(delay / size, std / size)} {unit}"
             match = f" {result.match[k]:.0%}" if result.match and not signal else ""
@@ -61,12 +68,14 @@ def rows_of(result: Result) -> list[list[Any]]:
     shared = [getattr(result, column) for column in _WINDOW_COLUMNS]
     region, noises = result.region and " ".join(map(str, result.region)), result.delay_noise_s or result.delay_std_s
     spans = "; ".join(f"{begin} {end}" for begin, end in result.unexplained_s) or None
+    data = None if result.data is None else " ".join("??" if byte is None else f"{byte:02x}" for byte in result.data)
+    last = [spans, result.bits, result.first_bit_s, result.bit_s, data]
     rows = [
-        [*shared, signal, k, *innovation, region, result.match[k] if result.match else None, spans]
+        [*shared, signal, k, *innovation, region, result.match[k] if result.match else None, *last]
         for signal, (values, stds) in enumerate(zip(result.amplitudes, result.amplitude_std))
         for k, innovation in enumerate(zip(result.delays_s, result.delay_std_s, values, stds, noises))
     ]
-    return rows or [[*shared, *[None] * len(_INNOVATION_COLUMNS), region, None, spans]]
+    return rows or [[*shared, *[None] * len(_INNOVATION_COLUMNS), region, None, *last]]
 
 
 def _csv_rows(result: Result) -> str:

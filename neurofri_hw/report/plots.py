@@ -19,7 +19,7 @@ from neurofri_hw.report.text import printable, time_unit
 
 ON, OFF, FIT, FOUND = "#d55e00", "#0072b2", "#222222", ("#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 UNEXPLAINED = "#f7ef9e"
-Z95, MOST_NAMED = 1.96, 6
+Z95, MOST_NAMED, MOST_LETTERED = 1.96, 6, 110
 _BARS: dict[str, Any] = {"fmt": ".", "markersize": 4, "elinewidth": 0.8}
 
 
@@ -64,7 +64,10 @@ def plot_run(
             xlim=(0, result.period_s / size if result else 1),
             xlabel=f"time in the {'period' if repeats else 'window'} ({unit})",
         )
-    if paired := [comparison for comparison in comparisons if len(comparison.order)]:
+    if trace and trace.eye is not None:
+        _bits(events, trace.result, size)
+        _eye(history, trace.eye, trace.result.bits or "")
+    elif paired := [comparison for comparison in comparisons if len(comparison.order)]:
         _errors(history, results, paired)
     else:
         _history(history, results, repeats)
@@ -90,6 +93,35 @@ def _rates(axes: Axes, trace: Trace, size: float) -> None:
         axes.plot(times / size, rates, color=FIT, linewidth=1)[0].set_label("fitted rate")
     axes.yaxis.set_major_formatter(lambda rate, _: EngFormatter(sep="")(abs(rate)))
     axes.set_ylabel("events a second")
+
+
+def _bits(axes: Axes, result: Result, size: float) -> None:
+    """The light that the bits make, in a band over the events."""
+    bits, low, high = result.bits or "", *axes.get_ylim()
+    borders = ((result.first_bit_s or 0) + (result.bit_s or 0) * np.arange(len(bits) + 1)) / size
+    axes.set_ylim(low, high + 0.35 * (high - low))
+    band: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "color": FIT}
+    axes.stairs([{"0": 0.78, "1": 0.89}.get(bit, np.nan) for bit in bits], borders, baseline=None, linewidth=1, **band)
+    for bit, middle in zip(bits if len(bits) <= MOST_LETTERED else "", (borders[1:] + borders[:-1]) / 2):
+        axes.text(middle, 0.92, bit, ha="center", fontsize="x-small", clip_on=True, **band)
+    _shade(axes, np.divide(result.unexplained_s, size))
+
+
+def _eye(axes: Axes, eye: np.ndarray, bits: str) -> None:
+    places = np.linspace(-0.5, 1.5, eye.shape[1])
+    turns = np.array([before + bit for before, bit in zip(f"?{bits}", bits[: len(eye)])])
+    rising, falling = turns == "01", turns == "10"
+    for mine, colour, label in (
+        (~(rising | falling), "0.6", "no edge"),
+        (rising, ON, "rising"),
+        (falling, OFF, "falling"),
+    ):
+        if mine.any():
+            axes.plot(places, eye[mine].T, color=colour, linewidth=0.7, alpha=0.6)[0].set_label(label)
+    axes.yaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.set(xlim=places[[0, -1]], xlabel="time from the start of a bit (bits)", ylabel="ON less OFF events a second")
+    axes.set_title("Eye diagram", loc="left", fontsize="medium")
+    _legend(axes)
 
 
 def _levels(axes: Axes, trace: Trace, size: float) -> None:

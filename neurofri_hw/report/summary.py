@@ -10,10 +10,15 @@ from typing import Any
 
 from neurofri_hw.core.results import Result
 from neurofri_hw.report.formats import WIDTH
+from neurofri_hw.report.message import Transcript, lines_of
 from neurofri_hw.report.steadiness import STEADY, USUAL_COUNT, Follower
 from neurofri_hw.report.text import aligned, measured, printable, time_text, time_unit
 
 MOST_REASONS, MOST_COUNTS, MOST_LISTED = 32, 8, 12
+SCALE = (
+    "An amplitude is a lit pixel's events times its threshold. A pixel misses part of a fast step, "
+    "so the light's own steps may be several times larger."
+)
 _OF_A_RATE = ("rate_hz", "rate_std_hz", "drift_ppm", "drift_std_ppm")
 
 
@@ -27,13 +32,16 @@ class _Light:
         self._sum = self._squares = 0.0
         self._shortest = inf
         self._last: tuple[float, float] | None = None
-        self._unexplained, self._repeats = 0, True
+        self._unexplained, self._repeats, self._counted = 0, True, False
+        self._transcript = Transcript()
 
     def add(self, result: Result, repeats: bool) -> None:
         # The first window of a signal that does not repeat is followed too: each trigger may bring the same echoes.
         follow, self._repeats = repeats or not self.statuses["ok"], repeats
         self.statuses[result.status] += 1
         self._unexplained += len(result.unexplained_s)
+        self._transcript.add(result)
+        follow &= result.bits is None
         if not result.ok:
             kind, kinds = re.sub(r"[-\d.e]*\d", "", result.reason), self._reasons[result.status]
             if kind in kinds or len(kinds) < MOST_REASONS:
@@ -41,6 +49,7 @@ class _Light:
             self._last = None  # an innovation may be missing here
         if not (count := len(result.delays_s)):
             return
+        self._counted = result.counted
         self._with_innovations, self._innovations = self._with_innovations + 1, self._innovations + count
         if follow and count not in self._followers and len(self._followers) < MOST_COUNTS:
             self._followers[count] = Follower(result)
@@ -65,7 +74,7 @@ class _Light:
             "unexplained": self._unexplained,
         }
         facts |= dict.fromkeys((*_OF_A_RATE, "on_time_s", "duty", "intervals"))
-        facts |= {"innovations": [], "distances": []}
+        facts |= {"innovations": [], "distances": [], "counted": self._counted} | self._transcript.facts()
         usual = max(self._followers.values(), key=lambda one: one.windows, default=None)
         if usual and usual.windows >= USUAL_COUNT * self._with_innovations:
             steady = {key: fact for key, fact in usual.facts().items() if self._repeats or key not in _OF_A_RATE}
@@ -135,7 +144,7 @@ def _lines(light: dict[str, Any]) -> list[str]:
     counts = ", ".join(f"{count} {status}" for status, count in light["statuses"].items())
     lines = [f"The light in {light['region']}"] * bool(light["region"]) + [f"Windows: {counts}"]
     lines += [f"Mostly {status} because {printable(reason)}" for status, reason in light["reasons"].items()]
-    if light["unexplained"]:
+    if light["unexplained"] and not light["bits"]:
         lines.append(f"Waves that are not explained: {light['unexplained']}")
     if light["rate_hz"]:
         drift = measured(light["drift_ppm"], light["drift_std_ppm"])
@@ -146,7 +155,8 @@ def _lines(light: dict[str, Any]) -> list[str]:
     if intervals := light["intervals"]:
         mean, scatter, shortest = map(time_text, intervals.values())
         lines.append(f"Innovations: {light['found']}, {mean} apart on average (scatter {scatter}, shortest {shortest})")
-    lines = [fill(line, WIDTH, subsequent_indent="  ") for line in lines]
+    lines += [SCALE] * light["counted"]
+    lines = [fill(line, WIDTH, subsequent_indent="  ") for line in lines] + lines_of(light, WIDTH)
     if not (innovations := light["innovations"]):
         return lines
     size, unit = time_unit(max(one["delay_s"] for one in innovations))

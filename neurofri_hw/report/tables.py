@@ -25,10 +25,13 @@ def to_arrays(results: Iterable[Result]) -> dict[str, np.ndarray]:
     count = max((len(result.delays_s) for result in results), default=0)
     signals = max((len(result.amplitudes) for result in results), default=0)
     arrays = {name: np.array([getattr(result, name) for result in results]) for name in _PER_WINDOW}
-    arrays["residual"] = np.array([result.residual for result in results], float)
+    for name in ("residual", "first_bit_s", "bit_s"):
+        arrays[name] = np.array([getattr(result, name) for result in results], float)
+    arrays["bits"] = np.array([result.bits or "" for result in results], str)
     arrays["region"] = np.array([result.region or np.full(4, np.nan) for result in results], float).reshape(-1, 4)
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("delays_s", "delay_std_s", "delay_noise_s", "match"), (count,))
     shapes["unexplained_s"] = max((len(result.unexplained_s) for result in results), default=0), 2
+    shapes["data"] = (max((len(result.data or ()) for result in results), default=0),)
     for name, shape in (shapes | dict.fromkeys(("amplitudes", "amplitude_std"), (signals, count))).items():
         arrays[name] = np.full((len(results), *shape), np.nan)
         for row, result in zip(arrays[name], results):

@@ -26,6 +26,7 @@ def check_rules(rig: Rig) -> None:
     if stimulus.bit_rate:
         keyed = rig.signal.degree == 0 and not (rig.signal.repeats or rig.filtered or stimulus.delays)
         _need(keyed, "stimulus.bit_rate", "is for steps with no kernel, repeats = false and no stimulus.delays")
+    _need(stimulus.bit_rate or not stimulus.text, "stimulus.text", 'needs stimulus.bit_rate, such as "2400 Hz"')
     for row in stimulus.amplitudes or ():
         _need(
             stimulus.delays and len(row) == len(stimulus.delays),

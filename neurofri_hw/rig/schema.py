@@ -63,6 +63,12 @@ def _frame(value: Any) -> str:
     return Frame.named(text(value)).name
 
 
+def _message(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError('give the text to send, such as "Hello"')
+    return value
+
+
 class Marker(NamedTuple):
     """Another light in an emulated scene, which goes on and off at its own rate."""
 
@@ -169,6 +175,7 @@ class StimulusSection(Section):
     period: Span = None
     interval: Span = None
     bit_rate: Frequency = None
+    text: Annotated[str | None, checked(_message)] = None
     swing: Annotated[float | None, checked(number(1e-100))] = None
     waveform: Text = None
     sample_rate: Frequency = None
@@ -194,6 +201,7 @@ class EmulatorSection(Section):
     hot_share: Share = None
     frame: Duration = None
     bus_rate: Amount = None
+    row_time: Duration = None
     room: Annotated[float, checked(number(0, 1000))] = 0.0
     spot: Annotated[float, checked(number(1, 1000))] = 1.0
     flicker: Annotated[float, checked(number(0, 0.99))] = 0.0

@@ -148,5 +148,7 @@ def warm_up(rig: Rig | None) -> None:
 
     camera, board = SENSORS["dvs"], SENSORS["board"]
     usual = [Problem(Dirac(), 1, 1, 2, camera), Problem(Dirac(), 1, 1, 2, board)]
-    for problem in [plan_of(rig, None).problem] if rig else [*usual, Problem(Spline(0), 1, None, None, camera, False)]:
+    lamp = Problem(Spline(0), 1, None, None, camera, filtered=False)
+    usual += [lamp, replace(lamp, repeats=False, bit_rate="auto")]
+    for problem in [plan_of(rig, None).problem] if rig else usual:
         warm_up(problem)

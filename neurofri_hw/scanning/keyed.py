@@ -2,18 +2,20 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
-from neurofri_hw.fri.no_kernel.noise import bit_length, is_regular
+from neurofri_hw.fri.keyed.serial import Frame, Receiver
+from neurofri_hw.fri.no_kernel.noise import is_regular
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.fri.signals import Spline
 from neurofri_hw.stream.decoder import Decoder
 from neurofri_hw.stream.plan import Plan, Region
-from neurofri_hw.stream.windows import windows_of
+from neurofri_hw.stream.windows import Decoded, windows_of
 
 WINDOWS = Fraction(1, 50), Fraction(1, 5)  # seconds: for fast messages, and for slow ones
 SLOW_BIT = 5e-3
@@ -21,26 +23,87 @@ TRIAL_WINDOWS = 32
 FEWEST_EDGES = 12
 GOOD_SHARE = 0.4  # of the windows
 IN_TURN = 0.9  # of the edges
+MOST_DOUBTFUL = 0.1  # of the bits
+REPEATED = 0.75  # of a lamp's runs are as long as those of the cycle before. In text, about half are
+LONGEST_CYCLE = 32  # edges; more are a message that happens to repeat
+TRIAL_BITS = 1000
+FEWEST_BYTES, WHOLE = 4, 0.85  # a framing must give so many bytes, and this share of them unspoilt
+# The usual ones. Where several fit, the likeliest is that which checks the most bits.
+FRAMES = [Frame.named("".join(parts)) for parts in product("87", "NEO", "12")]
 
 
 class Keyed(NamedTuple):
     bit: float  # or, where the edges keep no clock, the shortest usual time between two
     edge_rate: float
+    clocked: bool = False
+    frame: Frame | None = None
 
 
 def window_for(bit: float) -> Fraction:
     return WINDOWS[bit > SLOW_BIT]
 
 
-def keyed_light(events: EventBatch, info: SourceInfo, region: Region) -> Keyed | None:
-    return next(filter(None, (_tried(events, info, region, window) for window in WINDOWS)), None)
+def clocked_light(events: EventBatch, info: SourceInfo, region: Region) -> Keyed | None:
+    return next(filter(None, (_with_a_clock(events, info, region, window) for window in WINDOWS)), None)
 
 
-def _tried(events: EventBatch, info: SourceInfo, region: Region, window: Fraction) -> Keyed | None:
+def unclocked_light(events: EventBatch, info: SourceInfo, region: Region) -> Keyed | None:
+    return next(filter(None, (_with_no_clock(events, info, region, window) for window in WINDOWS)), None)
+
+
+def _decoded(events: EventBatch, info: SourceInfo, region: Region, window: Fraction, clock: bool) -> list[Decoded]:
+    """The first windows in which something happens."""
     problem = Problem(Spline(0), float(window), None, None, SENSORS["dvs"], filtered=False, repeats=False)
-    end = events.t.searchsorted(events.t[0] + int(TRIAL_WINDOWS * window * info.ticks_per_second))
-    batch = replace(events.select(slice(0, end)), until=None, restart=False)
-    windows = list(windows_of([batch], Decoder(Plan(problem, window, regions=(region,)), info)))
+    plan = Plan(replace(problem, bit_rate="auto" if clock else None), window, regions=(region,))
+    windows = windows_of([replace(events, until=None, restart=False)], Decoder(plan, info))
+    eventful = (one for one in windows if len(one.estimate.delays) or one.estimate.status != "ok")
+    return list(islice(eventful, TRIAL_WINDOWS))
+
+
+def _with_a_clock(events: EventBatch, info: SourceInfo, region: Region, window: Fraction) -> Keyed | None:
+    windows = _decoded(events, info, region, window, clock=True)
+    messages = [(one.number, one.estimate.message) for one in windows if one.estimate.message]
+    if not messages or len(messages) < GOOD_SHARE * len(windows):
+        return None
+    # A window that is left out held no edge, so it stands for a pause.
+    numbers = [number for number, _ in messages]
+    paused = (np.diff(numbers, prepend=-1) > 1).tolist()
+    bits = "".join(message.bits[:1] * 16 * pause + message.bits for (_, message), pause in zip(messages, paused))
+    runs = np.diff(np.flatnonzero(np.diff(np.array(list(bits)) == "1")))
+    if len(runs) < FEWEST_EDGES or bits.count("?") > MOST_DOUBTFUL * len(bits):
+        return None
+    cycles = [lag for lag in range(2, min(LONGEST_CYCLE, len(runs) // 2) + 1, 2) if _repeats(runs, lag)]
+    frame = None if 2 in cycles or 4 in cycles else frame_of(bits[:TRIAL_BITS])
+    if cycles and frame is None:
+        return None
+    return Keyed(messages[-1][1].bit, len(runs) / float(len(messages) * window), True, frame)
+
+
+def _repeats(runs: np.ndarray, lag: int) -> bool:
+    return bool((runs[lag:] == runs[:-lag]).mean() > REPEATED)
+
+
+def frame_of(bits: str) -> Frame | None:
+    """The likeliest framing of these bits, if any fits. The order of its bits is that which makes more of them text."""
+    best, best_likelihood, best_bytes = None, -np.inf, list[int]()
+    for frame in FRAMES:
+        receiver = Receiver(frame)
+        data = receiver.bytes_of(bits)
+        whole = [byte for byte in data if byte is not None]
+        if len(whole) >= max(FEWEST_BYTES, WHOLE * len(data)) and receiver.log_likelihood > best_likelihood:
+            best, best_likelihood, best_bytes = frame, receiver.log_likelihood, whole
+    if best is None:
+        return None
+    mirrored = [int(f"{byte:0{best.data_bits}b}"[::-1], 2) for byte in best_bytes]
+    return best._replace(msb_first=_letters(mirrored) > max(_letters(best_bytes), len(mirrored) * WHOLE / 2))
+
+
+def _letters(data: list[int]) -> int:
+    return sum(byte < 128 and (chr(byte).isalnum() or chr(byte).isspace()) for byte in data)
+
+
+def _with_no_clock(events: EventBatch, info: SourceInfo, region: Region, window: Fraction) -> Keyed | None:
+    windows = _decoded(events, info, region, window, clock=False)
     good = [one for one in windows if one.estimate.status == "ok"]
     if not good or len(good) < GOOD_SHARE * len(windows):
         return None
@@ -48,8 +111,6 @@ def _tried(events: EventBatch, info: SourceInfo, region: Region, window: Fractio
     rising = np.concatenate([one.estimate.amplitudes[0] > 0 for one in good])
     if len(times) < FEWEST_EDGES or (rising[1:] != rising[:-1]).mean() < IN_TURN:
         return None
-    cycles = np.concatenate([np.diff(times[rising == side]) for side in (False, True)])
-    if is_regular(cycles):
+    if is_regular(np.concatenate([np.diff(times[rising == side]) for side in (False, True)])):
         return None
-    bit = bit_length(cycles) or float(np.quantile(np.diff(times), 0.1))
-    return Keyed(bit, len(times) / float(np.ptp(times)))
+    return Keyed(float(np.quantile(np.diff(times), 0.1)), len(times) / float(np.ptp(times)))

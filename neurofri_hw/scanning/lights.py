@@ -6,6 +6,7 @@ import numpy as np
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import PeriodicSource
+from neurofri_hw.fri.keyed.serial import Frame
 from neurofri_hw.scanning.scene import Scene, Signed, add_lines
 from neurofri_hw.stream.plan import Region
 from neurofri_hw.stream.spectrum import STEADY, Periodicity, find_periods
@@ -18,6 +19,7 @@ PATCH = 256  # pixels; strength counts no more of them, so that a lamp outranks 
 SURE = 7.0  # standard deviations
 MANY_PERIODS = 32  # motion does not keep a rate for so long; with fewer, each period has to look like the next
 ALIKE = 0.5  # their correlation
+SAME = 0.9  # and that of periods which leave no room for a message
 BINS_PER_PERIOD = 12
 FOLLOWED = 0.25  # of a keyed light's edges turn its pixels; a busy read-out makes bursts that turn none
 SIDEBAND = 0.05  # motion puts lines this near to a flicker's
@@ -31,6 +33,8 @@ class Found(NamedTuple):
     source: PeriodicSource
     harmonics: np.ndarray  # the power at each
     likeness: float = 0.0  # of one period to the next
+    clocked: bool = False  # a keyed light's edges lie on a bit clock
+    frame: Frame | None = None
 
 
 def scan(events: EventBatch, info: SourceInfo) -> list[Found]:
@@ -175,16 +179,16 @@ def _with_keyed(found: list[Found], region: Region, scene: Scene, events: EventB
         return found
     turns = scene.turns_in(region) / scene.span
     periods = [one.source.period_s for one in here if one.likeness >= ALIKE]
-    if any(turns * period <= MOST_EDGES for period in periods):
+    if any(one.likeness > SAME and turns * one.source.period_s <= MOST_EDGES for one in here):
         return found
-    from neurofri_hw.scanning.keyed import keyed_light  # it needs the whole decoder, which is slow to import
+    from neurofri_hw.scanning.keyed import clocked_light, unclocked_light  # the whole decoder is slow to import
 
-    keyed = keyed_light(events, info, region)
-    if (
-        keyed is None
-        or turns < FOLLOWED * keyed.edge_rate
-        or any(keyed.edge_rate * period <= MOST_EDGES for period in periods)
-    ):
+    # Bytes that follow each other without a pause look alike from frame to frame, so only their bits can tell.
+    keyed = clocked_light(events, info, region)
+    if keyed is None and not any(turns * period <= MOST_EDGES for period in periods):
+        keyed = unclocked_light(events, info, region)
+        keyed = None if keyed and any(keyed.edge_rate * period <= MOST_EDGES for period in periods) else keyed
+    if keyed is None or turns < FOLLOWED * keyed.edge_rate:
         return found
     strength = (scene.count_in(region) * min(1.0, PATCH / (region[2] * region[3]))) ** 0.5
     source = PeriodicSource(region, keyed.bit, strength, keyed=True)
@@ -192,4 +196,7 @@ def _with_keyed(found: list[Found], region: Region, scene: Scene, events: EventB
         one.source for one in found if one.source.region == scene.whole and _harmonic(one.source.period_s, keyed.bit)
     ]
     lines += [one.source for one in here]
-    return [*(one for one in found if one.source not in lines), Found(source, np.empty(0))]
+    return [
+        *(one for one in found if one.source not in lines),
+        Found(source, np.empty(0), clocked=keyed.clocked, frame=keyed.frame),
+    ]

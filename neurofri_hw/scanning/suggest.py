@@ -61,7 +61,8 @@ def _candidates(one: Found, info: SourceInfo) -> Iterator[Suggestion]:
     sensors, power = _sensors(info), one.harmonics
     base = Suggestion((one.source,), (), sensors[0], "steps")
     if one.source.keyed:
-        yield from (replace(base, model="keyed", sensor=sensor) for sensor in reversed(sensors))
+        keyed = replace(base, model="keyed", clocked=one.clocked, frame=one.frame)
+        yield from (replace(keyed, sensor=sensor) for sensor in reversed(sensors))
         return
     tops = range(2, min(len(power), MOST_HARMONICS + 1))
     cuts = [top for top in tops if power[top + 1 :].sum() < 0.25 * power[max(1, top - 2) : top + 1].sum()]
@@ -92,6 +93,8 @@ class _Trials:
         return [window.result for window in windows if not window.partial]
 
     def scored(self, suggestion: Suggestion) -> Suggestion:
+        if suggestion.clocked:  # the scan has read its bits already
+            return replace(suggestion, share=1.0)
         results = self._results(suggestion)
         if suggestion.model == "keyed":
             return replace(suggestion, share=sum(result.ok for result in results) / max(len(results), 1))

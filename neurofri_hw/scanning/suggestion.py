@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from neurofri_hw.core.results import PeriodicSource
+from neurofri_hw.fri.keyed.serial import Frame
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.rig.load import parse_rig
 from neurofri_hw.rig.schema import Rig
@@ -23,6 +24,8 @@ class Suggestion:
     folds: int = 1
     count: int = 0  # innovations in most of the windows tried
     share: float = 0.0  # of the windows tried that were ok
+    clocked: bool = False
+    frame: Frame | None = None
 
     @property
     def window_s(self) -> float:
@@ -37,7 +40,7 @@ class Suggestion:
         model, why = {
             "diracs": ("Diracs behind a kernel", f"the events hold no harmonic above {self.harmonics}"),
             "steps": ("steps with no kernel", f"each period has {edges}"),
-            "keyed": ("a keyed light", "its edges are sharp and do not repeat"),
+            "keyed": ("a keyed light", self._why_keyed),
             "learned": ("a learned shape", f"the light repeats but has no steady edge{folded}"),
         }[self.model]
         regions = ", ".join(str(list(source.region)) for source in self.sources)
@@ -45,8 +48,15 @@ class Suggestion:
         return f"{model} at {_rate(self.sources[0])} in {regions}, {why}"
 
     @property
+    def _why_keyed(self) -> str:
+        if self.frame:
+            return f"its bits are {self.frame.name} frames" + ", the highest bit first" * self.frame.msb_first
+        return "its edges keep a clock and do not repeat" if self.clocked else "its edges are sharp and do not repeat"
+
+    @property
     def text(self) -> str:
-        lines = [f"# Written by `neurofri scan`. On the events scanned, {self.share:.0%} of the windows were ok."]
+        tried = f" On the events scanned, {self.share:.0%} of the windows were ok." * (not self.clocked)
+        lines = [f"# Written by `neurofri scan`.{tried}"]
         lines += ["", "[signal]", *self._signal(), "", "[kernel]"]
         if self.harmonics:
             lines += ['type = "sms"', f"harmonics = {self.harmonics}  # the highest in the events"]
@@ -68,7 +78,9 @@ class Suggestion:
         steps = ['model = "spline"', "degree = 0  # steps"]
         if self.model == "keyed":
             length = f'period = "{1e3 * self.window_s:g} ms"  # only the length of a window'
-            return [*steps, 'count = "auto"', "repeats = false", length]
+            keys = [f'bit_rate = "{1 / self.sources[0].period_s:.6g} Hz"  # or "auto"'] * self.clocked
+            keys += [f'frame = "{self.frame.name}"', *["msb_first = true"] * self.frame.msb_first] if self.frame else []
+            return [*steps, 'count = "auto"', "repeats = false", length, *keys]
         measured = f'"{1e3 * self.sources[0].period_s:.9g} ms"'
         period = f'period = "auto"  # follows drift; it measured {measured}' if self.tracked else f"period = {measured}"
         if self.model == "learned":

@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from neurofri_hw.core.errors import NeurofriError, RigError
+from neurofri_hw.fri.keyed.serial import Frame
 from neurofri_hw.fri.signals import Dirac, MeasuredPulse, Model, Signal, Spline, TrigPolynomial, bspline
 from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.rig.load import beside
 from neurofri_hw.rig.schema import Rig
-from neurofri_hw.rig.to_plan import harmonics_of, model_of, settled_periods, shapes_of, thresholds_of
+from neurofri_hw.rig.to_plan import frame_of, harmonics_of, model_of, settled_periods, shapes_of, thresholds_of
 
 BOARD_SWING, LOG_SWING, LINEAR_SWING = 800.0, 2.0, 1.2
 DEFAULT_COUNT = 4
@@ -175,15 +176,27 @@ def _flicker(rig: Rig, period: float, signals: int, random: np.random.Generator)
 
 
 def _message(rig: Rig, window: float, signals: int, random: np.random.Generator) -> Stimulus:
-    """Random bits that switch a light on and off. It is off in the first and the last, so that the message can loop."""
+    """Bits that switch a light on and off. The last is like the first, so that the message can loop."""
     assert rig.stimulus.bit_rate is not None
-    cycle, bit = float(rig.stimulus.interval or MESSAGE_WINDOWS * window), 1 / rig.stimulus.bit_rate
+    bit, sent = 1 / rig.stimulus.bit_rate, _framed(rig)
+    cycle = float(rig.stimulus.interval or max(MESSAGE_WINDOWS * window, len(sent) * bit))
     if not 3 <= cycle / bit <= MOST_BITS:
         raise RigError(f"stimulus.bit_rate: a message holds 3 to {MOST_BITS} bits; change it or stimulus.interval")
-    changes = np.diff(np.concatenate(([0, 1], random.integers(0, 2, int(cycle / bit) - 3), [0])))
+    if len(sent) * bit > cycle:
+        raise RigError(f"stimulus.interval: the text takes {len(sent) * bit:.3g} s; give at least that")
+    changes = np.diff(sent or np.concatenate(([0, 1], random.integers(0, 2, int(cycle / bit) - 3), [0])))
     delays, amplitudes = bit * (1 + np.flatnonzero(changes)), np.tile(changes[changes != 0] * 1.0, (signals, 1))
     shapes: list[tuple[Model, float]] = [(Spline(0), float(time)) for time in delays]
     return Stimulus(window, cycle, delays, amplitudes, shapes, amplitudes, None, None)
+
+
+def _framed(rig: Rig) -> list[int]:
+    """The text on a serial line, after a pause that shows where its first frame starts. Empty if there is none."""
+    frame, data = frame_of(rig) or Frame.named("8N1"), (rig.stimulus.text or "").encode()
+    if max(data, default=0) >> frame.data_bits:
+        raise RigError(f"stimulus.text: it does not fit in {frame.data_bits} data bits; change it or signal.frame")
+    pause = "1" * 2 * frame.length * bool(data)
+    return [int(bit) for bit in pause + "".join(map(frame.bits_of, data))]
 
 
 def _scaled(rig: Rig, stimulus: Stimulus) -> Stimulus:

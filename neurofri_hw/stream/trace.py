@@ -3,6 +3,7 @@
 import numpy as np
 
 from neurofri_hw.core.results import Trace
+from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals
 from neurofri_hw.fri.signals import Signal, TrigPolynomial
 from neurofri_hw.stream.windows import Decoded
@@ -11,6 +12,7 @@ MOST_CHANNELS = 48
 MOST_EVENTS = 4000
 POINTS = 600
 RATE_BINS = 300
+EYE_BITS, EYE_POINTS = 400, 49
 
 
 def trace_of(window: Decoded) -> Trace | None:
@@ -101,4 +103,15 @@ def _rates_of(window: Decoded, arrivals: Arrivals) -> Trace | None:
         off, on = signs * window.rates(finer).reshape(2, bins, -1).mean(axis=2)
         fit_times, fit = np.append(centres, centres[::-1]), np.append(on, off[::-1])
     on_bins = np.repeat([False, True], bins)
-    return Trace(window.result, np.tile(centres, 2), on_bins, np.zeros(2 * bins), seen.ravel(), fit_times, fit, True)
+    drawn = np.tile(centres, 2), on_bins, np.zeros(2 * bins), seen.ravel(), fit_times, fit
+    return Trace(window.result, *drawn, rates=True, eye=_eye(window.estimate))
+
+
+def _eye(estimate: Estimate) -> np.ndarray | None:
+    """The signed rate from half a bit before each bit's start until half a bit after its end."""
+    message = estimate.message
+    if message is None or message.first_bit is None or estimate.curves is None:
+        return None
+    times, (rates,) = estimate.curves()
+    places = np.arange(min(len(message.bits), EYE_BITS))[:, None] + np.linspace(-0.5, 1.5, EYE_POINTS)
+    return np.asarray(np.interp(message.first_bit + places * message.bit, times, rates))

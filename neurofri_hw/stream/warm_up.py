@@ -13,16 +13,17 @@ from neurofri_hw.stream.plan import Plan
 from neurofri_hw.stream.spectrum import find_period
 from neurofri_hw.stream.windows import windows_of
 
-EDGES, EVENTS_PER_EDGE = 6, 20
+EDGES, KEYED_EDGES, EVENTS_PER_EDGE = 6, 24, 20
+HALF_PERIOD = 0.5  # seconds
 SEARCHED_EVENTS = 1000
 
 
 def warm_up(problem: Problem) -> None:
     """Decode a made-up lamp that goes on and off once a second, and find the period of another."""
-    problem = replace(problem, period=1.0)
+    problem = replace(problem, period=1.0, bit_rate=problem.bit_rate and 1 / HALF_PERIOD)
     decoder = Decoder(Plan(problem, Fraction(1), initial=(0.0,)), SourceInfo("", "", None, 1, 1))
-    edge, event = np.divmod(np.arange(EDGES * EVENTS_PER_EDGE), EVENTS_PER_EDGE)
-    list(windows_of([EventBatch.of(edge * 500_000 + event**2, on=edge % 2)], decoder))
+    edge, event = np.divmod(np.arange((KEYED_EDGES if problem.bit_rate else EDGES) * EVENTS_PER_EDGE), EVENTS_PER_EDGE)
+    list(windows_of([EventBatch.of(edge * round(1e6 * HALF_PERIOD) + event**2, on=edge % 2)], decoder))
     ticks = np.arange(SEARCHED_EVENTS)
     find_period(ticks / SEARCHED_EVENTS, np.where(ticks // EVENTS_PER_EDGE % 2, 1, -1).astype(np.int8), 1.0)
     if prepare := getattr(solver_for(problem).module, "prepare", None):

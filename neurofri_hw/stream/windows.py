@@ -70,6 +70,7 @@ class Decoded:
             data,
             self.problem.repeats,
             bit_std,
+            self.arrivals is not None and self.problem.sensor.camera and not self.problem.learned,
         )
 
 

@@ -1,4 +1,4 @@
-"""A clock's phase, period and drift, with their errors: a quadratic through its ticks, by least squares that forgets."""
+"""A clock: its phase, period and drift, with their errors. It fits a quadratic to its ticks, and forgets."""
 
 import numpy as np
 

@@ -47,7 +47,7 @@ def acquire(times: np.ndarray, on: np.ndarray, slowest: float, nominal: float | 
     times = times - times[0]
     band = (slowest, FASTEST) if nominal is None else (nominal * (1 - NEAR), nominal * (1 + NEAR))
     # Bytes that each start at a phase of their own make no line, so a rate that is given is tried as it is too.
-    rates = _lines(times, on, *band) + [nominal] * (nominal is not None)
+    rates = _lines(times, on, *band) + ([nominal] if nominal else [])
     tried = [one for rate in rates if (one := _trained(times, on, rate, TRIAL_BITS))]
     if not tried:
         return None

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from neurofri_hw.fri.estimate import Estimate, Message, no_innovations
 from neurofri_hw.fri.inference.tests import Doubts
@@ -20,6 +22,7 @@ from neurofri_hw.fri.problem import Problem
 
 FEWEST_BITS = 4  # in a window, where the rate is to be found
 MARGIN_BITS = 12  # beyond these, no bit has a say in the window
+DRAWN_POINTS = 16  # in a bit
 SIGN_BIN_S = 200e-6  # over which signals are compared
 NO_CLOCK = (
     "the light varies, but no bit clock was found in it; check signal.bit_rate and channels.regions, or remove the key"
@@ -96,13 +99,21 @@ class KeyedLight:
         estimate = Estimate(
             "ok", reason, delays[kept], errors[kept], sizes, size_errors, unexplained=spans, message=message
         )
-        return Fitted(estimate)
+        return Fitted(replace(estimate, curves=partial(_signed_rate, reading)))
 
     def _with_no_clock(self, window: Arrivals) -> Estimate:
         inside = window.between(0, window.period)
         if is_only_background(inside.times, inside.on, window.period, self._problem.tick):
             return no_innovations(self._layout.signals)
         return Doubts(NO_CLOCK).refusal() or Estimate("misfit")
+
+
+def _signed_rate(reading: Reading) -> tuple[np.ndarray, ...]:
+    """For drawing: ON less OFF events a second, over half a bit."""
+    window, step = reading.window, reading.bit / DRAWN_POINTS
+    borders = np.arange(*window.span, step)
+    counts = np.histogram(window.times, borders, weights=2.0 * window.on - 1)[0]
+    return borders[:-1] + step / 2, ndimage.uniform_filter1d(counts / step, DRAWN_POINTS // 2 + 1)[None]
 
 
 def _spans(starts: np.ndarray, bit: float, marked: np.ndarray, period: float) -> tuple[tuple[float, float], ...]:

@@ -27,7 +27,7 @@ class Link:
     timer: Timer
     jitter: Jitter
     lit_pixels: np.ndarray  # of each signal
-    lit_at_first: bool  # how the light stood before the lesson's first edge
+    lit_at_first: bool | None  # how the light stood before the lesson's first edge
     first_edge: float  # when that came
 
     @classmethod
@@ -44,7 +44,8 @@ class Link:
         late = np.concatenate([(edges["delay"] - one.turns.times)[one.own] for one, edges in zip(readings, timed)])
         lit = lit_pixels(layout, [one.window for one in readings], timed)
         first_edge = readings[0].window.start + readings[0].turns.times[readings[0].own][0]
-        link = cls(reader, clock, timer, Jitter(acquired.bit, patterns, late), lit, not rising[0], first_edge)
+        lit_at_first = bool(readings[0].values[0]) if readings[0].sure[0] else None
+        link = cls(reader, clock, timer, Jitter(acquired.bit, patterns, late), lit, lit_at_first, first_edge)
         for reading, edges in zip(readings, timed):
             link.timed(reading, edges)
         clock.rewind_to(windows[0].start)

@@ -10,13 +10,14 @@ from neurofri_hw.fri.inference.clock import Clock
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.keyed.acquisition import LESSON_BITS, MOST_UNEXPLAINED, Acquired
 from neurofri_hw.fri.keyed.channel import PARTS, Channel, Lesson
-from neurofri_hw.fri.keyed.counts import Counts
+from neurofri_hw.fri.keyed.counts import DEEPEST_FADE, Counts
 from neurofri_hw.fri.keyed.timing import Turns
 from neurofri_hw.fri.keyed.trellis import CELLS, PAUSE, RESTING, STATES, best_path
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals
 
 SURE = np.log(1 / RISKS.bit - 1)  # as log odds
 MISFIT, MISFIT_BITS = 6.0, 16  # so many bits in a row with this many times the noise's variance are no message
+WILD = 50.0  # times that variance, in one bit. Student's noise reaches it once in 100,000
 STRENGTH_BITS = 200  # over which the usual strength is averaged
 
 
@@ -61,6 +62,7 @@ class Reading(NamedTuple):
 class Reader:
     def __init__(self, acquired: Acquired) -> None:
         self._channel, self._strength = acquired.channel, acquired.strength
+        self._least_edge = float(np.mean(acquired.lesson.parts**2)) / DEEPEST_FADE**2  # as a bit's mean square
         self._lessons, self._fresh = deque([acquired.lesson]), 0
 
     def read(self, window: Arrivals, clock: Clock, before: Reading | bool | None, adapt: bool = True) -> Reading:
@@ -95,7 +97,8 @@ class Reader:
         # The logarithm keeps one wild bit from condemning its neighbours.
         surprise, left, whole = ndimage.uniform_filter1d([np.log1p(noises), squares, powers], MISFIT_BITS)
         misfit = (surprise > np.log1p(MISFIT)) & (left > MOST_UNEXPLAINED * whole)
-        return np.asarray(ndimage.maximum_filter1d(misfit, MISFIT_BITS))
+        wild = (noises > WILD) & (squares > MOST_UNEXPLAINED * powers) & (squares > self._least_edge)
+        return np.asarray(ndimage.maximum_filter1d(misfit, MISFIT_BITS) | ndimage.maximum_filter1d(wild, 3))
 
     def _adapt(self, lesson: Lesson, strengths: np.ndarray) -> None:
         """Only bits near an edge teach anything, and a long pause must not push them out."""

@@ -12,7 +12,8 @@ FORM = re.compile(r"([5-8])([NEO])([12])", re.IGNORECASE)
 BROKEN = 1e-4  # the chance of a wrong stop bit or parity bit in a true frame
 MISFRAMED = 1e-3  # the risk that a byte which is given was cut from the wrong bits
 BACK_TO_BACK, AFTER_A_PAUSE = 0.5, 0.1  # the chance that a start bit comes next
-IDLE, PAUSED = -1, -2  # just after a frame, and later. Other hypotheses count the bits that follow the start bit
+# The line just after a frame, later on, and when it stays dark. Other hypotheses count the bits after the start bit.
+IDLE, PAUSED, DARK = -1, -2, -3
 
 
 class Frame(NamedTuple):
@@ -69,6 +70,7 @@ class Receiver:
         """Bits were lost, so any place in a frame is as likely as any other."""
         self._recent = "?" * self._frame.length
         self._chances = dict.fromkeys(range(PAUSED, self._frame.length), 1 / (self._frame.length + 2))
+        self._chances[DARK] = BROKEN
         self._since_a_byte = 0
 
     def bytes_of(self, bits: str) -> list[int | None]:
@@ -91,13 +93,17 @@ class Receiver:
         frame, recent = self._frame, self._recent[1:] + bit
         chances = dict.fromkeys(self._chances, 0.0)
         for place, chance in self._chances.items():
-            if place < 0:
+            if place == DARK:
+                chances[DARK] += chance * (1 - AFTER_A_PAUSE) * (bit != "1")
+                chances[PAUSED] += chance * AFTER_A_PAUSE * (bit != "0")
+            elif place < 0:
                 starts = BACK_TO_BACK if place == IDLE else AFTER_A_PAUSE
                 chances[0] += chance * starts * (bit != "1")
                 chances[PAUSED] += chance * (1 - starts) * (bit != "0")
             elif chance:
                 following = place + 1 if place + 1 < frame.length else IDLE
                 chances[following] += chance * frame.chance_of_the_last(recent[-place - 1 :])
+        chances[DARK] += chances[IDLE] * ("1" not in recent)
         total = sum(chances.values())
         self._chances, self._recent = {place: chance / total for place, chance in chances.items()}, recent
         self.log_likelihood += log(total)

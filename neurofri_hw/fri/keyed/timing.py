@@ -55,7 +55,7 @@ class _Stage(NamedTuple):
 
 
 class Timer(NamedTuple):
-    """A sharp front is far narrower than the trellis's cells. So a blurred response finds it, and the true one times it."""
+    """A sharp front is far narrower than a cell. So a blurred response finds it, and the true one times it."""
 
     layout: Layout
     backgrounds: np.ndarray  # events a second, OFF and ON

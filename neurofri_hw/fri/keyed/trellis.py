@@ -54,8 +54,11 @@ def best_path(costs: np.ndarray, first_costs: np.ndarray) -> Path:
 
 @inlined
 def _step(costs: np.ndarray, penalties: np.ndarray, end: int, state: int, length: int) -> float:
-    """A bit that lasts longer is charged for longer, or else a path would gain by holding fewer bits."""
-    return float(costs[end, state] * (length / CELLS) + penalties[length, state])
+    """Every cell is paid for, or else a path could gain by holding fewer bits, or hide an edge in a pause."""
+    if length <= CELLS + 1:
+        return float(costs[end, state] * (length / CELLS) + penalties[length, state])
+    unchanged = 2 * state % STATES + (state & 1)
+    return float(costs[end, state] + costs[end + length - CELLS, unchanged] + penalties[length, state])
 
 
 @inlined

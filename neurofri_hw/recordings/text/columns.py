@@ -59,6 +59,8 @@ def _role(name: str) -> str | None:
 
 def from_names(names: list[str]) -> Columns | None:
     roles = [_role(name) for name in names]
+    if len(names) == 2 and "t" in roles:  # as in `event` beside `event_t`
+        roles = [role or ("p" if name.lower() in ("event", "events") else None) for name, role in zip(names, roles)]
     places = {role: place for place, role in enumerate(roles) if role}
     if set(places) not in _LAYOUTS or len(places) != len(roles) - roles.count(None):
         return None
