@@ -18,6 +18,7 @@ class Risks(NamedTuple):
     needless: float = 1e-5  # that an innovation is kept beside others which explain the events without it
     rival: float = 1e-3  # that the answer is another minimum, outside the error bar
     wild: float = 1e-4  # that any one account of the noise puts an error beyond `WILD_SIGMAS`
+    false_edge: float = 1e-3  # that a background of independent events passes for an edge, anywhere in a window
     clock: float = 1e-2  # that noise alone makes a line worth trying as a clock, in an octave
     bit: float = 0.05  # that a bit is wrong, though it is not marked as doubtful
 

@@ -7,17 +7,17 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from neurofri_hw.fri.edges.amplitudes import sizes_of
 from neurofri_hw.fri.estimate import Estimate, Message, no_innovations
 from neurofri_hw.fri.inference.tests import Doubts
 from neurofri_hw.fri.keyed.acquisition import acquire
 from neurofri_hw.fri.keyed.link import Link
-from neurofri_hw.fri.keyed.read_out import read_out_cycle, unclumped
 from neurofri_hw.fri.keyed.reader import Reading
 from neurofri_hw.fri.keyed.serial import Receiver
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import is_only_background
-from neurofri_hw.fri.no_kernel.edges.amplitudes import sizes_of
 from neurofri_hw.fri.no_kernel.light import Fitted
+from neurofri_hw.fri.no_kernel.read_out import read_out_cycle, unclumped
 from neurofri_hw.fri.problem import Problem
 
 FEWEST_BITS = 4  # in a window, where the rate is to be found

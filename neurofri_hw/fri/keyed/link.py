@@ -6,14 +6,14 @@ from typing import Self
 
 import numpy as np
 
+from neurofri_hw.fri.edges.amplitudes import lit_pixels
 from neurofri_hw.fri.inference.clock import Clock
 from neurofri_hw.fri.keyed.acquisition import Acquired
 from neurofri_hw.fri.keyed.jitter import Jitter, patterns_of
 from neurofri_hw.fri.keyed.reader import Reader, Reading
-from neurofri_hw.fri.keyed.timing import Timer
+from neurofri_hw.fri.keyed.timing import TurnTimer
 from neurofri_hw.fri.keyed.trellis import CELLS
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
-from neurofri_hw.fri.no_kernel.edges.amplitudes import lit_pixels
 
 CLOCK_BITS = 1000  # the clock's memory
 FURTHEST = 0.35  # of a bit. An edge that seems further from the clock was mistimed, or the bits would be others
@@ -24,7 +24,7 @@ UNTIMED = FURTHEST / 2  # of a bit: the error of an edge that only the clock can
 class Link:
     reader: Reader
     clock: Clock
-    timer: Timer
+    timer: TurnTimer
     jitter: Jitter
     lit_pixels: np.ndarray  # of each signal
     lit_at_first: bool | None  # how the light stood before the lesson's first edge
@@ -38,7 +38,7 @@ class Link:
         rising = np.concatenate([np.empty(0, int), *(one.turns.rising[one.own] for one in readings)])
         if np.bincount(rising, minlength=2).min() < 2:
             return None
-        timer = Timer.learned([one.turns for one in readings], layout, finest)
+        timer = TurnTimer.learned([one.turns for one in readings], layout, finest)
         timed = [timer.edges(one.turns) for one in readings]
         patterns = np.concatenate([patterns_of(one.turned, one.turns.rising)[one.own] for one in readings])
         late = np.concatenate([(edges["delay"] - one.turns.times)[one.own] for one, edges in zip(readings, timed)])

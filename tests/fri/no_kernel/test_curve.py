@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from neurofri_hw.core.compiling import compiled
-from neurofri_hw.fri.no_kernel.edges.curve import area_until, curves_of, density_at
-from neurofri_hw.fri.no_kernel.edges.response import Response
+from neurofri_hw.fri.edges.curve import area_until, curves_of, density_at
+from neurofri_hw.fri.edges.response import Response
 
 
 @compiled

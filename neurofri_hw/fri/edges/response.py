@@ -39,11 +39,6 @@ class Sighting(NamedTuple):
     size: float  # the events that the whole burst would have had
 
 
-def first_scale(sightings: Sequence[Sighting]) -> float:
-    """A guess at the front's length, before there is a response to measure it on."""
-    return _time_for(sightings, np.inf)
-
-
 def _time_for(sightings: Sequence[Sighting], events: float) -> float:
     """How long a typical edge takes to give so many events, or a third of its own if that is fewer."""
     fronts = [s.times[s.times >= 0][: max(2, round(min(events, s.size / 3)))] for s in sightings]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from neurofri_hw.core.compiling import inlined
-from neurofri_hw.fri.no_kernel.edges.response import Response
+from neurofri_hw.fri.edges.response import Response
 
 CELLS = 1024
 MOST_KNOTS = 400  # their distance grows with the time, so these reach 1e15 times as far as the front is long

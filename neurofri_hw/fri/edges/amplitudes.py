@@ -6,7 +6,6 @@ import numpy as np
 
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
-from neurofri_hw.fri.no_kernel.edges.kinds import Kind
 
 LIT = 0.25  # a pixel that answers this share of the edges sees the light
 SHARED_SIGNALS = 0.4  # two bursts with more of their events than this in the same signals are two edges
@@ -54,12 +53,12 @@ class Amplitudes:
     def __init__(
         self,
         layout: Layout,
-        kinds: Sequence[Kind],
+        rises: np.ndarray,
         windows: Sequence[Arrivals],
         found: Sequence[np.ndarray],
     ) -> None:
         self._layout = layout
-        self._rises = np.array([kind.response.rise for kind in kinds])
+        self._rises = rises
         self._lit = lit_pixels(layout, windows, found)
         self._partners: dict[float, np.void] = {}
 

@@ -2,27 +2,26 @@
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from neurofri_hw.fri.edges import selection, verdict
+from neurofri_hw.fri.edges.amplitudes import Amplitudes
+from neurofri_hw.fri.edges.edge_fit import joined
+from neurofri_hw.fri.edges.sides import guessed, learn_sides
+from neurofri_hw.fri.edges.timer import Guessed, Timer
 from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.inference.tests import ENDED_EARLY, Doubts
 from neurofri_hw.fri.no_kernel import noise
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import is_only_background
-from neurofri_hw.fri.no_kernel.edges import selection, verdict
-from neurofri_hw.fri.no_kernel.edges.amplitudes import Amplitudes
-from neurofri_hw.fri.no_kernel.edges.bursts import BurstFinder, Seen, learn_finder
-from neurofri_hw.fri.no_kernel.edges.edge_fit import joined
-from neurofri_hw.fri.no_kernel.edges.kinds import Kind, Table, learn_kinds
 from neurofri_hw.fri.no_kernel.grain import grain_of, spread_out
 from neurofri_hw.fri.no_kernel.light import REMEMBERED_FITS, Fitted
 from neurofri_hw.fri.problem import Problem
 
 ANCHORS = 12  # windows whose delays are kept in place when the responses are revised
-WELL_SEEN = 8  # edges of a kind
+WELL_SEEN = 8  # edges of a side
 NEAR_BORDER = 0.02  # of a period: an edge this near the window's border may fall on either side of it
 KEYED_MARGIN = 3e-3  # holds a burst in dim light, however short the windows are
 SIZE_DOUBT = 0.5  # of the front: a larger step reaches the threshold sooner, by about this much
@@ -36,29 +35,35 @@ class EdgeLight:
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self._problem, self._layout = problem, layout
-        self._kinds: list[Kind] = []
-        self._finder: BurstFinder  # from the first lesson on
+        self._seen = np.zeros(2, int)  # edges of each side, in the last lesson
         self._history: deque[tuple[float, np.ndarray]] = deque(maxlen=REMEMBERED_FITS)  # windows' starts and edges
         self._measured_at = -np.inf
         self.bit: float | None = None  # the length of a keyed light's bit, if it has one
 
     @property
     def sketchy(self) -> bool:
-        seen = [sum(kind.seen for kind in self._kinds if kind.side == side) for side in range(2)]
-        return not self._problem.repeats and min(seen) < WELL_SEEN
+        return not self._problem.repeats and self._seen.min() < WELL_SEEN
 
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         anchors = windows[-ANCHORS:] if anchored else ()
-        before = [self._edges(self._finder.see(self._prepared(window))) for window in anchors]
+        before = [self._edges(self._guessed(self._prepared(window))) for window in anchors]
         self.grain = grain_of(windows, self._problem.tick)
         prepared = [self._prepared(window) for window in windows]
-        self._finder = learn_finder(prepared, self._layout, self.grain.size)
-        seen = [self._finder.see(window) for window in prepared]
-        self._adopt(learn_kinds(seen, self._layout, self.grain.size, self._problem.repeats))
+        self._sides, self._has_ramps = learn_sides(prepared, self._layout, self.grain.size, self._problem.repeats)
+        seen = [self._guessed(window) for window in prepared]
+        lesson = [Guessed(window, _well_inside(window, edges, self._sides["width"])) for window, edges in seen]
+        self._timer = Timer.learned(lesson, self._layout, self._sides["width"], self.grain.size)
+        self._rises = np.array([response.rise for response in self._timer.responses])
         if anchored:
             self._anchor(before, [self._edges(one) for one in seen[-ANCHORS:]])
-        found = [self._owned(one.arrivals, self._edges(one)) for one in seen]
-        self._amplitudes = Amplitudes(self._layout, self._kinds, prepared, found)
+        found = [self._owned(one.window, self._edges(one)) for one in seen]
+        every, guesses = joined(found), joined(edges for _, edges in seen)
+        self._seen = np.bincount(every["side"], minlength=2)
+        self._misfits = np.array([_quantile(every["misfit"][every["side"] == side], 0.75, 0.0) for side in range(2)])
+        self._typical = np.array(
+            [_quantile(guesses["events"][guesses["kind"] == side], 0.25, np.inf) for side in range(2)]
+        )
+        self._amplitudes = Amplitudes(self._layout, self._rises, prepared, found)
         found = [self._amplitudes.merged(window, edges) for window, edges in zip(prepared, found)]
         self._usual_count = int(np.argmax(np.bincount([len(edges) for edges in found])))
         sides = [edges["side"] for edges in found]
@@ -73,32 +78,23 @@ class EdgeLight:
         self._history.extend((window.start, edges) for window, edges in zip(windows, found))
         self._measure_noise(windows[-1])
 
-    def _adopt(self, kinds: list[Kind]) -> None:
-        """Beside a ramp, a burst has to be plainly an edge: the two humps of a smooth flicker are often unequal."""
-        if any(kind.ramp for kind in kinds):
-            kinds = [replace(kind, ramp=kind.ramp or not kind.brief) for kind in kinds]
-        self._kinds, self._table = kinds, Table.of(kinds, self._problem.repeats)
-        self._has_ramps = any(kind.ramp for kind in kinds)
-
     def _anchor(self, before: list[np.ndarray], after: list[np.ndarray]) -> None:
         pairs = [(a, b) for a, b in zip(before, after) if np.array_equal(a["side"], b["side"])]
         old, new = (joined(pair[n] for pair in pairs) for n in range(2))
-        kinds = list(self._kinds)
-        for number, kind in enumerate(kinds):
-            if len(moves := (new["delay"] - old["delay"])[new["kind"] == number]):
-                moved = float(np.median(moves))
-                kinds[number] = replace(kind, response=kind.response.shifted(moved), offset=kind.offset - moved)
-        self._adopt(kinds)
+        moves = [_quantile((new["delay"] - old["delay"])[new["side"] == side], 0.5, 0.0) for side in range(2)]
+        self._timer = self._timer.shifted(np.array(moves))
+
+    def _guessed(self, window: Arrivals) -> Guessed:
+        return guessed(window, self._layout, self._sides, self.grain.size)
 
     def _prepared(self, window: Arrivals) -> Arrivals:
         return spread_out(window, self.grain).folded()
 
-    def _edges(self, seen: Seen) -> np.ndarray:
+    def _edges(self, seen: Guessed) -> np.ndarray:
         """The fitted edges in and near the window, without those whose fronts were not watched."""
-        window = seen.arrivals
-        edges = selection.watched(self._table.laid_out(seen), self._table.kinds, window.period, *window.span)
-        self._table.fit(window, self._layout, edges)
-        return selection.in_order(edges, np.inf)
+        window = seen.window
+        edges = selection.watched(seen.edges, self._rises, window.period, *window.span)
+        return selection.in_order(self._timer.timed(Guessed(window, edges)), np.inf)
 
     def _owned(self, window: Arrivals, edges: np.ndarray) -> np.ndarray:
         near = max(NEAR_BORDER * window.period, self.grain.size) if self._problem.repeats else 0.0
@@ -117,37 +113,36 @@ class EdgeLight:
         else:
             self.bit = noise.bit_length(np.concatenate([np.diff(one) for one in by_side]))
             scatters = [noise.scatter_about_bits(one, self.bit) for one in by_side]
-        self._budgets = budgets = np.zeros(len(self._kinds), verdict.BUDGET)
-        for number, kind in enumerate(self._kinds):
-            mine = edges[edges["kind"] == number]
+        self._budgets = budgets = np.zeros(2, verdict.BUDGET)
+        several = self._usual_count > np.count_nonzero(self._seen) if self._problem.repeats else not self._alternates
+        for side, rise in enumerate(self._rises):
+            mine = edges[edges["side"] == side]
             groups = noise.disagreement(mine["pulls"], mine["members"], mine["variance"])
-            typical = float(mine["variance"].mean()) if len(mine) else kind.response.rise**2
+            typical = float(mine["variance"].mean()) if len(mine) else rise**2
             clock = self.grain.size, self._problem.repeats, noise.locked_share(self.bit, self.grain)
-            budget = noise.budget(typical, groups, scatters[kind.side], kind.response.rise, *clock)
-            budgets[number] = (*budget, 1 + 1 / kind.seen)
-        sides = [kind.side for kind in self._kinds if not kind.ramp]
-        several = self._usual_count > len(set(sides)) if self._problem.repeats else not self._alternates
-        if self._problem.repeats and not several:
-            for number, kind in enumerate(self._kinds):
-                mine = edges[edges["kind"] == number]
+            budgets[side] = (
+                *noise.budget(typical, groups, scatters[side], rise, *clock),
+                1 + 1 / max(self._seen[side], 1),
+            )
+            if several:
+                budgets["fixed"][side] += (SIZE_DOUBT * rise) ** 2
+            elif self._problem.repeats and len(mine):
                 _, _, changing = verdict.delays_with_errors(mine, budgets, np.inf)
-                stated = (changing**2).mean() + budgets["fixed"][number] if len(mine) else np.inf
-                budgets["fixed"][number] += noise.wander(by_side[kind.side], latest.period, stated, kind.response.rise)
-        if several or len(sides) > len(set(sides)):
-            budgets["fixed"] += (SIZE_DOUBT * self._table.kinds["rise"]) ** 2
+                stated = (changing**2).mean() + budgets["fixed"][side]
+                budgets["fixed"][side] += noise.wander(by_side[side], latest.period, stated, rise)
         wait = length * min(len(self._history), REMEMBERED_FITS / 2)
         settled = len(self._history) == REMEMBERED_FITS
         self._measured_at = latest.start + (max(wait, NOISE_HOLDS_S) if settled else wait)
 
     def fit(self, window: Arrivals) -> Fitted:
         prepared = self._prepared(window)
-        seen = self._finder.see(prepared)
+        seen = self._guessed(prepared)
         near = self._edges(seen)
-        rates = partial(_rates, self._kinds, near, seen.backgrounds)
+        rates = partial(_rates, self._timer, near, self._sides["background"])
         # A keyed light's edges near a border are passed on, since the neighbouring window has a say in them.
         edges = self._amplitudes.merged(prepared, self._owned(prepared, near) if self._problem.repeats else near)
         inside = edges if self._problem.repeats else self._owned(prepared, edges)
-        if refusal := self._refusal(prepared, seen.bursts, inside):
+        if refusal := self._refusal(prepared, seen.edges, inside):
             early = self._problem.repeats and not window.whole
             return Fitted(Estimate("insufficient", ENDED_EARLY) if early else refusal, rates)
         if window.folds > 1 and not window.whole:
@@ -159,14 +154,13 @@ class EdgeLight:
                 self._measure_noise(window)
         return Fitted(estimate, rates)
 
-    def _unexplained(self, window: Arrivals, bursts: np.ndarray, edges: np.ndarray) -> str:
-        if oddity := verdict.oddity(bursts, edges, self._table.kinds, window.period):
+    def _unexplained(self, window: Arrivals, guesses: np.ndarray, edges: np.ndarray) -> str:
+        if oddity := verdict.oddity(guesses, edges, self._typical, self._misfits, window.period):
             return f"{verdict.ODDITIES[oddity]}; {HINT}"
         if not len(edges):
             inside = window.between(0, window.period)
             # A keyed light's burst may spill over from the window before.
-            sides = {kind.side for kind in self._kinds if not kind.ramp}
-            explained = not self._problem.repeats and not sides.isdisjoint(bursts["side"][~bursts["mixed"]].tolist())
+            explained = not self._problem.repeats and bool((guesses["kind"] >= 0).any())
             if self._modulated or not (
                 explained or is_only_background(inside.times, inside.on, window.period, self.grain.size)
             ):
@@ -184,8 +178,8 @@ class EdgeLight:
         ramp = " and the rest is a ramp" * self._has_ramps
         return f"{found} edges stand out{ramp}, not {count}; lower signal.count, or {LEARNED}"
 
-    def _refusal(self, window: Arrivals, bursts: np.ndarray, edges: np.ndarray) -> Estimate | None:
-        if unexplained := self._unexplained(window, bursts, edges) or self._miscounted(len(edges)):
+    def _refusal(self, window: Arrivals, guesses: np.ndarray, edges: np.ndarray) -> Estimate | None:
+        if unexplained := self._unexplained(window, guesses, edges) or self._miscounted(len(edges)):
             return Doubts(unexplained).refusal()
         loose, rivalled = verdict.loose_or_rivalled(edges, self._budgets, window.period)
         if not (loose or rivalled):
@@ -211,10 +205,21 @@ class EdgeLight:
         return Estimate("ok", reason, delays, errors, *self._amplitudes.of(window, edges), background, changing)
 
 
-def _rates(kinds: list[Kind], edges: np.ndarray, backgrounds: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _well_inside(window: Arrivals, edges: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The window's own edges, so that none is learned from twice; and not those that an end of the source has cut."""
+    delays, width = edges["delay"], widths[edges["side"]]
+    own = (delays >= 0) & (delays < window.period)
+    return np.asarray(edges[own & (delays - width > window.span[0]) & (delays + width < window.span[1])])
+
+
+def _quantile(values: np.ndarray, share: float, of_none: float) -> float:
+    return float(np.quantile(values, share)) if len(values) else of_none
+
+
+def _rates(timer: Timer, edges: np.ndarray, backgrounds: np.ndarray, times: np.ndarray) -> np.ndarray:
     rates = np.repeat(backgrounds[:, None], len(times), axis=1)
     for edge in edges:
-        response, inside = kinds[edge["kind"]].response, (times >= edge["begin"]) & (times < edge["end"])
+        response, inside = timer.responses[edge["side"]], (times >= edge["begin"]) & (times < edge["end"])
         rates[edge["side"]] += inside * edge["size"] * np.interp(times - edge["delay"], *response[:2])
     return rates
 

@@ -3,44 +3,31 @@
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled
-from neurofri_hw.fri.no_kernel.edges.kinds import MISFIT, MISFIT_BY_CHANCE
 
-# A row for each kind: a `noise.Budget`, and the factor by which a response learned from few edges adds to the variance.
+# A row for each side: a `noise.Budget`, and the factor by which a response learned from few edges adds to the variance.
 BUDGET = np.dtype([(name, "f8") for name in ("factor", "changing", "fixed", "learning")])
 
-OVERLONG = 3.0  # a burst this many times as long as its kind holds something else too
+# An edge's distribution may be this much further from the response than the light's other edges are, and further by
+# what chance gives few events.
+MISFIT, MISFIT_BY_CHANCE = 0.25, 1.6
 RIVAL_SIGMAS = 5.0  # an error bar is wide enough to hold any rival within this many of it
 LOOSEST = 1 / 3  # of the distance to an edge's neighbours: a larger error says little
 
-EXPLAINED, MIXED, FOREIGN, LINGERING, MISSHAPEN = range(5)
+EXPLAINED, MIXED, MISSHAPEN = range(3)
 ODDITIES = {
     MIXED: "a burst of both polarities, as motion makes, may hide an edge",
-    FOREIGN: "a burst of events is unlike the edges before it",
-    LINGERING: "a burst lasts far longer than the other edges' do",
     MISSHAPEN: "a burst has another shape than the other edges",
 }
 
 
 @compiled
-def oddity(bursts: np.ndarray, edges: np.ndarray, kinds: np.ndarray, period: float) -> int:
-    """The first of ODDITIES that the window shows, or EXPLAINED."""
-    for burst in bursts:
-        fewest, longest, on_a_ramp = np.inf, 0.0, False
-        for kind in kinds:
-            if kind.side == burst.side:
-                fewest, longest = min(fewest, kind.events), max(longest, kind.length + kind.scale)
-                on_a_ramp |= kind.ramp != 0 and kind.repeats != 0
-        if on_a_ramp or burst.start >= period or burst.late < 0:
-            continue
-        if burst.mixed:
-            if burst.events > fewest / 2:
-                return MIXED
-        elif fewest == np.inf:
-            return FOREIGN
-        elif burst.late - burst.start > OVERLONG * longest:
-            return LINGERING
+def oddity(guesses: np.ndarray, edges: np.ndarray, typical: np.ndarray, misfits: np.ndarray, period: float) -> int:
+    """The first of ODDITIES that the window shows. `typical` and `misfits` are of each side's edges in the lesson."""
+    for guess in guesses:
+        if guess.kind < 0 and 0 <= guess.delay < period and guess.events > typical[guess.side] / 2:
+            return MIXED
     for edge in edges:
-        if edge.misfit > MISFIT + MISFIT_BY_CHANCE / np.sqrt(max(edge.events, 1.0)):
+        if edge.misfit > misfits[edge.side] + MISFIT + MISFIT_BY_CHANCE / np.sqrt(max(edge.events, 1.0)):
             return MISSHAPEN
     return EXPLAINED
 

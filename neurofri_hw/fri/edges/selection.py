@@ -3,21 +3,19 @@
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled
-from neurofri_hw.fri.no_kernel.edges.edge_fit import EDGE
+from neurofri_hw.fri.edges.edge_fit import EDGE
 
 OVERLAP = 0.1  # of a period: a keyed light's edges are fitted this far into the margins
 
 
 @compiled
-def watched(edges: np.ndarray, kinds: np.ndarray, period: float, begin: float, end: float) -> np.ndarray:
-    """The edges in and near the window, without ramps and those whose fronts were not watched."""
+def watched(edges: np.ndarray, rises: np.ndarray, period: float, begin: float, end: float) -> np.ndarray:
+    """The edges in and near the window, without mixed bursts and those whose fronts were not watched."""
     kept, count = np.empty(len(edges), EDGE), 0
     for edge in edges:
-        if edge.kind < 0 or kinds[edge.kind].ramp:
-            continue
-        rise = kinds[edge.kind].rise
+        rise = rises[edge.side]
         near = abs(edge.delay - period / 2) < (0.5 + OVERLAP) * period + rise
-        if near and edge.delay - rise / 2 > begin and edge.delay + rise / 2 < end:
+        if edge.kind >= 0 and near and edge.delay - rise > begin and edge.delay + rise / 2 < end:
             kept[count] = edge
             count += 1
     return kept[:count]

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
+from neurofri_hw.fri.edges.curve import area_until, density_at
+from neurofri_hw.fri.edges.response import KNOTS_PER_SCALE
 from neurofri_hw.fri.no_kernel.arrivals import GROUPS
-from neurofri_hw.fri.no_kernel.edges.curve import area_until, density_at
-from neurofri_hw.fri.no_kernel.edges.response import KNOTS_PER_SCALE
 
 EDGE = np.dtype(
     [
         ("side", "i8"),  # 0 for OFF, 1 for ON
-        ("kind", "i8"),  # which response it has
+        ("kind", "i8"),  # its side, or `search.MIXED`
         ("begin", "f8"),  # the stretch whose events are fitted
         ("end", "f8"),
         ("background", "f8"),
@@ -160,16 +160,19 @@ def fit_edges(
     on: np.ndarray,
     channels: np.ndarray,
     group_of: np.ndarray,
-    kinds: np.ndarray,
+    offsets: np.ndarray,
+    reaches: np.ndarray,
     curves: np.ndarray,
     edges: np.ndarray,
 ) -> None:
-    """Fit in place every edge that is no ramp. `kinds` and `curves` are those of a `kinds.Table`."""
+    """Fit them in place. `offsets`, `reaches` and `curves` are those of a `Timer`."""
     own, groups, rates = np.empty(len(times) + 1), np.empty(len(times) + 1, np.int8), np.empty((2, len(times)))
     first = 0
     for edge in edges:
-        if edge.kind < 0 or kinds[edge.kind].ramp:
+        if edge.kind < 0:
             continue
+        edge.delay += offsets[edge.kind]
+        edge.pulls[:] = edge.members[:] = 0
         while first > 0 and times[first - 1] >= edge.begin:
             first -= 1
         while first < len(times) and times[first] < edge.begin:
@@ -180,7 +183,7 @@ def fit_edges(
             count += on[event] == edge.side
             event += 1
         if count:
-            _fit_edge(own[:count], groups, curves[edge.kind], kinds[edge.kind].reach, rates, edge)
+            _fit_edge(own[:count], groups, curves[edge.kind], reaches[edge.kind], rates, edge)
         else:
             edge.variance, edge.misfit = np.inf, 1.0
 
