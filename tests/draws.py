@@ -126,6 +126,8 @@ def emulator_trial(rig, draws, windows=2, any_gain=False):
             elif len(order):
                 tally.errors.append(comparison.delay_errors / result.period_s)
                 tally.stds.append(np.array(result.delay_std_s)[order] / result.period_s)
+                if result.counted:  # its amplitudes count events, so the light's own steps are not their truth
+                    continue
                 found, stds = (np.array(rows, float)[:, order] for rows in (result.amplitudes, result.amplitude_std))
                 if any_gain:
                     found, stds = found * comparison.gains[:, None], stds * comparison.gains[:, None]

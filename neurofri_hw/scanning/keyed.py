@@ -2,20 +2,23 @@
 
 from dataclasses import replace
 from fractions import Fraction
-from itertools import islice, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
+from neurofri_hw.fri.keyed.acquisition import FEWEST_BITS, LESSON_BITS, acquire
 from neurofri_hw.fri.keyed.serial import Frame, Receiver
 from neurofri_hw.fri.no_kernel.noise import is_regular
+from neurofri_hw.fri.no_kernel.read_out import read_out_cycle, unclumped
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.fri.signals import Spline
+from neurofri_hw.scanning.scene import Signed
 from neurofri_hw.stream.decoder import Decoder
 from neurofri_hw.stream.plan import Plan, Region
-from neurofri_hw.stream.windows import Decoded, windows_of
+from neurofri_hw.stream.windows import windows_of
 
 WINDOWS = Fraction(1, 50), Fraction(1, 5)  # seconds: for fast messages, and for slow ones
 SLOW_BIT = 5e-3
@@ -23,7 +26,6 @@ TRIAL_WINDOWS = 32
 FEWEST_EDGES = 12
 GOOD_SHARE = 0.4  # of the windows
 IN_TURN = 0.9  # of the edges
-MOST_DOUBTFUL = 0.1  # of the bits
 REPEATED = 0.75  # of a lamp's runs are as long as those of the cycle before. In text, about half are
 LONGEST_CYCLE = 32  # edges; more are a message that happens to repeat
 TRIAL_BITS = 1000
@@ -43,40 +45,30 @@ def window_for(bit: float) -> Fraction:
     return WINDOWS[bit > SLOW_BIT]
 
 
-def clocked_light(events: EventBatch, info: SourceInfo, region: Region) -> Keyed | None:
-    return next(filter(None, (_with_a_clock(events, info, region, window) for window in WINDOWS)), None)
+def clocked_light(events: Signed, fastest: float) -> Keyed | None:
+    """From a region's own events. `fastest` is in bits a second."""
+    on = events.signs > 0
+    times = unclumped(events.times, read_out_cycle(events.times, on))
+    if (acquired := acquire(times, on, FEWEST_BITS / float(WINDOWS[-1]), fastest)) is None:
+        return None
+    values = acquired.lesson.states & 1
+    runs = np.diff(np.flatnonzero(np.diff(values)))
+    if len(runs) < FEWEST_EDGES or is_regular(runs[1:] + runs[:-1]):
+        return None
+    cycles = [lag for lag in range(2, min(LONGEST_CYCLE, len(runs) // 2) + 1, 2) if _repeats(runs, lag)]
+    frame = None if 4 in cycles else frame_of("".join(map(str, values[:TRIAL_BITS])))
+    if cycles and frame is None:
+        return None
+    return Keyed(
+        acquired.bit,
+        len(runs) / max(len(values) * acquired.bit, float(np.ptp(times)) * (len(values) < LESSON_BITS)),
+        True,
+        frame,
+    )
 
 
 def unclocked_light(events: EventBatch, info: SourceInfo, region: Region) -> Keyed | None:
     return next(filter(None, (_with_no_clock(events, info, region, window) for window in WINDOWS)), None)
-
-
-def _decoded(events: EventBatch, info: SourceInfo, region: Region, window: Fraction, clock: bool) -> list[Decoded]:
-    """The first windows in which something happens."""
-    problem = Problem(Spline(0), float(window), None, None, SENSORS["dvs"], filtered=False, repeats=False)
-    plan = Plan(replace(problem, bit_rate="auto" if clock else None), window, regions=(region,))
-    windows = windows_of([replace(events, until=None, restart=False)], Decoder(plan, info))
-    eventful = (one for one in windows if len(one.estimate.delays) or one.estimate.status != "ok")
-    return list(islice(eventful, TRIAL_WINDOWS))
-
-
-def _with_a_clock(events: EventBatch, info: SourceInfo, region: Region, window: Fraction) -> Keyed | None:
-    windows = _decoded(events, info, region, window, clock=True)
-    messages = [(one.number, one.estimate.message) for one in windows if one.estimate.message]
-    if not messages or len(messages) < GOOD_SHARE * len(windows):
-        return None
-    # A window that is left out held no edge, so it stands for a pause.
-    numbers = [number for number, _ in messages]
-    paused = (np.diff(numbers, prepend=-1) > 1).tolist()
-    bits = "".join(message.bits[:1] * 16 * pause + message.bits for (_, message), pause in zip(messages, paused))
-    runs = np.diff(np.flatnonzero(np.diff(np.array(list(bits)) == "1")))
-    if len(runs) < FEWEST_EDGES or bits.count("?") > MOST_DOUBTFUL * len(bits):
-        return None
-    cycles = [lag for lag in range(2, min(LONGEST_CYCLE, len(runs) // 2) + 1, 2) if _repeats(runs, lag)]
-    frame = None if 2 in cycles or 4 in cycles else frame_of(bits[:TRIAL_BITS])
-    if cycles and frame is None:
-        return None
-    return Keyed(messages[-1][1].bit, len(runs) / float(len(messages) * window), True, frame)
 
 
 def _repeats(runs: np.ndarray, lag: int) -> bool:
@@ -103,7 +95,10 @@ def _letters(data: list[int]) -> int:
 
 
 def _with_no_clock(events: EventBatch, info: SourceInfo, region: Region, window: Fraction) -> Keyed | None:
-    windows = _decoded(events, info, region, window, clock=False)
+    problem = Problem(Spline(0), float(window), None, None, SENSORS["dvs"], filtered=False, repeats=False)
+    end = events.t.searchsorted(events.t[0] + int(TRIAL_WINDOWS * window * info.ticks_per_second))
+    batch = replace(events.select(slice(0, end)), until=None, restart=False)
+    windows = list(windows_of([batch], Decoder(Plan(problem, window, regions=(region,)), info)))
     good = [one for one in windows if one.estimate.status == "ok"]
     if not good or len(good) < GOOD_SHARE * len(windows):
         return None

@@ -26,6 +26,8 @@ SIDEBAND = 0.05  # motion puts lines this near to a flicker's
 READ_OUT_S = 2e-3  # a faster rhythm that ON and OFF events share is the read-out's
 LASTING = 5.0  # times what chance gives, the power of a line in each half of the sample
 AGREEING = 20  # periods, in effect
+LONGEST_RUN = 16  # bits from one edge to the next, on average over a message and its pauses
+LAMP_EDGES = 3  # in a period; a byte of text has four to six
 MOST_EDGES = 32  # in a period; more are a message that happens to repeat
 
 
@@ -181,13 +183,17 @@ def _with_keyed(found: list[Found], region: Region, scene: Scene, events: EventB
     periods = [one.source.period_s for one in here if one.likeness >= ALIKE]
     if any(one.likeness > SAME and turns * one.source.period_s <= MOST_EDGES for one in here):
         return found
+    if any(turns * period < LAMP_EDGES for period in periods):
+        return found
     from neurofri_hw.scanning.keyed import clocked_light, unclocked_light  # the whole decoder is slow to import
 
     # Bytes that follow each other without a pause look alike from frame to frame, so only their bits can tell.
-    keyed = clocked_light(events, info, region)
+    keyed = clocked_light(scene.inside(region), LONGEST_RUN * turns)
     if keyed is None and not any(turns * period <= MOST_EDGES for period in periods):
         keyed = unclocked_light(events, info, region)
-        keyed = None if keyed and any(keyed.edge_rate * period <= MOST_EDGES for period in periods) else keyed
+    most_edges = LAMP_EDGES if keyed and keyed.clocked else MOST_EDGES
+    if keyed and any(keyed.edge_rate * period <= most_edges for period in periods):
+        return found
     if keyed is None or turns < FOLLOWED * keyed.edge_rate:
         return found
     strength = (scene.count_in(region) * min(1.0, PATCH / (region[2] * region[3]))) ** 0.5

@@ -13,7 +13,7 @@ from neurofri_hw.fri.no_kernel.arrivals import GROUPS
 EDGE = np.dtype(
     [
         ("side", "i8"),  # 0 for OFF, 1 for ON
-        ("kind", "i8"),  # its side, or `search.MIXED`
+        ("kind", "i8"),  # its side, or below 0 if it is not to be timed
         ("begin", "f8"),  # the stretch whose events are fitted
         ("end", "f8"),
         ("background", "f8"),

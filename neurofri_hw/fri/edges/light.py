@@ -9,6 +9,7 @@ import numpy as np
 from neurofri_hw.fri.edges import selection, verdict
 from neurofri_hw.fri.edges.amplitudes import Amplitudes
 from neurofri_hw.fri.edges.edge_fit import joined
+from neurofri_hw.fri.edges.search import MIXED
 from neurofri_hw.fri.edges.sides import guessed, learn_sides
 from neurofri_hw.fri.edges.timer import Guessed, Timer
 from neurofri_hw.fri.estimate import Estimate, no_innovations
@@ -49,7 +50,8 @@ class EdgeLight:
         before = [self._edges(self._guessed(self._prepared(window))) for window in anchors]
         self.grain = grain_of(windows, self._problem.tick)
         prepared = [self._prepared(window) for window in windows]
-        self._sides, self._has_ramps = learn_sides(prepared, self._layout, self.grain.size, self._problem.repeats)
+        self._sides = learn_sides(prepared, self._layout, self.grain.size, self._problem.repeats)
+        self._has_ramps = bool(np.isinf(self._sides["fewest"]).any())
         seen = [self._guessed(window) for window in prepared]
         lesson = [Guessed(window, _well_inside(window, edges, self._sides["width"])) for window, edges in seen]
         self._timer = Timer.learned(lesson, self._layout, self._sides["width"], self.grain.size)
@@ -157,10 +159,17 @@ class EdgeLight:
     def _unexplained(self, window: Arrivals, guesses: np.ndarray, edges: np.ndarray) -> str:
         if oddity := verdict.oddity(guesses, edges, self._typical, self._misfits, window.period):
             return f"{verdict.ODDITIES[oddity]}; {HINT}"
+        left = verdict.left_over(window.times, window.on, guesses, self._sides, self._typical, window.period)
+        if (
+            len(edges)
+            and len(left)
+            and not is_only_background(window.times[left], window.on[left], window.period, self.grain.size)
+        ):
+            return f"a burst of events is unlike the edges before it; {HINT}"
         if not len(edges):
             inside = window.between(0, window.period)
             # A keyed light's burst may spill over from the window before.
-            explained = not self._problem.repeats and bool((guesses["kind"] >= 0).any())
+            explained = not self._problem.repeats and bool((guesses["kind"] != MIXED).any())
             if self._modulated or not (
                 explained or is_only_background(inside.times, inside.on, window.period, self.grain.size)
             ):

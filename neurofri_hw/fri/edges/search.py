@@ -13,17 +13,19 @@ from neurofri_hw.fri.edges.edge_fit import EDGE
 SIDE = np.dtype(
     [
         ("width", "f8"),  # of the matched filter
+        ("surroundings", "f8"),  # how long before a place its events are compared with
         ("length", "f8"),  # of the whole response
         ("background", "f8"),  # events a second
         ("fewest", "f8"),  # events within the width. It is infinite for a side that moves only on ramps
         ("evidence", "f8"),  # the least log-likelihood ratio of an edge
     ]
 )
-_FOUND = np.dtype([("side", "i8"), ("delay", "f8"), ("events", "f8"), ("mixed", "?")])
-MIXED = -1  # the kind of a burst in which the same signals fire both ways, as they do under motion
+_FOUND = np.dtype([("side", "i8"), ("delay", "f8"), ("events", "f8"), ("kind", "i8")])
+# The kinds of burst that are not timed: one in which the same signals fire both ways, as they do under motion, and one
+# that was under way when the watch began.
+MIXED, UNWATCHED = -1, -2
 
-CONTRAST = 4.0  # of an edge's rate over that of its surroundings
-SURROUNDINGS = 8.0  # widths
+CONTRAST = 3.0  # of an edge's rate over that of its surroundings
 # A pixel answers one step with several events, a dead time apart. So a burst shadows any that is less than twice as
 # large, for as long as the slowest pixel is dead, unless the light has turned between them.
 LONGEST_DEAD_TIME, SHADOW = 1e-3, 2.0
@@ -59,7 +61,10 @@ def _is_shadowed(own: np.ndarray, counts: np.ndarray, event: int, width: float, 
 
 
 @inlined
-def _is_mixed(on: np.ndarray, channels: np.ndarray, signal_of: np.ndarray, side: int, tally: np.ndarray) -> bool:
+def _is_mixed(
+    on: np.ndarray, channels: np.ndarray, signal_of: np.ndarray, side: int, tally: np.ndarray, earlier: int
+) -> bool:
+    """`earlier` counts the other polarity in as long a time before, since the tail of the last edge is no motion."""
     own = matched = 0
     for i in range(len(on)):
         tally[signal_of[channels[i]], int(on[i])] += 1
@@ -68,7 +73,7 @@ def _is_mixed(on: np.ndarray, channels: np.ndarray, signal_of: np.ndarray, side:
         signal = signal_of[channels[i]]
         matched += min(tally[signal, 0], tally[signal, 1])
         tally[signal, 0] = tally[signal, 1] = 0
-    return matched > MOST_OPPOSED * own
+    return matched - earlier > MOST_OPPOSED * own
 
 
 @compiled
@@ -103,7 +108,7 @@ def find_edges(
         passed[side] += 1
         if time < free[side] or counts[event] < max(sides[side].fewest, 2):
             continue
-        since = max(time - SURROUNDINGS * width, min(turned[side], time - width))
+        since = max(time - sides[side].surroundings, min(turned[side], time - width))
         while own[side, behind[side]] < since:
             behind[side] += 1
         expected = width * max(sides[side].background, (event - behind[side]) / max(time - since, 2 * width))
@@ -117,9 +122,13 @@ def find_edges(
         early = slice(places[side, event], places[side, event + count // 2] + 1)
         edge, found = edges[found], found + 1
         edge.side, edge.delay, edge.events = side, own[side, event + count // 4], count
-        edge.mixed = _is_mixed(on[early], channels[early], signal_of, side, tally)
+        before, earlier = early.start - 1, 0
+        while before >= 0 and times[early.start] - times[before] < times[early.stop - 1] - times[early.start]:
+            before, earlier = before - 1, earlier + int(on[before] != side)
+        mixed = _is_mixed(on[early], channels[early], signal_of, side, tally, earlier)
+        edge.kind = MIXED if mixed else UNWATCHED if time < begin + width / 2 else side
         free[side] = own[side, event] + width
-        if not edge.mixed and (signals == 1 or time > free[1 - side]):
+        if not mixed and (signals == 1 or time > free[1 - side]):
             turned[1 - side] = own[side, event + count // 2]
     return _laid_out(edges[:found], sides, signals, begin, end)
 
@@ -131,12 +140,12 @@ def _laid_out(found: np.ndarray, sides: np.ndarray, signals: int, begin: float, 
     for n in range(len(found)):
         edge, side = edges[n], sides[found[n].side]
         edge.side, edge.delay, edge.events = found[n].side, found[n].delay, found[n].events
-        edge.kind, edge.background = MIXED if found[n].mixed else edge.side, side.background
+        edge.kind, edge.background = found[n].kind, side.background
         edge.begin = max(edge.delay - LEAD * side.width, (last[edge.side] + edge.delay) / 2, begin)
         edge.end, last[edge.side] = min(edge.delay + side.length, end), edge.delay
         for later in range(n + 1, len(found)):
             # Other signals may step the other way at the same edge.
-            if not found[later].mixed and found[later].delay > edge.delay + (signals > 1) * side.width:
+            if found[later].kind != MIXED and found[later].delay > edge.delay + (signals > 1) * side.width:
                 cut = found[later].delay - sides[found[later].side].width / 2 * (found[later].side == edge.side)
                 edge.end = min(edge.end, max(cut, edge.delay + side.width / 2))
                 break

@@ -1,6 +1,7 @@
 """What a light's events show of each polarity's edges before any is timed: how long they last, and whether they are edges."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,15 +11,22 @@ from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 
 SHORTEST_WIDTH = 8e-6  # a pixel's own jitter, in the best light
+SURROUNDINGS = 8.0  # widths
+LONGEST = 0.25  # of a period: the most that the width and the surroundings each take
 SAMPLED_EVENTS = 256  # of a window, from which the width is measured
 FAINTEST = 0.12  # of a typical edge's events; less is a pixel's overshoot or a local disturbance
 FAINTEST_OF_OTHER_SIGN = 0.04
 # An edge is brief: the densest half of its events take no more than this share of the time from one to the next. A
-# sinusoid's take an eighth or more, and a ramp's nearly half.
-BRIEF = 0.1
+# sinusoid's take a sixth, and a ramp's nearly half.
+BRIEF = 1 / 8
 PIXEL_TIME = 100e-6  # beside what a pixel itself needs
 LONGEST_SPACING = 0.05  # that is counted for a light that does not repeat: what is slower may be motion
+# Pixels that start a ramp together cross their first thresholds together, which makes a bump on it. An edge's rate is
+# more than this many times that between the edges.
+BUMP = 6.0
+FEWEST_ANSWERS = 6  # events of a pixel, to know when it fires
 WHOLE = 0.98  # of a response's events lie within its length
+_HALVES = np.linspace(0.01, 0.49, 13) + np.array([[0], [0.5]])  # shares of a response that are half of it apart
 
 
 def guessed(window: Arrivals, layout: Layout, sides: np.ndarray, grain: float) -> Guessed:
@@ -28,29 +36,38 @@ def guessed(window: Arrivals, layout: Layout, sides: np.ndarray, grain: float) -
     return Guessed(window, edges)
 
 
-def learn_sides(windows: Sequence[Arrivals], layout: Layout, grain: float, repeats: bool) -> tuple[np.ndarray, bool]:
-    """Of `SIDE`; and whether the light also moves on ramps. Edges and background are found in turn."""
+def learn_sides(windows: Sequence[Arrivals], layout: Layout, grain: float, repeats: bool) -> np.ndarray:
+    """Of `SIDE`. Edges and background are found in turn."""
     watched, sides = sum(window.span[1] - window.span[0] for window in windows), np.zeros(2, SIDE)
     for number, side in enumerate(sides):
         side["width"] = side["length"] = _matched_width(windows, number, grain)
         side["background"] = _quiet_rate(windows, number, watched)
+    sides["surroundings"] = np.minimum(SURROUNDINGS * sides["width"], LONGEST * windows[0].period)
     sides["evidence"] = np.log(windows[0].period / sides["width"] / RISKS.false_edge)
     found = [guessed(window, layout, sides, grain) for window in windows]
     typical = np.array([_typical_count(found, number) for number in range(2)])
     sides["fewest"] = np.maximum(FAINTEST * typical, FAINTEST_OF_OTHER_SIGN * typical.max())
-    found, ramps = [guessed(window, layout, sides, grain) for window in windows], False
+    found = [guessed(window, layout, sides, grain) for window in windows]
+    between, quietest = [_rate_between(found, number, watched) for number in range(2)], sides["background"].min()
+    sides["evidence"] *= [_dispersion(found, number, sides["width"][number]) for number in range(2)]
+    found = [guessed(window, layout, sides, grain) for window in windows]
     for number, side in enumerate(sides):
-        densest_half, side["length"], spacing = _extents(found, number, side["width"], side["background"])
+        if not (pool := _Pool.of(found, number, side["width"])).edges:
+            continue
+        plain = typical[number] > BUMP * between[number] * side["width"]
+        densest_half, side["length"] = pool.extents(between[number] if plain else quietest)
+        spacing, side["length"] = watched / pool.edges, max(side["length"], 2 * side["width"])
+        densest_half = min(densest_half, pool.densest_half_in_a_pixel()) if repeats else densest_half
         if densest_half - grain > BRIEF * (spacing if repeats else min(spacing, LONGEST_SPACING)) + PIXEL_TIME:
-            side["fewest"], ramps = np.inf, True
+            side["fewest"] = np.inf
     found = [guessed(window, layout, sides, grain) for window in windows]
     sides["background"] = [_rate_between(found, number, watched) for number in range(2)]
-    return sides, ramps
+    return sides
 
 
 def _matched_width(windows: Sequence[Arrivals], side: int, grain: float) -> float:
     """That which best raises an event's neighbours above their mean number, by the pair correlation."""
-    longest = windows[0].period / 4
+    longest = LONGEST * windows[0].period
     widths = np.geomspace(min(max(SHORTEST_WIDTH, 1.5 * grain), longest), longest, 32)
     excess = np.zeros(len(widths))
     for window in windows:
@@ -64,11 +81,11 @@ def _matched_width(windows: Sequence[Arrivals], side: int, grain: float) -> floa
 
 
 def _quiet_rate(windows: Sequence[Arrivals], side: int, watched: float) -> float:
-    """From the gap between events that a typical moment lies in."""
+    """From the gaps between events that the quietest quarter of the time lies in."""
     ends = (np.concatenate((window.span[:1], window.by_polarity[side][0], window.span[1:])) for window in windows)
     gaps = np.sort(np.concatenate([np.diff(times) for times in ends]))
-    # Of Poisson gaps, those under 1.68 times their mean take up half of the time.
-    return float(min(1.68 / gaps[np.cumsum(gaps).searchsorted(gaps.sum() / 2)], len(gaps) / watched))
+    # Of Poisson gaps, those over 2.69 times their mean take up a quarter of the time.
+    return float(min(2.69 / gaps[np.cumsum(gaps).searchsorted(0.75 * gaps.sum())], len(gaps) / watched))
 
 
 def _typical_count(found: Sequence[Guessed], side: int) -> float:
@@ -77,35 +94,70 @@ def _typical_count(found: Sequence[Guessed], side: int) -> float:
     return float(counts[np.cumsum(counts).searchsorted(counts.sum() / 2)]) if len(counts) else 0.0
 
 
-def _extents(found: Sequence[Guessed], side: int, width: float, background: float) -> tuple[float, float, float]:
-    """The time that the densest half of a response takes, its whole length, and the usual time from one to the next."""
-    offsets, followed, watched, edges_seen = [np.empty(0)], [np.empty(0)], 0.0, 0
-    for window, edges in found:
-        starts, times = np.sort(edges["delay"][edges["kind"] == side]) - width, window.by_polarity[side][0]
-        watched, edges_seen = watched + window.span[1] - window.span[0], edges_seen + len(starts)
-        if len(starts):
-            times = times[times >= starts[0]]
-            offsets.append(times - starts[starts.searchsorted(times, "right") - 1])
+class _Pool(NamedTuple):
+    """One polarity's events, each timed from just before the last edge of that polarity."""
+
+    offsets: np.ndarray
+    channels: np.ndarray
+    followed: np.ndarray  # for how long each edge was, until the next
+
+    @classmethod
+    def of(cls, found: Sequence[Guessed], side: int, width: float) -> "_Pool":
+        offsets, channels, followed = [np.empty(0)], [np.empty(0, int)], [np.empty(0)]
+        for window, edges in found:
+            starts, (times, owners) = np.sort(edges["delay"][edges["kind"] == side]) - width, window.by_polarity[side]
+            last = starts.searchsorted(times, "right") - 1
+            offsets.append(times[last >= 0] - starts[last[last >= 0]])
+            channels.append(owners[last >= 0])
             followed.append(np.diff(starts, append=window.span[1]))
-    if not edges_seen:
-        return 0.0, width, np.inf
-    offset, ends = np.sort(np.concatenate(offsets)), np.sort(np.concatenate(followed))
-    passed = ends.searchsorted(offset)
-    exposure = np.append(0, np.cumsum(ends))[passed] + offset * (len(ends) - passed)
-    # The response has ended once no more comes than twice the background, which is itself not known well.
-    excess = np.arange(1, len(offset) + 1) - 2 * background * exposure
-    excess = np.maximum.accumulate(excess[: excess.argmax() + 1])
-    total, marks = max(excess[-1], 1.0), np.linspace(0.01, 0.49, 13)
-    early, late = (np.interp(total * shares, excess, offset[: len(excess)]) for shares in (marks, marks + 0.5))
-    length = float(np.interp(WHOLE * total, excess, offset[: len(excess)]))
-    return float((late - early).min()), max(length, 2 * width), watched / edges_seen
+        return cls(*map(np.concatenate, (offsets, channels, followed)))
+
+    @property
+    def edges(self) -> int:
+        return len(self.followed)
+
+    def extents(self, background: float) -> tuple[float, float]:
+        """The time that the densest half of the response takes, and its whole length."""
+        offsets, ends = np.sort(self.offsets), np.sort(self.followed)
+        passed = ends.searchsorted(offsets)
+        exposure = np.append(0, np.cumsum(ends))[passed] + offsets * (len(ends) - passed)
+        # It has ended once no more comes than twice the background, which is itself not known well.
+        excess = np.arange(1, len(offsets) + 1) - 2 * background * exposure
+        excess = np.maximum.accumulate(excess[: excess.argmax() + 1])
+        times = np.interp(np.append(_HALVES, WHOLE) * max(excess[-1], 1.0), excess, offsets[: len(excess)])
+        return float(np.diff(times[:-1].reshape(2, -1), axis=0).min()), float(times[-1])
+
+    def densest_half_in_a_pixel(self) -> float:
+        """The rows of a screen, for one, do not switch together. Infinite unless most pixels answer most edges."""
+        _, pixel, counts = np.unique(self.channels, return_inverse=True, return_counts=True)
+        regular = counts[pixel] >= max(self.edges / 2, FEWEST_ANSWERS)
+        if 2 * regular.sum() <= len(regular):
+            return np.inf
+        medians = self.offsets[np.lexsort((self.offsets, pixel))][np.cumsum(counts) - (counts + 1) // 2]
+        return float(np.diff(np.quantile((self.offsets - medians[pixel])[regular], _HALVES), axis=0).min())
+
+
+def _between(guessed: Guessed, side: int) -> tuple[np.ndarray, float]:
+    """The events outside the edges' stretches, and for how long those were watched."""
+    (window, edges), times = guessed, guessed.window.by_polarity[side][0]
+    mine = edges[edges["side"] == side]
+    inside = mine["begin"].searchsorted(times, "right") > np.sort(mine["end"]).searchsorted(times, "right")
+    return times[~inside], window.span[1] - window.span[0] - float((mine["end"] - mine["begin"]).sum())
 
 
 def _rate_between(found: Sequence[Guessed], side: int, watched: float) -> float:
-    """Of the events outside the edges' stretches. One more is counted, so that it is never zero."""
-    outside, quiet = 1, watched
-    for window, edges in found:
-        times, mine = window.by_polarity[side][0], edges[edges["side"] == side]
-        outside += len(times) - int((times.searchsorted(mine["end"]) - times.searchsorted(mine["begin"])).sum())
-        quiet -= float((mine["end"] - mine["begin"]).sum())
-    return max(outside, 1) / max(quiet, watched / 20)
+    """One more event is counted, so that it is never zero."""
+    times, quiet = zip(*(_between(one, side) for one in found))
+    return float((1 + sum(map(len, times))) / max(sum(quiet), watched / 20))
+
+
+def _dispersion(found: Sequence[Guessed], side: int, width: float) -> float:
+    """The variance of the background's count within a width, over a Poisson count's. Motion makes events in clusters."""
+    events, excess = 1, 0.0
+    for one in found:
+        times = _between(one, side)[0]
+        near, next_to_that = np.diff(times.searchsorted(times + width * np.arange(3)[:, None], "right"), axis=0).sum(
+            axis=1
+        )
+        events, excess = events + len(times), excess + near - next_to_that
+    return 1 + 2 * max(excess, 0) / events

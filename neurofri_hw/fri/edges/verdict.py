@@ -3,6 +3,7 @@
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.edges.search import MIXED
 
 # A row for each side: a `noise.Budget`, and the factor by which a response learned from few edges adds to the variance.
 BUDGET = np.dtype([(name, "f8") for name in ("factor", "changing", "fixed", "learning")])
@@ -10,12 +11,13 @@ BUDGET = np.dtype([(name, "f8") for name in ("factor", "changing", "fixed", "lea
 # An edge's distribution may be this much further from the response than the light's other edges are, and further by
 # what chance gives few events.
 MISFIT, MISFIT_BY_CHANCE = 0.25, 1.6
+RISEN, HIDDEN = 2.0, 1 / 3  # times the background, and this share of an edge's events more, may hide an edge
 RIVAL_SIGMAS = 5.0  # an error bar is wide enough to hold any rival within this many of it
 LOOSEST = 1 / 3  # of the distance to an edge's neighbours: a larger error says little
 
-EXPLAINED, MIXED, MISSHAPEN = range(3)
+EXPLAINED, MOTION, MISSHAPEN = range(3)
 ODDITIES = {
-    MIXED: "a burst of both polarities, as motion makes, may hide an edge",
+    MOTION: "a burst of both polarities, as motion makes, may hide an edge",
     MISSHAPEN: "a burst has another shape than the other edges",
 }
 
@@ -24,12 +26,33 @@ ODDITIES = {
 def oddity(guesses: np.ndarray, edges: np.ndarray, typical: np.ndarray, misfits: np.ndarray, period: float) -> int:
     """The first of ODDITIES that the window shows. `typical` and `misfits` are of each side's edges in the lesson."""
     for guess in guesses:
-        if guess.kind < 0 and 0 <= guess.delay < period and guess.events > typical[guess.side] / 2:
-            return MIXED
+        if guess.kind == MIXED and 0 <= guess.delay < period and guess.events > typical[guess.side] / 2:
+            return MOTION
     for edge in edges:
         if edge.misfit > misfits[edge.side] + MISFIT + MISFIT_BY_CHANCE / np.sqrt(max(edge.events, 1.0)):
             return MISSHAPEN
     return EXPLAINED
+
+
+@compiled
+def left_over(
+    times: np.ndarray, on: np.ndarray, guesses: np.ndarray, sides: np.ndarray, typical: np.ndarray, period: float
+) -> np.ndarray:
+    """Which events of the window lie in no edge's stretch; or none, unless they are enough to hide an edge."""
+    left, counts, following = np.zeros(len(times), np.bool_), np.zeros(2), np.zeros(2, np.int64)
+    for i in range(len(times)):
+        side = int(on[i])
+        while following[side] < len(guesses) and (
+            guesses[following[side]].side != side or guesses[following[side]].end <= times[i]
+        ):
+            following[side] += 1
+        inside = following[side] < len(guesses) and guesses[following[side]].begin <= times[i]
+        left[i] = not inside and 0 <= times[i] < period and sides[side].fewest < np.inf
+        counts[side] += left[i]
+    for side in range(2):
+        if counts[side] > RISEN * sides[side].background * period + HIDDEN * typical[side]:
+            return left
+    return left[:0]
 
 
 @compiled

@@ -16,6 +16,7 @@ from neurofri_hw.fri.keyed.counts import Counts
 from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES, best_path
 
 FASTEST = 60e3  # bits a second: a pixel needs some microseconds for an event
+FEWEST_BITS = 4  # in a window, where the rate is to be found
 NEAR = 0.04  # a transmitter's rate is within this of the one that it was set to, or no serial port could read it
 SAMPLES = 16  # of the steepness, in a bit at the low end of an octave
 MOST_LINES = 5
@@ -26,6 +27,7 @@ MOST_UNEXPLAINED = 0.5  # of the counts' variance. Bits that are laid on noise, 
 AS_GOOD = 0.01  # of that variance: of two clocks that differ by less, the slower is taken
 COHERENT = 0.8  # the mean cosine of the runs' phases, on a clock that they keep
 FEWEST_EDGES = 8
+FEWEST_EVENTS = 2.0  # of an edge, on average. With fewer, any sparse noise would spell a message
 NO_PRIOR = np.zeros((CELLS, STATES))
 
 
@@ -40,12 +42,14 @@ class Acquired(NamedTuple):
         return int(np.count_nonzero(np.diff(self.lesson.states & 1)))
 
 
-def acquire(times: np.ndarray, on: np.ndarray, slowest: float, nominal: float | None) -> Acquired | None:
-    """`slowest` and `nominal` are in bits a second. None if the events keep no clock."""
+def acquire(
+    times: np.ndarray, on: np.ndarray, slowest: float, fastest: float = FASTEST, nominal: float | None = None
+) -> Acquired | None:
+    """None if the events keep no clock. The rates are in bits a second, and a `nominal` one overrules the others."""
     if len(times) < FEWEST_EDGES or times[-1] == times[0]:
         return None
     times = times - times[0]
-    band = (slowest, FASTEST) if nominal is None else (nominal * (1 - NEAR), nominal * (1 + NEAR))
+    band = (slowest, min(fastest, FASTEST)) if nominal is None else (nominal * (1 - NEAR), nominal * (1 + NEAR))
     # Bytes that each start at a phase of their own make no line, so a rate that is given is tried as it is too.
     rates = _lines(times, on, *band) + ([nominal] if nominal else [])
     tried = [one for rate in rates if (one := _trained(times, on, rate, TRIAL_BITS))]
@@ -130,7 +134,9 @@ def _trained(times: np.ndarray, on: np.ndarray, rate: float, most_bits: int) -> 
     starts = (improved(channel, rounds=2) for channel in _first_guesses(counts.parts))
     _, channel, lesson = improved(max(starts, key=lambda one: one[0])[1], rounds=3)
     found = Acquired(1 / rate, channel, counts.usual, lesson)
-    return found if found.edges >= FEWEST_EDGES and channel.unexplained < MOST_UNEXPLAINED else None
+    scarcer = np.bincount(on[near], minlength=2).min()
+    enough = FEWEST_EDGES <= found.edges <= 2 * scarcer / FEWEST_EVENTS
+    return found if enough and channel.unexplained < MOST_UNEXPLAINED else None
 
 
 def _first_guesses(parts: np.ndarray) -> Iterator[Channel]:

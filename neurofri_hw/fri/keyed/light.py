@@ -10,7 +10,7 @@ from scipy import ndimage
 from neurofri_hw.fri.edges.amplitudes import sizes_of
 from neurofri_hw.fri.estimate import Estimate, Message, no_innovations
 from neurofri_hw.fri.inference.tests import Doubts
-from neurofri_hw.fri.keyed.acquisition import acquire
+from neurofri_hw.fri.keyed.acquisition import FEWEST_BITS, acquire
 from neurofri_hw.fri.keyed.link import Link
 from neurofri_hw.fri.keyed.reader import Reading
 from neurofri_hw.fri.keyed.serial import Receiver
@@ -20,7 +20,6 @@ from neurofri_hw.fri.no_kernel.light import Fitted
 from neurofri_hw.fri.no_kernel.read_out import read_out_cycle, unclumped
 from neurofri_hw.fri.problem import Problem
 
-FEWEST_BITS = 4  # in a window, where the rate is to be found
 MARGIN_BITS = 12  # beyond these, no bit has a say in the window
 DRAWN_POINTS = 16  # in a bit
 SIGN_BIN_S = 200e-6  # over which signals are compared
@@ -53,7 +52,7 @@ class KeyedLight:
         on = on ^ self._flipped[self._layout.signal_of[channels]]
         self._cycle = read_out_cycle(times, on)
         nominal = None if self._problem.bit_rate == "auto" else self._problem.bit_rate
-        acquired = acquire(unclumped(times, self._cycle), on, FEWEST_BITS / windows[0].period, nominal)
+        acquired = acquire(unclumped(times, self._cycle), on, FEWEST_BITS / windows[0].period, nominal=nominal)
         self._link, self._last, self.wants_more = None, None, True
         if acquired is None:
             return
