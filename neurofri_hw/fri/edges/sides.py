@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.fri.edges.search import SIDE, find_edges
+from neurofri_hw.fri.edges.search import LEAD, SIDE, find_edges
 from neurofri_hw.fri.edges.timer import Guessed
+from neurofri_hw.fri.edges.verdict import RISEN
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 
@@ -49,17 +50,17 @@ def learn_sides(windows: Sequence[Arrivals], layout: Layout, grain: float, repea
     sides["fewest"] = np.maximum(FAINTEST * typical, FAINTEST_OF_OTHER_SIGN * typical.max())
     found = [guessed(window, layout, sides, grain) for window in windows]
     between, quietest = [_rate_between(found, number, watched) for number in range(2)], sides["background"].min()
-    sides["evidence"] *= [_dispersion(found, number, sides["width"][number]) for number in range(2)]
-    found = [guessed(window, layout, sides, grain) for window in windows]
     for number, side in enumerate(sides):
         if not (pool := _Pool.of(found, number, side["width"])).edges:
             continue
         plain = typical[number] > BUMP * between[number] * side["width"]
-        densest_half, side["length"] = pool.extents(between[number] if plain else quietest)
+        densest_half, side["length"] = pool.extents(RISEN * between[number] if plain else quietest)
         spacing, side["length"] = watched / pool.edges, max(side["length"], 2 * side["width"])
         densest_half = min(densest_half, pool.densest_half_in_a_pixel()) if repeats else densest_half
-        if densest_half - grain > BRIEF * (spacing if repeats else min(spacing, LONGEST_SPACING)) + PIXEL_TIME:
+        if densest_half - grain > BRIEF * min(spacing, windows[0].period if repeats else LONGEST_SPACING) + PIXEL_TIME:
             side["fewest"] = np.inf
+    if not repeats:  # a repeating light's edge is vouched for by coming again
+        sides["evidence"] *= [_dispersion(found, number, sides) for number in range(2)]
     found = [guessed(window, layout, sides, grain) for window in windows]
     sides["background"] = [_rate_between(found, number, watched) for number in range(2)]
     return sides
@@ -116,13 +117,12 @@ class _Pool(NamedTuple):
     def edges(self) -> int:
         return len(self.followed)
 
-    def extents(self, background: float) -> tuple[float, float]:
-        """The time that the densest half of the response takes, and its whole length."""
+    def extents(self, floor: float) -> tuple[float, float]:
+        """The time that the densest half of the response takes, and its whole length, above this rate."""
         offsets, ends = np.sort(self.offsets), np.sort(self.followed)
         passed = ends.searchsorted(offsets)
         exposure = np.append(0, np.cumsum(ends))[passed] + offsets * (len(ends) - passed)
-        # It has ended once no more comes than twice the background, which is itself not known well.
-        excess = np.arange(1, len(offsets) + 1) - 2 * background * exposure
+        excess = np.arange(1, len(offsets) + 1) - floor * exposure
         excess = np.maximum.accumulate(excess[: excess.argmax() + 1])
         times = np.interp(np.append(_HALVES, WHOLE) * max(excess[-1], 1.0), excess, offsets[: len(excess)])
         return float(np.diff(times[:-1].reshape(2, -1), axis=0).min()), float(times[-1])
@@ -151,13 +151,15 @@ def _rate_between(found: Sequence[Guessed], side: int, watched: float) -> float:
     return float((1 + sum(map(len, times))) / max(sum(quiet), watched / 20))
 
 
-def _dispersion(found: Sequence[Guessed], side: int, width: float) -> float:
-    """The variance of the background's count within a width, over a Poisson count's. Motion makes events in clusters."""
-    events, excess = 1, 0.0
-    for one in found:
-        times = _between(one, side)[0]
-        near, next_to_that = np.diff(times.searchsorted(times + width * np.arange(3)[:, None], "right"), axis=0).sum(
-            axis=1
-        )
-        events, excess = events + len(times), excess + near - next_to_that
-    return 1 + 2 * max(excess, 0) / events
+def _dispersion(found: Sequence[Guessed], side: int, sides: np.ndarray) -> float:
+    """The variance of the background's count within a width, over a Poisson count's. Motion comes in clusters."""
+    events, excess, width = 1, 0.0, sides["width"][side]
+    for window, edges in found:
+        times, own = window.by_polarity[side][0], sides[edges["side"]]
+        begins, ends = np.sort(edges["delay"] - LEAD * own["width"]), np.sort(edges["delay"] + own["length"])
+        begins, ends = np.append(begins, window.span[1]), np.append(window.span[0], ends)
+        clear = times[begins.searchsorted(times + 2 * width) + 1 == ends.searchsorted(times - 2 * width)]
+        # A cluster gives an event more neighbours within a width than in the next. Looking both ways cancels a slope.
+        counts = np.diff(times.searchsorted(clear + width * np.array([[-2], [-1], [1], [2]])), axis=0).sum(axis=1)
+        events, excess = events + len(clear), excess + counts[1] - len(clear) - counts[0] - counts[2]
+    return 1 + max(excess, 0) / events

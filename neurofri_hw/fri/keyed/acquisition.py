@@ -77,7 +77,7 @@ def _steepness(times: np.ndarray, on: np.ndarray, step: float) -> np.ndarray:
 def _lines(times: np.ndarray, on: np.ndarray, lowest: float, highest: float) -> list[float]:
     """Their frequencies, the most coherent first."""
     found: list[tuple[float, float]] = []
-    for low in lowest * 2.0 ** np.arange(np.log2(highest / lowest)):
+    for low in lowest * 2.0 ** np.arange(np.log2(max(highest / lowest, 1))):
         near = _busiest(times, 4 * LESSON_BITS / low)
         found += _lines_in_an_octave(times[near] - times[near][0], on[near], low, min(2 * low, highest))
     return [hertz for _, hertz in sorted(found, reverse=True)[:MOST_LINES]]

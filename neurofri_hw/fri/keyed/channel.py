@@ -51,7 +51,7 @@ class Channel:
     feedback: np.ndarray  # A
     whiteners: np.ndarray  # states x parts x parts
     log_volumes: np.ndarray  # of each state's noise
-    unexplained: float  # the share of the counts' variance, in the lesson
+    unexplained: float  # the share of the lesson's variance from bit to bit. A steady flicker has none
 
     @classmethod
     def learned(cls, lesson: Lesson, feedback: bool = True) -> Self:
@@ -69,7 +69,8 @@ class Channel:
         roots = np.linalg.cholesky(covariances * (DOF - 2) / DOF + LEAST_NOISE**2 * power * np.eye(PARTS))[_PATTERNS]
         log_volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         means = _EDGES @ responses + departures[_ALIKE]
-        return cls(means, echo, np.linalg.inv(roots), log_volumes, float(np.mean(left**2) / power))
+        unexplained = float(np.mean(left**2) / (own.var(axis=0).mean() + 1e-12))
+        return cls(means, echo, np.linalg.inv(roots), log_volumes, unexplained)
 
     @classmethod
     def guessed(cls) -> Self:

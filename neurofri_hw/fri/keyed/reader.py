@@ -7,7 +7,6 @@ import numpy as np
 from scipy import ndimage
 
 from neurofri_hw.fri.inference.clock import Clock
-from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.keyed.acquisition import LESSON_BITS, MOST_UNEXPLAINED, Acquired
 from neurofri_hw.fri.keyed.channel import PARTS, Channel, Lesson
 from neurofri_hw.fri.keyed.counts import DEEPEST_FADE, Counts
@@ -15,7 +14,6 @@ from neurofri_hw.fri.keyed.timing import Turns
 from neurofri_hw.fri.keyed.trellis import CELLS, PAUSE, RESTING, STATES, best_path
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals
 
-SURE = np.log(1 / RISKS.bit - 1)  # as log odds
 MISFIT, MISFIT_BITS = 6.0, 16  # so many bits in a row with this many times the noise's variance are no message
 WILD = 50.0  # times that variance, in one bit. Student's noise reaches it once in 100,000
 STRENGTH_BITS = 200  # over which the usual strength is averaged
@@ -78,7 +76,7 @@ class Reader:
         lit = before.lit_at(clock.origin + 1.5 * bit) if isinstance(before, Reading) else before
         path = best_path(self._channel.costs(parts), _prior(clock.phase_std / bit * CELLS, lit))
         misfit = self._misfit(Lesson(path.states, parts[path.ends]))
-        sure = (path.log_odds > SURE) & ~misfit
+        sure = path.sure & ~misfit
         starts = origin + (path.ends / CELLS + 1) * bit
         if adapt:
             own = sure & (starts >= 0) & (starts < window.period)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
+from neurofri_hw.fri.inference.tests import RISKS
 
 CELLS = 8  # in a bit
 MEMORY = 5  # bits in a state. The newest is the lowest
@@ -31,6 +32,10 @@ class Path(NamedTuple):
     @property
     def bits(self) -> np.ndarray:
         return self.states & 1
+
+    @property
+    def sure(self) -> np.ndarray:
+        return np.asarray(self.log_odds > np.log(1 / RISKS.bit - 1))
 
 
 def _penalties() -> np.ndarray:
