@@ -28,6 +28,7 @@ AS_GOOD = 0.01  # of that variance: of two clocks that differ by less, the slowe
 COHERENT = 0.8  # the mean cosine of the runs' phases, on a clock that they keep
 FEWEST_EDGES = 8
 FEWEST_EVENTS = 2.0  # of an edge, on average. With fewer, any sparse noise would spell a message
+PLAIN_ROUNDS, FULL_ROUNDS = 4, 3  # of training, at most: from each first guess, and then from the best
 NO_PRIOR = np.zeros((CELLS, STATES))
 
 
@@ -40,6 +41,12 @@ class Acquired(NamedTuple):
     @property
     def edges(self) -> int:
         return int(np.count_nonzero(np.diff(self.lesson.states & 1)))
+
+
+class _Trained(NamedTuple):
+    log_likelihood: float
+    channel: Channel
+    lesson: Lesson
 
 
 def acquire(
@@ -122,21 +129,28 @@ def _trained(times: np.ndarray, on: np.ndarray, rate: float, most_bits: int) -> 
     near = _busiest(times, most_bits / rate)
     places = MEMORY + _places(times[near] - times[near][0], on[near], rate)
     counts = Counts.of(places, on[near], int(places[-1]) + MEMORY)
-
-    def improved(channel: Channel, rounds: int) -> tuple[float, Channel, Lesson]:
-        for _ in range(rounds):
-            costs = channel.costs(counts.parts)
-            path = best_path(costs, NO_PRIOR)
-            likelihood, lesson = channel.log_likelihood(costs, path), Lesson(path.states, counts.parts[path.ends])
-            channel = Channel.learned(lesson)
-        return likelihood, channel, lesson
-
-    starts = (improved(channel, rounds=2) for channel in _first_guesses(counts.parts))
-    _, channel, lesson = improved(max(starts, key=lambda one: one[0])[1], rounds=3)
+    # The full model can learn to misread one pattern every time. So each start is settled with the plain one first.
+    settled = (_improved(one, counts.parts, PLAIN_ROUNDS, plain=True) for one in _first_guesses(counts.parts))
+    starts = [_improved(Channel.learned(one.lesson), counts.parts, 1) for one in settled]
+    _, channel, lesson = _improved(max(starts, key=lambda one: one.log_likelihood).channel, counts.parts, FULL_ROUNDS)
     found = Acquired(1 / rate, channel, counts.usual, lesson)
     scarcer = np.bincount(on[near], minlength=2).min()
     enough = FEWEST_EDGES <= found.edges <= 2 * scarcer / FEWEST_EVENTS
     return found if enough and channel.unexplained < MOST_UNEXPLAINED else None
+
+
+def _improved(channel: Channel, parts: np.ndarray, rounds: int, plain: bool = False) -> _Trained:
+    """Until the bits stay as they are."""
+    before = np.empty(0)
+    for _ in range(rounds):
+        costs = channel.costs(parts)
+        path = best_path(costs, NO_PRIOR)
+        likelihood, lesson = channel.log_likelihood(costs, path), Lesson(path.states, parts[path.ends])
+        channel = Channel.learned(lesson, plain)
+        if np.array_equal(path.states, before):
+            break
+        before = path.states
+    return _Trained(likelihood, channel, lesson)
 
 
 def _first_guesses(parts: np.ndarray) -> Iterator[Channel]:
@@ -147,5 +161,5 @@ def _first_guesses(parts: np.ndarray) -> Iterator[Channel]:
         clear = np.abs(net) > CLEAR * np.quantile(np.abs(net), 0.98)
         lit = net[np.maximum.accumulate(np.where(clear, np.arange(len(net)), 0))] > 0
         states = np.convolve(lit, 1 << np.arange(MEMORY))[: len(lit)]
-        yield Channel.learned(Lesson(states, own), feedback=False)
+        yield Channel.learned(Lesson(states, own), plain=True)
     yield Channel.guessed()

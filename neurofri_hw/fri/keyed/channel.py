@@ -54,17 +54,21 @@ class Channel:
     unexplained: float  # the share of the lesson's variance from bit to bit. A steady flicker has none
 
     @classmethod
-    def learned(cls, lesson: Lesson, feedback: bool = True) -> Self:
-        """By least squares. A pixel is not quite linear, so each state may also depart a little from the sum."""
-        states, earlier, own = lesson.states, lesson.parts[:, :PARTS] * feedback, lesson.parts[:, PARTS:]
+    def learned(cls, lesson: Lesson, plain: bool = False) -> Self:
+        """By least squares. A pixel is not quite linear, so each state may also depart a little from the sum.
+
+        A `plain` channel is the sum alone, with one noise for all states.
+        """
+        states, earlier, own = lesson.states, lesson.parts[:, :PARTS], lesson.parts[:, PARTS:]
         power = float(np.mean(own**2)) + 1e-12
         design = np.column_stack((_EDGES[states], np.eye(STATES)[_ALIKE[states]], earlier))
+        design[:, _EDGES.shape[1] :] *= not plain
         ridge = np.repeat([1e-3, PRIOR_BITS, PRIOR_BITS * power], [_EDGES.shape[1], STATES, PARTS])
         weights = np.linalg.solve(design.T @ design + np.diag(ridge), design.T @ own)
         responses, departures, echo = np.split(weights, [_EDGES.shape[1], _EDGES.shape[1] + STATES])
         left = own - design @ weights
         pooled = left.T @ left / max(len(left) - _EDGES.shape[1], 1) + LEAST_NOISE**2 * power * np.eye(PARTS)
-        each = [left[_PATTERNS[states] == pattern] for pattern in np.unique(_PATTERNS)]
+        each = [left if plain else left[_PATTERNS[states] == pattern] for pattern in np.unique(_PATTERNS)]
         covariances = np.array([(one.T @ one + PRIOR_BITS * pooled) / (len(one) + PRIOR_BITS) for one in each])
         roots = np.linalg.cholesky(covariances * (DOF - 2) / DOF + LEAST_NOISE**2 * power * np.eye(PARTS))[_PATTERNS]
         log_volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
