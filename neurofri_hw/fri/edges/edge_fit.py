@@ -81,7 +81,7 @@ def _scan(
     for point in range(SCAN_POINTS):
         offsets[point] = reach * (2 * point / (SCAN_POINTS - 1) - 1)
         heights[point] = stride * _log_likelihood(times, stride, curve, stretch, guess + offsets[point], rates)
-        if offsets[point] and not stretch.begin < guess + offsets[point] < stretch.end:
+        if point != SCAN_POINTS // 2 and not stretch.begin < guess + offsets[point] < stretch.end:
             heights[point] = -np.inf  # a front outside the stretch would have shown in the events there
         top = max(top, heights[point])
     total = mean = square = rival = 0.0

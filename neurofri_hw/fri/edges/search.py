@@ -61,10 +61,10 @@ def _is_shadowed(own: np.ndarray, counts: np.ndarray, event: int, width: float, 
 
 
 @inlined
-def _is_mixed(
-    on: np.ndarray, channels: np.ndarray, signal_of: np.ndarray, side: int, tally: np.ndarray, earlier: int
-) -> bool:
-    """`earlier` counts the other polarity in as long a time before, since the tail of the last edge is no motion."""
+def _opposed(
+    on: np.ndarray, channels: np.ndarray, signal_of: np.ndarray, side: int, tally: np.ndarray
+) -> tuple[int, int]:
+    """How many of these events are the side's own, and how many of those their signal matches with the other polarity."""
     own = matched = 0
     for i in range(len(on)):
         tally[signal_of[channels[i]], int(on[i])] += 1
@@ -73,7 +73,7 @@ def _is_mixed(
         signal = signal_of[channels[i]]
         matched += min(tally[signal, 0], tally[signal, 1])
         tally[signal, 0] = tally[signal, 1] = 0
-    return matched - earlier > MOST_OPPOSED * own
+    return own, matched
 
 
 @compiled
@@ -120,12 +120,16 @@ def find_edges(
             event = later if counts[later] > counts[event] else event
         count = counts[event]
         early = slice(places[side, event], places[side, event + count // 2] + 1)
+        # The other polarity is counted in as long a time before, since the tail of the last edge is no motion.
+        before, tail = i - 1, 0
+        while before >= 0 and time - times[before] < times[early.stop - 1] - times[early.start]:
+            before, tail = before - 1, tail + int(on[before] != side)
+        mine, matched = _opposed(on[early], channels[early], signal_of, side, tally)
+        mixed = matched - tail > MOST_OPPOSED * mine
+        if matched == mine and not mixed:  # the net count still goes the last edge's way, so this is its rebound
+            continue
         edge, found = edges[found], found + 1
         edge.side, edge.delay, edge.events = side, own[side, event + count // 4], count
-        before, earlier = early.start - 1, 0
-        while before >= 0 and times[early.start] - times[before] < times[early.stop - 1] - times[early.start]:
-            before, earlier = before - 1, earlier + int(on[before] != side)
-        mixed = _is_mixed(on[early], channels[early], signal_of, side, tally, earlier)
         edge.kind = MIXED if mixed else UNWATCHED if time < begin + width / 2 else side
         free[side] = own[side, event] + width
         if not mixed and (signals == 1 or time > free[1 - side]):

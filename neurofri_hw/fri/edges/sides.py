@@ -49,13 +49,12 @@ def learn_sides(windows: Sequence[Arrivals], layout: Layout, grain: float, repea
     typical = np.array([_typical_count(found, number) for number in range(2)])
     sides["fewest"] = np.maximum(FAINTEST * typical, FAINTEST_OF_OTHER_SIGN * typical.max())
     found = [guessed(window, layout, sides, grain) for window in windows]
-    between, quietest = [_rate_between(found, number, watched) for number in range(2)], sides["background"].min()
     for number, side in enumerate(sides):
         if not (pool := _Pool.of(found, number, side["width"])).edges:
             continue
-        plain = typical[number] > BUMP * between[number] * side["width"]
-        densest_half, side["length"] = pool.extents(RISEN * between[number] if plain else quietest)
-        spacing, side["length"] = watched / pool.edges, max(side["length"], 2 * side["width"])
+        plain = typical[number] > BUMP * _rate_between(found, number, watched) * side["width"]
+        densest_half, side["length"] = pool.extents(RISEN * pool.late_rate if plain else sides["background"].min())
+        spacing, side["length"] = watched / (pool.edges + 1), max(side["length"], 2 * side["width"])
         densest_half = min(densest_half, pool.densest_half_in_a_pixel()) if repeats else densest_half
         if densest_half - grain > BRIEF * min(spacing, windows[0].period if repeats else LONGEST_SPACING) + PIXEL_TIME:
             side["fewest"] = np.inf
@@ -116,6 +115,12 @@ class _Pool(NamedTuple):
     @property
     def edges(self) -> int:
         return len(self.followed)
+
+    @property
+    def late_rate(self) -> float:
+        """Events a second, once half of the usual time to the next edge has passed."""
+        half = self.followed @ self.followed / self.followed.sum() / 2
+        return float((1 + np.count_nonzero(self.offsets > half)) / np.maximum(self.followed - half, 0).sum())
 
     def extents(self, floor: float) -> tuple[float, float]:
         """The time that the densest half of the response takes, and its whole length, above this rate."""
