@@ -21,7 +21,6 @@ MANY_PERIODS = 32  # motion does not keep a rate for so long; with fewer, each p
 ALIKE = 0.5  # their correlation
 SAME = 0.9  # and that of periods which leave no room for a message
 BINS_PER_PERIOD = 12
-FOLLOWED = 0.25  # of a keyed light's edges turn its pixels; a busy read-out makes bursts that turn none
 SIDEBAND = 0.05  # motion puts lines this near to a flicker's
 READ_OUT_S = 2e-3  # a faster rhythm that ON and OFF events share is the read-out's
 LASTING = 5.0  # times what chance gives, the power of a line in each half of the sample
@@ -185,6 +184,7 @@ def _with_keyed(found: list[Found], region: Region, scene: Scene, events: EventB
         return found
     if any(turns * period < LAMP_EDGES for period in periods):
         return found
+    from neurofri_hw.fri.keyed.acquisition import FOLLOWED
     from neurofri_hw.scanning.keyed import clocked_light, unclocked_light  # the whole decoder is slow to import
 
     # Bytes that follow each other without a pause look alike from frame to frame, so only their bits can tell.

@@ -45,6 +45,11 @@ class EdgeLight:
     def sketchy(self) -> bool:
         return not self._problem.repeats and self._seen.min() < WELL_SEEN
 
+    @property
+    def resolves_edges(self) -> bool:
+        """Whether the lesson's edges stood apart. Those of a fast message run together, and look like ramps."""
+        return not self._has_ramps
+
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         anchors = windows[-ANCHORS:] if anchored else ()
         before = [self._edges(self._guessed(self._prepared(window))) for window in anchors]
@@ -121,11 +126,13 @@ class EdgeLight:
             mine = edges[edges["side"] == side]
             groups = noise.disagreement(mine["pulls"], mine["members"], mine["variance"])
             typical = float(mine["variance"].mean()) if len(mine) else rise**2
-            clock = self.grain.size, self._problem.repeats, noise.locked_share(self.bit, self.grain)
-            budgets[side] = (
-                *noise.budget(typical, groups, scatters[side], rise, *clock),
-                1 + 1 / max(self._seen[side], 1),
+            steady = self._problem.repeats and not several
+            straight = noise.scatter_about_bits(by_side[side], latest.period, np.inf) if steady else None
+            locked = noise.locked_share(latest.period if straight else self.bit, self.grain)
+            budget = noise.budget(
+                typical, groups, scatters[side], rise, self.grain.size, self._problem.repeats, locked, straight
             )
+            budgets[side] = *budget, 1 + 1 / max(self._seen[side], 1)
             if several:
                 budgets["fixed"][side] += (SIZE_DOUBT * rise) ** 2
             elif self._problem.repeats and len(mine):

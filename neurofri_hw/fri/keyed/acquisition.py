@@ -23,7 +23,8 @@ MOST_LINES = 5
 TRIAL_BITS, LESSON_BITS = 400, 2500  # that a line is tried on, and that the channel is learned from
 STEADY_BITS = 80  # the standard deviation of the stretch over which the line's phase is measured
 CLEAR = 0.15  # of a large net count in a bit: the first guess takes any more for a turn of the light
-MOST_UNEXPLAINED = 0.5  # of the counts' variance. Bits that are laid on noise, or on a wrong clock, leave more
+MOST_UNEXPLAINED = 0.4  # of the counts' variance. Bits that are laid on noise, or on a wrong clock, leave more
+FOLLOWED = 0.25  # of a keyed light's edges turn each of its pixels. Passing motion makes many events but few turns
 AS_GOOD = 0.01  # of that variance: of two clocks that differ by less, the slower is taken
 COHERENT = 0.8  # the mean cosine of the runs' phases, on a clock that they keep
 FEWEST_EDGES = 8
@@ -41,6 +42,14 @@ class Acquired(NamedTuple):
     @property
     def edges(self) -> int:
         return int(np.count_nonzero(np.diff(self.lesson.states & 1)))
+
+    def is_followed(self, times: np.ndarray, on: np.ndarray, channels: np.ndarray) -> bool:
+        """Whether the pixels of its events, on average over those, turn as the light does."""
+        near = _busiest(times, len(self.lesson.states) * self.bit)
+        order = np.argsort(channels[near], kind="stable")
+        channels, on = channels[near][order], on[near][order]
+        turned = (channels[1:] == channels[:-1]) & (on[1:] != on[:-1])
+        return bool(np.bincount(channels[1:], turned)[channels].mean() >= FOLLOWED * self.edges)
 
 
 class _Trained(NamedTuple):

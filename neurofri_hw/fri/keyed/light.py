@@ -41,6 +41,10 @@ class KeyedLight:
         self._receiver = Receiver(problem.frame) if problem.frame else None
         self.wants_more = True
 
+    @property
+    def locked(self) -> bool:
+        return self._link is not None
+
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         if anchored:  # every window revises what is known
             return
@@ -54,7 +58,7 @@ class KeyedLight:
         nominal = None if self._problem.bit_rate == "auto" else self._problem.bit_rate
         acquired = acquire(unclumped(times, self._cycle), on, FEWEST_BITS / windows[0].period, nominal=nominal)
         self._link, self._last, self.wants_more = None, None, True
-        if acquired is None:
+        if acquired is None or not acquired.is_followed(times, on, channels):
             return
         self._cycle = min(self._cycle, acquired.bit)
         finest = max(self._problem.tick, self._cycle / 2)

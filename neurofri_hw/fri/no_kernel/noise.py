@@ -19,7 +19,6 @@ UNSEEN_JITTER = 1 / 8  # of the front, assumed to be shared by all pixels where 
 JUMP = 5.0  # times the upper quartile of the intervals' errors
 STRAIGHT = 96  # edges, over which two clocks keep step
 LOCKED = 0.05  # of a step of the grid, from one bit to the next
-MOST_JITTER = 1.0  # of the front; more scatter than this is the light's own
 
 
 class Measured(NamedTuple):
@@ -140,10 +139,12 @@ def budget(
     grain: float,
     repeats: bool,
     locked: float = 1.0,
+    straight: Measured | None = None,
 ) -> Budget:
     """`typical` is the likelihood's mean variance, and `rise` the length of the front.
 
-    `locked` is the share of the rounding that the scatter may not show.
+    `locked` is the share of the rounding that the scatter may not show. A slow beat of the light against the grain
+    shows only in the scatter about a `straight` clock.
     """
     # Rounding to the grain averages out over a front that is longer than it.
     rounding = grain**2 / 12 * min(1.0, grain / rise) ** 2
@@ -153,8 +154,9 @@ def budget(
     elif scatter:
         factor = min(1.0, scatter.widened / typical)
     # A repeating light's pixels show its noise, and the rest of its scatter is what the user came to measure.
-    sensor_jitter = 0.0 if groups and repeats else rise**2
-    shared = rounding + UNSEEN_JITTER**2 * sensor_jitter * (not repeats)
+    most = rounding if groups and repeats else np.inf
+    shared = rounding + (UNSEEN_JITTER * rise) ** 2 * (not repeats)
     if scatter:
-        shared = float(np.clip(scatter.widened - factor * typical, 0, rounding + MOST_JITTER**2 * sensor_jitter))
-    return Budget(factor, shared, max(locked * rounding - shared, 0.0))
+        shared = float(np.clip(scatter.widened - factor * typical, 0, most))
+    beat = min(straight.widened - factor * typical, rounding) if straight else 0.0
+    return Budget(factor, shared, max(locked * rounding - shared, beat - shared, 0.0))
