@@ -51,9 +51,8 @@ def clocked_light(events: Signed, fastest: float) -> Keyed | None:
     times = unclumped(events.times, read_out_cycle(events.times, on))
     if (acquired := acquire(times, on, FEWEST_BITS / float(WINDOWS[-1]), fastest)) is None:
         return None
-    values = acquired.lesson.states & 1
-    runs = np.diff(np.flatnonzero(np.diff(values)))
-    if len(runs) < FEWEST_EDGES or is_regular(runs[1:] + runs[:-1]):
+    values, runs = acquired.lesson.states & 1, acquired.runs
+    if len(runs) < FEWEST_EDGES or acquired.is_regular:
         return None
     cycles = [lag for lag in range(2, min(LONGEST_CYCLE, len(runs) // 2) + 1, 2) if _repeats(runs, lag)]
     frame = None if 4 in cycles else frame_of("".join(map(str, values[:TRIAL_BITS])))

@@ -18,8 +18,8 @@ SAMPLED_EVENTS = 256  # of a window, from which the width is measured
 FAINTEST = 0.12  # of a typical edge's events; less is a pixel's overshoot or a local disturbance
 FAINTEST_OF_OTHER_SIGN = 0.04
 # An edge is brief: the densest half of its events take no more than this share of the time from one to the next. A
-# sinusoid's take a sixth, and a ramp's nearly half.
-BRIEF = 1 / 8
+# sinusoid's take a ninth to a sixth once it spans four thresholds, and a ramp's nearly half.
+BRIEF = 0.1
 PIXEL_TIME = 100e-6  # beside what a pixel itself needs
 LONGEST_SPACING = 0.05  # that is counted for a light that does not repeat: what is slower may be motion
 # Pixels that start a ramp together cross their first thresholds together, which makes a bump on it. An edge's rate is

@@ -14,6 +14,7 @@ from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.keyed.channel import PARTS, Channel, Lesson
 from neurofri_hw.fri.keyed.counts import Counts
 from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES, best_path
+from neurofri_hw.fri.no_kernel.noise import is_regular
 
 FASTEST = 60e3  # bits a second: a pixel needs some microseconds for an event
 FEWEST_BITS = 4  # in a window, where the rate is to be found
@@ -41,7 +42,16 @@ class Acquired(NamedTuple):
 
     @property
     def edges(self) -> int:
-        return int(np.count_nonzero(np.diff(self.lesson.states & 1)))
+        return len(self.lesson.turns)
+
+    @property
+    def runs(self) -> np.ndarray:
+        """The bits from each edge to the next."""
+        return np.diff(self.lesson.turns)
+
+    @property
+    def is_regular(self) -> bool:
+        return is_regular(self.runs[1:] + self.runs[:-1])
 
     def is_followed(self, times: np.ndarray, on: np.ndarray, channels: np.ndarray) -> bool:
         """Whether the pixels of its events, on average over those, turn as the light does."""
@@ -78,7 +88,7 @@ def acquire(
 
 def _common_run(lesson: Lesson) -> int:
     """A multiple of the true rate fits as well, but then nearly every run is a multiple of that many bits."""
-    runs = np.diff(np.flatnonzero(np.diff(lesson.states & 1)))
+    runs = np.diff(lesson.turns)
     runs = runs[runs < 4 * np.median(runs)]  # a pause may have any length
     multiples = np.arange(1, np.quantile(runs, 1 / 4, method="higher") + 1)
     return int(multiples[np.cos(2 * np.pi * runs / multiples[:, None]).mean(axis=1) > COHERENT].max())

@@ -44,6 +44,11 @@ class Lesson(NamedTuple):
     states: np.ndarray
     parts: np.ndarray
 
+    @property
+    def turns(self) -> np.ndarray:
+        """The bits that an edge follows."""
+        return np.flatnonzero(np.diff(self.states & 1))
+
 
 @dataclass(frozen=True, eq=False)
 class Channel:

@@ -39,7 +39,7 @@ class FreeLight:
         on = np.concatenate([one.on for one in windows])
         if not self._free.resolves_edges or read_out_cycle(times, on):
             self._clocked.learn(windows)
-            self._chosen = self._clocked if self._clocked.locked else self._free
+            self._chosen = self._clocked if self._clocked.has_a_message else self._free
 
     def fit(self, window: Arrivals) -> Fitted:
         estimate, rates = self._chosen.fit(window)
