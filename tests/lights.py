@@ -58,11 +58,13 @@ def with_motion(events, rate, pixels, random, length=None):
 
 
 def through_pixels(light, cycle, length, pixels, random, **model):
-    """`light` is one cycle of the logarithm of the intensity."""
-    lit = np.zeros((1, pixels), int)
+    """`light` is one cycle of the logarithm of the intensity. The pixels are numbered along one row."""
+    across = int(pixels**0.5) if model.get("row_time") else pixels
+    lit = np.zeros((pixels // across, across), int)
     array = PixelArray(PixelModel(0.22, 0.19, **model), Periodic(light[None], cycle), lit, random.integers(1 << 60))
     settled = round(cycle * 1e6) * (cycle < length)  # the light was on before the recording began
     events = join([EventBatch(*array.advance()) for _ in range(int(length * 100 + settled / 1e4) + 1)])
+    events = replace(events, x=events.x + across * events.y, y=0 * events.y)
     return replace(events, t=events.t - settled).select(events.t >= settled)
 
 
@@ -91,7 +93,7 @@ def spread(random, low, high):
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
-def _switched(rig, times, signs, cycle, length, shortest, random, model):
+def _switched(rig, times, signs, cycle, length, shortest, random, model, row_time=0.0):
     """A light that is off at first and is switched at these times, which repeat after `cycle`."""
     pixels, grain = int(spread(random, 6, 600)), random.choice([g for g in GRAINS_US if g < 1e6 * shortest / 4])
     laps = np.arange(int((length + 0.02 * (not model)) / cycle) + 1)[:, None]
@@ -105,7 +107,7 @@ def _switched(rig, times, signs, cycle, length, shortest, random, model):
         samples = int(cycle / 0.5e-6)
         light = np.append(0, np.cumsum(signs))[times.searchsorted((np.arange(samples) + 0.5) * cycle / samples)]
         swing, cutoff = spread(random, 0.6, 3), spread(random, min(max(300, 1 / shortest), 3000), 5000)
-        pixel = {"cutoff": cutoff, "refractory": spread(random, 10e-6, min(300e-6, shortest / 4))}
+        pixel = {"cutoff": cutoff, "refractory": spread(random, 10e-6, min(300e-6, shortest / 4)), "row_time": row_time}
         events = through_pixels(swing * light, cycle, length, pixels, random, shot_rate=spread(random, 0.1, 5), **pixel)
         label = f"swing {swing:.2g} {pixel}"
     if pooled := random.random() < 0.25:
@@ -114,20 +116,20 @@ def _switched(rig, times, signs, cycle, length, shortest, random, model):
     return Scene(rig, on_grid(events, grain), every, every_sign, bounds, label)
 
 
-def lamp(random, windows=50, model=False):
+def lamp(random, windows=50, model=False, row_time=0.0):
     period, duty = spread(random, 2e-3, 30e-3), random.uniform(0.2, 0.8)
     times = period * (random.uniform(0.02, 0.18) + np.array([0, duty]))
     rig = rig_of(STEPS | {"count": "auto", "period": "auto" if period * windows > 0.2 else period})
     return _switched(
-        rig, times, np.array([1, -1]), period, windows * period, period * min(duty, 1 - duty), random, model
+        rig, times, np.array([1, -1]), period, windows * period, period * min(duty, 1 - duty), random, model, row_time
     )
 
 
-def beacon(random, windows=25, model=False):
+def beacon(random, windows=25, model=False, row_time=0.0):
     bit, length = 1 / spread(random, 300, 3000), 0.02 * windows
     changes = np.diff(np.concatenate(([0], random.integers(0, 2, int(length / bit) - 2), [0])))
     return _switched(
-        KEYED, bit * (1 + np.flatnonzero(changes)), changes[changes != 0], length, length, bit, random, model
+        KEYED, bit * (1 + np.flatnonzero(changes)), changes[changes != 0], length, length, bit, random, model, row_time
     )
 
 
@@ -199,7 +201,7 @@ class Score:
             self.sigmas += list(errors / stds)
             self.over_bound += list(errors / scene.bounds[sign]) if scene.bounds else []
             wild |= set(windows[np.abs(errors) > 6 * stds])
-            if scene.rig is KEYED:
+            if not scene.rig.signal.repeats:
                 inside = sum(
                     (truth + latency > r.start_s) & (truth + latency < r.start_s + r.period_s) for r in good[1:-1]
                 )

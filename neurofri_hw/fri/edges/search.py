@@ -126,7 +126,8 @@ def find_edges(
             before, tail = before - 1, tail + int(on[before] != side)
         mine, matched = _opposed(on[early], channels[early], signal_of, side, tally)
         mixed = matched - tail > MOST_OPPOSED * mine
-        if matched == mine and not mixed:  # the net count still goes the last edge's way, so this is its rebound
+        # It is the signed count that measures a step. What barely outnumbers the last edge's tail is its rebound.
+        if count * (1 - matched / mine) <= sides[side].fewest and not mixed:
             continue
         edge, found = edges[found], found + 1
         edge.side, edge.delay, edge.events = side, own[side, event + count // 4], count
