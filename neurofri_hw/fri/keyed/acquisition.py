@@ -11,27 +11,27 @@ import numpy as np
 from scipy import fft, ndimage
 
 from neurofri_hw.fri.inference.tests import RISKS
-from neurofri_hw.fri.keyed.channel import PARTS, Channel, Lesson
+from neurofri_hw.fri.keyed.channel import Channel, Lesson
 from neurofri_hw.fri.keyed.counts import Counts
-from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES, best_path
+from neurofri_hw.fri.keyed.training import trained
+from neurofri_hw.fri.keyed.trellis import MEMORY
 from neurofri_hw.fri.no_kernel.noise import is_regular
 
 FASTEST = 60e3  # bits a second: a pixel needs some microseconds for an event
 FEWEST_BITS = 4  # in a window, where the rate is to be found
 NEAR = 0.04  # a transmitter's rate is within this of the one that it was set to, or no serial port could read it
 SAMPLES = 16  # of the steepness, in a bit at the low end of an octave
-MOST_LINES = 5
+MOST_LINES = 4
+# Rising and falling edges that show half a bit apart cancel the line at the bit rate, and leave only its harmonics.
+HARMONICS = 1, 2, 3
 TRIAL_BITS, LESSON_BITS = 400, 2500  # that a line is tried on, and that the channel is learned from
 STEADY_BITS = 80  # the standard deviation of the stretch over which the line's phase is measured
-CLEAR = 0.15  # of a large net count in a bit: the first guess takes any more for a turn of the light
 MOST_UNEXPLAINED = 0.4  # of the counts' variance. Bits that are laid on noise, or on a wrong clock, leave more
 FOLLOWED = 0.25  # of a keyed light's edges turn each of its pixels. Passing motion makes many events but few turns
 AS_GOOD = 0.01  # of that variance: of two clocks that differ by less, the slower is taken
 COHERENT = 0.8  # the mean cosine of the runs' phases, on a clock that they keep
 FEWEST_EDGES = 8
 FEWEST_EVENTS = 2.0  # of an edge, on average. With fewer, any sparse noise would spell a message
-PLAIN_ROUNDS, FULL_ROUNDS = 4, 3  # of training, at most: from each first guess, and then from the best
-NO_PRIOR = np.zeros((CELLS, STATES))
 
 
 class Acquired(NamedTuple):
@@ -62,10 +62,15 @@ class Acquired(NamedTuple):
         return bool(np.bincount(channels[1:], turned)[channels].mean() >= FOLLOWED * self.edges)
 
 
-class _Trained(NamedTuple):
-    log_likelihood: float
-    channel: Channel
-    lesson: Lesson
+class _Line(NamedTuple):
+    """A line in the spectrum, as a bit clock."""
+
+    hertz: float
+    cycles: int = 1  # in a bit
+
+    @property
+    def rate(self) -> float:
+        return self.hertz / self.cycles
 
 
 def acquire(
@@ -75,15 +80,28 @@ def acquire(
     if len(times) < FEWEST_EDGES or times[-1] == times[0]:
         return None
     times = times - times[0]
-    band = (slowest, min(fastest, FASTEST)) if nominal is None else (nominal * (1 - NEAR), nominal * (1 + NEAR))
-    # Bytes that each start at a phase of their own make no line, so a rate that is given is tried as it is too.
-    rates = _lines(times, on, *band) + ([nominal] if nominal else [])
-    tried = [one for rate in rates if (one := _trained(times, on, rate, TRIAL_BITS))]
+    lines = _near(times, on, nominal) if nominal else _anywhere(times, on, slowest, min(fastest, FASTEST))
+    tried = {line: one for line in lines if (one := _trained(times, on, line, TRIAL_BITS))}
     if not tried:
         return None
-    least = min(one.channel.unexplained for one in tried)
-    best = max((one for one in tried if one.channel.unexplained < least + AS_GOOD), key=lambda one: one.bit)
-    return _trained(times, on, 1 / (best.bit * (1 if nominal else _common_run(best.lesson))), LESSON_BITS)
+    least = min(one.channel.unexplained for one in tried.values())
+    best = min((line for line in tried if tried[line].channel.unexplained < least + AS_GOOD), key=lambda one: one.rate)
+    cycles = best.cycles * (1 if nominal else _common_run(tried[best].lesson))
+    return _trained(times, on, _Line(best.hertz, cycles), LESSON_BITS)
+
+
+def _near(times: np.ndarray, on: np.ndarray, nominal: float) -> list[_Line]:
+    """Bytes that each start at a phase of their own make no line, so the rate is tried as it is too."""
+    bands = {cycles: (cycles * nominal * (1 - NEAR), cycles * nominal * (1 + NEAR)) for cycles in HARMONICS[:2]}
+    found = [_Line(hertz, cycles) for cycles, band in bands.items() for hertz in _lines(times, on, *band)]
+    return [*found, _Line(nominal)]
+
+
+def _anywhere(times: np.ndarray, on: np.ndarray, slowest: float, fastest: float) -> list[_Line]:
+    found = _lines(times, on, slowest, fastest)
+    under = [_Line(hertz, cycles) for hertz in found[:1] for cycles in HARMONICS if hertz >= cycles * slowest]
+    others = [hertz for hertz in found[1:] if not any(abs(hertz / line.rate - 1) < NEAR for line in under)]
+    return under + [_Line(hertz) for hertz in others]
 
 
 def _common_run(lesson: Lesson) -> int:
@@ -133,52 +151,22 @@ def _busiest(times: np.ndarray, length: float) -> slice:
     return slice(starts[best], ends[best])
 
 
-def _places(times: np.ndarray, on: np.ndarray, rate: float) -> np.ndarray:
+def _places(times: np.ndarray, on: np.ndarray, line: _Line) -> np.ndarray:
     """Each event's time in bits, on a clock that follows the phase of the line."""
-    step = 1 / (rate * SAMPLES)
-    steepness = _steepness(times, on, step)
-    by_bit = np.pad(steepness, (0, -len(steepness) % SAMPLES)).reshape(-1, SAMPLES)
-    line = ndimage.gaussian_filter1d(by_bit @ np.exp(-2j * np.pi * np.arange(SAMPLES) / SAMPLES), STEADY_BITS)
-    places = times * rate + np.interp(times * rate, np.arange(len(line)), np.unwrap(np.angle(line)) / (2 * np.pi))
-    return np.asarray(places - places[0])
+    cycles, steepness = times * line.hertz, _steepness(times, on, 1 / (line.hertz * SAMPLES))
+    by_cycle = np.pad(steepness, (0, -len(steepness) % SAMPLES)).reshape(-1, SAMPLES)
+    phasors = by_cycle @ np.exp(-2j * np.pi * np.arange(SAMPLES) / SAMPLES)
+    phases = np.unwrap(np.angle(ndimage.gaussian_filter1d(phasors, STEADY_BITS * line.cycles)))
+    cycles += np.interp(cycles, np.arange(len(phases)), phases / (2 * np.pi))
+    return np.asarray((cycles - cycles[0]) / line.cycles)
 
 
-def _trained(times: np.ndarray, on: np.ndarray, rate: float, most_bits: int) -> Acquired | None:
-    """By Viterbi training: the bits and the channel in turn, from the best of several first guesses."""
-    near = _busiest(times, most_bits / rate)
-    places = MEMORY + _places(times[near] - times[near][0], on[near], rate)
+def _trained(times: np.ndarray, on: np.ndarray, line: _Line, most_bits: int) -> Acquired | None:
+    near = _busiest(times, most_bits / line.rate)
+    places = MEMORY + _places(times[near] - times[near][0], on[near], line)
     counts = Counts.of(places, on[near], int(places[-1]) + MEMORY)
-    # The full model can learn to misread one pattern every time. So each start is settled with the plain one first.
-    settled = (_improved(one, counts.parts, PLAIN_ROUNDS, plain=True) for one in _first_guesses(counts.parts))
-    starts = [_improved(Channel.learned(one.lesson), counts.parts, 1) for one in settled]
-    _, channel, lesson = _improved(max(starts, key=lambda one: one.log_likelihood).channel, counts.parts, FULL_ROUNDS)
-    found = Acquired(1 / rate, channel, counts.usual, lesson)
+    channel, lesson = trained(counts.parts)
+    found = Acquired(1 / line.rate, channel, counts.usual, lesson)
     scarcer = np.bincount(on[near], minlength=2).min()
     enough = FEWEST_EDGES <= found.edges <= 2 * scarcer / FEWEST_EVENTS
     return found if enough and channel.unexplained < MOST_UNEXPLAINED else None
-
-
-def _improved(channel: Channel, parts: np.ndarray, rounds: int, plain: bool = False) -> _Trained:
-    """Until the bits stay as they are."""
-    before = np.empty(0)
-    for _ in range(rounds):
-        costs = channel.costs(parts)
-        path = best_path(costs, NO_PRIOR)
-        likelihood, lesson = channel.log_likelihood(costs, path), Lesson(path.states, parts[path.ends])
-        channel = Channel.learned(lesson, plain)
-        if np.array_equal(path.states, before):
-            break
-        before = path.states
-    return _Trained(likelihood, channel, lesson)
-
-
-def _first_guesses(parts: np.ndarray) -> Iterator[Channel]:
-    """At each quarter of the clock's phase, the light is lit if its last clear net count was upward."""
-    for first in range(0, CELLS, CELLS // PARTS):
-        own = parts[first::CELLS]
-        net = own[:, PARTS:].sum(axis=1)
-        clear = np.abs(net) > CLEAR * np.quantile(np.abs(net), 0.98)
-        lit = net[np.maximum.accumulate(np.where(clear, np.arange(len(net)), 0))] > 0
-        states = np.convolve(lit, 1 << np.arange(MEMORY))[: len(lit)]
-        yield Channel.learned(Lesson(states, own), plain=True)
-    yield Channel.guessed()

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from neurofri_hw.core.compiling import compiled
-from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES, Path
+from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES
 
 PARTS = 4  # of a bit
 DOF = 8.0  # of the noise: a bit that fits no state is doubtful, and does not drag its neighbours along
@@ -82,9 +82,10 @@ class Channel:
         return cls(means, echo, np.linalg.inv(roots), log_volumes, unexplained)
 
     @classmethod
-    def guessed(cls) -> Self:
-        """To start from: each edge makes events of the usual strength, whose rate decays in half a bit."""
-        response = np.diff(-np.exp(-2 * np.arange((MEMORY - 1) * PARTS + 1) / PARTS)).reshape(-1, PARTS)
+    def guessed(cls, decay: float) -> Self:
+        """To start from: each edge makes the usual events in its first bit, and their rate decays in so many bits."""
+        response = np.diff(-np.exp(-np.arange((MEMORY - 1) * PARTS + 1) / PARTS / decay)).reshape(-1, PARTS)
+        response /= response[0].sum()
         whiteners = np.tile(np.eye(PARTS) / (response.max() / 4), (STATES, 1, 1))
         return cls(_TURNS @ response, np.zeros((PARTS, PARTS)), whiteners, np.zeros(STATES), 1.0)
 
@@ -102,8 +103,9 @@ class Channel:
         white = (self.whiteners[lesson.states] @ left[:, :, None])[:, :, 0]
         return np.mean(white**2, axis=1), np.mean(left**2, axis=1)
 
-    def log_likelihood(self, costs: np.ndarray, path: Path) -> float:
-        return -float((costs[path.ends, path.states] + self.log_volumes.min()).sum())
+    def log_likelihoods(self, lesson: Lesson) -> np.ndarray:
+        squares = PARTS * self.misfits(lesson)[0]
+        return np.asarray(-(DOF + PARTS) / 2 * np.log1p(squares / DOF) - self.log_volumes[lesson.states])
 
 
 @compiled

@@ -1,0 +1,63 @@
+"""Learning a channel with no known bits, by Viterbi training: the bits and the channel in turn.
+
+The full model can learn to misread one pattern every time, and stay there. So several first guesses are each settled
+with the plain model, and the likeliest goes on.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from neurofri_hw.fri.keyed.channel import PARTS, Channel, Lesson
+from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES, Path, best_path
+
+PLAIN_ROUNDS, FULL_ROUNDS = 4, 3  # at most: from each first guess, and then from the best
+CLEAR = 0.15  # of a large net count in a bit: a first guess takes any more for a turn of the light
+DECAYS = 0.5, 3.0  # in bits: of the rate after an edge, in a fast pixel and in a slow one
+_NO_PRIOR = np.zeros((CELLS, STATES))
+
+
+def trained(parts: np.ndarray) -> tuple[Channel, Lesson]:
+    """`parts` has a row for each cell, as `parts_of` gives them."""
+    settled = (_settled(guess, parts, PLAIN_ROUNDS, plain=True) for guess in _first_guesses(parts))
+    starts = [_in_phase(_settled(_learned(path, parts), parts, 1), parts) for path in settled]
+    best = max(starts, key=_log_likelihood)
+    path = _settled(Channel.learned(best), parts, FULL_ROUNDS)
+    return _learned(path, parts), Lesson(path.states, parts[path.ends])
+
+
+def _learned(path: Path, parts: np.ndarray, plain: bool = False) -> Channel:
+    return Channel.learned(Lesson(path.states, parts[path.ends]), plain)
+
+
+def _log_likelihood(lesson: Lesson) -> float:
+    """Of a bit, on average, by the channel that the lesson teaches."""
+    return float(Channel.learned(lesson).log_likelihoods(lesson).mean())
+
+
+def _settled(channel: Channel, parts: np.ndarray, rounds: int, plain: bool = False) -> Path:
+    """Until the bits stay as they are."""
+    path = best_path(channel.costs(parts), _NO_PRIOR)
+    for _ in range(rounds - 1):
+        before, path = path, best_path(_learned(path, parts, plain).costs(parts), _NO_PRIOR)
+        if np.array_equal(path.states, before.states):
+            break
+    return path
+
+
+def _in_phase(path: Path, parts: np.ndarray) -> Lesson:
+    """The same bits, with their borders moved to where they fit best. Training alone does not move them."""
+    moved = (np.clip(path.ends + cells, 0, len(parts) - 1) for cells in range(-CELLS // 2, CELLS // 2))
+    return max((Lesson(path.states, parts[ends]) for ends in moved), key=_log_likelihood)
+
+
+def _first_guesses(parts: np.ndarray) -> Iterator[Channel]:
+    """At each quarter of the clock's phase, the light is lit if its last clear net count was upward."""
+    for first in range(0, CELLS, CELLS // PARTS):
+        own = parts[first::CELLS]
+        net = own[:, PARTS:].sum(axis=1)
+        clear = np.abs(net) > CLEAR * np.quantile(np.abs(net), 0.98)
+        lit = net[np.maximum.accumulate(np.where(clear, np.arange(len(net)), 0))] > 0
+        states = np.convolve(lit, 1 << np.arange(MEMORY))[: len(lit)]
+        yield Channel.learned(Lesson(states, own), plain=True)
+    yield from map(Channel.guessed, DECAYS)
