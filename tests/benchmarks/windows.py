@@ -47,6 +47,11 @@ def lamp(hertz):
     return Replay("emu:", rig, duration=2.0)
 
 
+def serial_line(length):
+    rig = amended(load_rig(ROOT / "rigs" / "serial-beacon.toml"), stimulus={"bit_rate": 3000, "interval": 0.24})
+    return Replay("emu:", rig, duration=length)
+
+
 def crowded(count=32, harmonics=48):
     rig = rig_for("dvs", signal={"count": count}, kernel={"harmonics": harmonics}, stimulus={"swing": 3})
     return Replay("emu:", rig, duration=2.0)
@@ -69,6 +74,7 @@ def fast_lights(folder):
     if CASES.is_dir():
         beacon = Replay(CASES / "light" / "beacon-fast.csv", load_rig(CASES / "light" / "keyed.toml"))
         yield beacon.row("A simulated beacon at 3,000 bit/s")
+    yield serial_line(20).row("A serial line at 3,000 bit/s for 20 s, with its rate to be found and its bytes read")
     yield crowded().row("K = 32, M = 48, 64 pixels")
     recover = wide_window()
     yield Row("One cold window at K = 50, M = 75", f"{recover()}, in {seconds(recover):.2f} s")
@@ -104,6 +110,7 @@ def growth(folder):
     keyed = amended(load_rig(ROOT / "rigs" / "keyed-beacon.toml"))
     for name, make, length, options in (
         ("A keyed light", lambda length: Replay("emu:", keyed, duration=length), 2, {}),
+        ("A serial line", serial_line, 4, {}),
         ("Pulses", _pulse_train, 60, {}),
         ("`--all` on three markers", _markers, 2, {"every_light": True}),
     ):

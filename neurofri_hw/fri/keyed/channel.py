@@ -10,12 +10,12 @@ since counting noise comes with the events.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES
 
 PARTS = 4  # of a bit
@@ -36,6 +36,11 @@ def parts_of(counts: np.ndarray) -> np.ndarray:
     size = CELLS // PARTS
     sums = np.convolve(np.pad(counts, (2 * CELLS, 0)), np.ones(size), "valid")
     return sliding_window_view(sums, 2 * CELLS - size + 1)[:, ::size]
+
+
+def _products(rows: np.ndarray) -> np.ndarray:
+    """Of every two entries in each row."""
+    return np.asarray(np.einsum("ni,nj->nij", rows, rows).reshape(len(rows), rows.shape[1] ** 2))
 
 
 class Lesson(NamedTuple):
@@ -73,8 +78,9 @@ class Channel:
         responses, departures, echo = np.split(weights, [_EDGES.shape[1], _EDGES.shape[1] + STATES])
         left = own - design @ weights
         pooled = left.T @ left / max(len(left) - _EDGES.shape[1], 1) + LEAST_NOISE**2 * power * np.eye(PARTS)
-        each = [left if plain else left[_PATTERNS[states] == pattern] for pattern in np.unique(_PATTERNS)]
-        covariances = np.array([(one.T @ one + PRIOR_BITS * pooled) / (len(one) + PRIOR_BITS) for one in each])
+        members = (_PATTERNS[states] == np.arange(_PATTERNS.max() + 1)[:, None]) * float(not plain)
+        squares = (members @ _products(left)).reshape(-1, PARTS, PARTS)
+        covariances = (squares + PRIOR_BITS * pooled) / (members.sum(axis=1) + PRIOR_BITS)[:, None, None]
         roots = np.linalg.cholesky(covariances * (DOF - 2) / DOF + LEAST_NOISE**2 * power * np.eye(PARTS))[_PATTERNS]
         log_volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         means = _EDGES @ responses + departures[_ALIKE]
@@ -95,7 +101,17 @@ class Channel:
 
     def costs(self, parts: np.ndarray) -> np.ndarray:
         """Minus the log-likelihood of each node, less a constant that keeps them all above zero."""
-        return _costs(self.innovations(parts), self.means, self.whiteners, self.log_volumes - self.log_volumes.min())
+        seen = np.column_stack((self.innovations(parts), np.ones(len(parts))))
+        costs = np.log(_products(seen) @ self._quadratics, dtype=np.float32) * ((DOF + PARTS) / 2)
+        return np.asarray(costs + (self.log_volumes - self.log_volumes.min()))
+
+    @cached_property
+    def _quadratics(self) -> np.ndarray:
+        """A column for each state: 1 + (Mahalanobis distance)^2 / DOF, as a quadratic form of the parts and a 1."""
+        affine = np.concatenate((self.whiteners, -self.whiteners @ self.means[:, :, None]), axis=2)
+        forms = affine.mT @ affine / DOF
+        forms[:, -1, -1] += 1
+        return np.asarray(forms.reshape(STATES, -1).T)
 
     def misfits(self, lesson: Lesson) -> tuple[np.ndarray, np.ndarray]:
         """For each bit, the mean square of its residual: in units of the noise, and as it is."""
@@ -106,18 +122,3 @@ class Channel:
     def log_likelihoods(self, lesson: Lesson) -> np.ndarray:
         squares = PARTS * self.misfits(lesson)[0]
         return np.asarray(-(DOF + PARTS) / 2 * np.log1p(squares / DOF) - self.log_volumes[lesson.states])
-
-
-@compiled
-def _costs(seen: np.ndarray, means: np.ndarray, whiteners: np.ndarray, log_volumes: np.ndarray) -> np.ndarray:
-    costs = np.empty((len(seen), STATES))
-    for end in range(len(seen)):
-        for state in range(STATES):
-            squares = 0.0
-            for row in range(PARTS):
-                white = 0.0
-                for part in range(row + 1):
-                    white += whiteners[state, row, part] * (seen[end, part] - means[state, part])
-                squares += white * white
-            costs[end, state] = (DOF + PARTS) / 2 * np.log(1 + squares / DOF) + log_volumes[state]
-    return costs

@@ -74,7 +74,7 @@ class Reader:
         if len(parts) < CELLS:
             return Reading(window, bit, np.empty(0), np.empty(0, int), *np.empty((3, 0), bool))
         lit = before.lit_at(clock.origin + 1.5 * bit) if isinstance(before, Reading) else before
-        path = best_path(self._channel.costs(parts), _prior(clock.phase_std / bit * CELLS, lit))
+        path = best_path(self._channel.costs(parts), _prior(clock.phase_std / bit * CELLS, lit), with_odds=True)
         misfit = self._misfit(Lesson(path.states, parts[path.ends]))
         sure = path.sure & ~misfit
         starts = origin + (path.ends / CELLS + 1) * bit

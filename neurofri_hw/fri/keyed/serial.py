@@ -5,6 +5,7 @@ weighs them, and a byte is given only if its frame is all but sure to be one.
 """
 
 import re
+from functools import lru_cache
 from math import log
 from typing import NamedTuple, Self
 
@@ -12,8 +13,7 @@ FORM = re.compile(r"([5-8])([NEO])([12])", re.IGNORECASE)
 BROKEN = 1e-4  # the chance of a wrong stop bit or parity bit in a true frame
 MISFRAMED = 1e-3  # the risk that a byte which is given was cut from the wrong bits
 BACK_TO_BACK, AFTER_A_PAUSE = 0.5, 0.1  # the chance that a start bit comes next
-# The line just after a frame, later on, and when it stays dark. Other hypotheses count the bits after the start bit.
-IDLE, PAUSED, DARK = -1, -2, -3
+CACHED_PATTERNS = 1 << 13  # of the last bits; a frame has at most 11 after its start bit
 
 
 class Frame(NamedTuple):
@@ -69,8 +69,9 @@ class Receiver:
     def restart(self) -> None:
         """Bits were lost, so any place in a frame is as likely as any other."""
         self._recent = "?" * self._frame.length
-        self._chances = dict.fromkeys(range(PAUSED, self._frame.length), 1 / (self._frame.length + 2))
-        self._chances[DARK] = BROKEN
+        # The chances that the line is so many bits past a start bit; or just after a frame, later on, or staying dark.
+        even = 1 / (self._frame.length + 2)
+        self._inside, self._idle, self._paused, self._dark = [even] * self._frame.length, even, even, BROKEN
         self._since_a_byte = 0
 
     def bytes_of(self, bits: str) -> list[int | None]:
@@ -90,21 +91,20 @@ class Receiver:
 
     def _step(self, bit: str) -> float:
         """Returns the probability that a frame ends with this bit."""
-        frame, recent = self._frame, self._recent[1:] + bit
-        chances = dict.fromkeys(self._chances, 0.0)
-        for place, chance in self._chances.items():
-            if place == DARK:
-                chances[DARK] += chance * (1 - AFTER_A_PAUSE) * (bit != "1")
-                chances[PAUSED] += chance * AFTER_A_PAUSE * (bit != "0")
-            elif place < 0:
-                starts = BACK_TO_BACK if place == IDLE else AFTER_A_PAUSE
-                chances[0] += chance * starts * (bit != "1")
-                chances[PAUSED] += chance * (1 - starts) * (bit != "0")
-            elif chance:
-                following = place + 1 if place + 1 < frame.length else IDLE
-                chances[following] += chance * frame.chance_of_the_last(recent[-place - 1 :])
-        chances[DARK] += chances[IDLE] * ("1" not in recent)
-        total = sum(chances.values())
-        self._chances, self._recent = {place: chance / total for place, chance in chances.items()}, recent
+        self._recent = recent = self._recent[1:] + bit
+        *going_on, idle = (chance * fit for chance, fit in zip(self._inside, _fits(self._frame, recent)))
+        starting = self._idle * BACK_TO_BACK + self._paused * AFTER_A_PAUSE
+        started = starting * (bit != "1")
+        paused = (self._idle + self._paused - starting + self._dark * AFTER_A_PAUSE) * (bit != "0")
+        dark = self._dark * (1 - AFTER_A_PAUSE) * (bit != "1") + idle * ("1" not in recent)
+        total = started + sum(going_on) + idle + paused + dark
+        self._inside = [chance / total for chance in (started, *going_on)]
+        self._idle, self._paused, self._dark = idle / total, paused / total, dark / total
         self.log_likelihood += log(total)
-        return self._chances[IDLE]
+        return self._idle
+
+
+@lru_cache(CACHED_PATTERNS)
+def _fits(frame: Frame, recent: str) -> list[float]:
+    """The chance of the last bit, for each place in the frame that it may have."""
+    return [frame.chance_of_the_last(recent[-count:]) for count in range(1, frame.length + 1)]

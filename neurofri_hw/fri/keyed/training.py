@@ -9,12 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from neurofri_hw.fri.keyed.channel import PARTS, Channel, Lesson
-from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES, Path, best_path
+from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, Path, best_path
 
 PLAIN_ROUNDS, FULL_ROUNDS = 4, 3  # at most: from each first guess, and then from the best
 CLEAR = 0.15  # of a large net count in a bit: a first guess takes any more for a turn of the light
 DECAYS = 0.5, 3.0  # in bits: of the rate after an edge, in a fast pixel and in a slow one
-_NO_PRIOR = np.zeros((CELLS, STATES))
 
 
 def trained(parts: np.ndarray) -> tuple[Channel, Lesson]:
@@ -37,9 +36,9 @@ def _log_likelihood(lesson: Lesson) -> float:
 
 def _settled(channel: Channel, parts: np.ndarray, rounds: int, plain: bool = False) -> Path:
     """Until the bits stay as they are."""
-    path = best_path(channel.costs(parts), _NO_PRIOR)
+    path = best_path(channel.costs(parts))
     for _ in range(rounds - 1):
-        before, path = path, best_path(_learned(path, parts, plain).costs(parts), _NO_PRIOR)
+        before, path = path, best_path(_learned(path, parts, plain).costs(parts))
         if np.array_equal(path.states, before.states):
             break
     return path

@@ -27,7 +27,7 @@ class Path(NamedTuple):
 
     ends: np.ndarray  # the cell after its first eight
     states: np.ndarray
-    log_odds: np.ndarray  # against the other value at its place
+    log_odds: np.ndarray  # against the other value at its place; 0 unless they were asked for
 
     @property
     def bits(self) -> np.ndarray:
@@ -50,11 +50,12 @@ def _penalties() -> np.ndarray:
 _PENALTIES = _penalties()
 
 
-def best_path(costs: np.ndarray, first_costs: np.ndarray) -> Path:
+def best_path(costs: np.ndarray, first_costs: np.ndarray | float = 0.0, with_odds: bool = False) -> Path:
     """`costs` is minus the log-likelihood of each node, and `first_costs` the prior's for those of the first bit."""
-    before = np.full(costs.shape, UNREACHED)
-    before[:CELLS] = first_costs + costs[:CELLS] * np.arange(CELLS)[:, None] / CELLS
-    return Path(*_best_path(costs, before, _PENALTIES))
+    first = first_costs + costs[:CELLS] * np.arange(CELLS)[:, None] / CELLS
+    ends, states, after = _best_path(costs, first, _PENALTIES)
+    odds = _log_odds(costs, first, after, _PENALTIES, ends, states) if with_odds else np.zeros(len(ends))
+    return Path(ends, states, odds)
 
 
 @inlined
@@ -67,8 +68,11 @@ def _step(costs: np.ndarray, penalties: np.ndarray, end: int, state: int, length
 
 
 @inlined
-def _forward(costs: np.ndarray, before: np.ndarray, penalties: np.ndarray) -> None:
-    """Fill in the least cost of all bits before each node."""
+def _forward(costs: np.ndarray, first: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """The least cost of all bits before each node."""
+    before = np.empty(costs.shape)
+    for node in range(first.size):
+        before.flat[node] = first.flat[node]
     least = np.empty(STATES)  # of leaving each state for this cell
     for end in range(CELLS, len(costs)):
         least[:] = UNREACHED
@@ -79,6 +83,7 @@ def _forward(costs: np.ndarray, before: np.ndarray, penalties: np.ndarray) -> No
                 )
         for state in range(STATES):
             before[end, state] = min(least[state >> 1], least[(state >> 1) + STATES // 2])
+    return before
 
 
 @inlined
@@ -113,26 +118,29 @@ def _next_node(
 
 
 @compiled
-def _best_path(
-    costs: np.ndarray, before: np.ndarray, penalties: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    _forward(costs, before, penalties)
+def _best_path(costs: np.ndarray, first: np.ndarray, penalties: np.ndarray) -> tuple[np.ndarray, ...]:
     after, onward = _backward(costs, penalties)
-    ends, states, log_odds = np.zeros(len(costs), np.int64), np.zeros(len(costs), np.int64), np.empty(len(costs))
-    by_value, least = np.full((len(costs), 2), UNREACHED), UNREACHED
-    for end in range(len(costs)):
+    ends, states, least = np.zeros(len(costs), np.int64), np.zeros(len(costs), np.int64), UNREACHED
+    for end in range(CELLS):
         for state in range(STATES):
-            total = before[end, state] + after[end, state]
-            by_value[end, state & 1] = min(by_value[end, state & 1], total)
-            if end < CELLS and total < least:
-                ends[0], states[0], least = end, state, total
+            if first[end, state] + after[end, state] < least:
+                ends[0], states[0], least = end, state, first[end, state] + after[end, state]
     count = 1
     while len(costs) - ends[count - 1] > CELLS:
         ends[count], states[count] = _next_node(costs, penalties, after, onward, ends[count - 1], states[count - 1])
         count += 1
-    for bit in range(count):
-        rival = UNREACHED
+    return ends[:count], states[:count], after
+
+
+@compiled
+def _log_odds(
+    costs: np.ndarray, first: np.ndarray, after: np.ndarray, penalties: np.ndarray, ends: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """How much more the best path costs that has the other value within half a bit of each bit."""
+    before, rivals = _forward(costs, first, penalties), np.full(len(ends), UNREACHED)
+    for bit in range(len(ends)):
         for end in range(max(ends[bit] - CELLS // 2 + 1, 0), min(ends[bit] + CELLS // 2 + 1, len(costs))):
-            rival = min(rival, by_value[end, 1 - (states[bit] & 1)])
-        log_odds[bit] = rival - least
-    return ends[:count], states[:count], log_odds[:count]
+            for state in range(1 - (states[bit] & 1), STATES, 2):
+                rivals[bit] = min(rivals[bit], before[end, state] + after[end, state])
+        rivals[bit] -= first[ends[0], states[0]] + after[ends[0], states[0]]
+    return rivals
