@@ -22,6 +22,7 @@ from neurofri_hw.stream.windows import windows_of
 
 WINDOWS = Fraction(1, 50), Fraction(1, 5)  # seconds: for fast messages, and for slow ones
 SLOW_BIT = 5e-3
+CLOCKED_WINDOW = Fraction(1, 20)  # for a fast message on a clock, since each window has a cost of its own
 TRIAL_WINDOWS = 32
 FEWEST_EDGES = 12
 GOOD_SHARE = 0.4  # of the windows
@@ -41,8 +42,8 @@ class Keyed(NamedTuple):
     frame: Frame | None = None
 
 
-def window_for(bit: float) -> Fraction:
-    return WINDOWS[bit > SLOW_BIT]
+def window_for(bit: float, clocked: bool) -> Fraction:
+    return WINDOWS[1] if bit > SLOW_BIT else CLOCKED_WINDOW if clocked else WINDOWS[0]
 
 
 def clocked_light(events: Signed, fastest: float) -> Keyed | None:

@@ -30,7 +30,7 @@ class Suggestion:
     @property
     def window_s(self) -> float:
         period = self.sources[0].period_s
-        return float(window_for(period)) if self.model == "keyed" else period * self.folds
+        return float(window_for(period, self.clocked)) if self.model == "keyed" else period * self.folds
 
     @property
     def summary(self) -> str:

@@ -1,16 +1,18 @@
 """Error against the Cramer-Rao bound, and whether the error bars and the status can be trusted."""
 
+import functools
 import sys
 
 import numpy as np
 
 from neurofri_hw import fri
-from tests import benches, echoes, lights
+from tests import benches, echoes, lights, messages
 from tests.benchmarks.common import Row
 from tests.draws import M, emulator_trial, level_noise_trial, noisy_levels, random_signal, rig_for
-from tests.needs import ROOT
+from tests.needs import CASES, ROOT
 
 NOISES = (0.02, 0.2, 0.5)
+ROW_TIMES = 0.0, 2e-6
 
 
 def trust(tally):
@@ -65,12 +67,38 @@ def accuracy(folder):
 def no_kernel(folder):
     draws = 10 if "--quick" in sys.argv else 100
     for name, light in (("Repeating steps", lights.lamp), ("Keyed", lights.beacon), ("Learned", lights.flicker)):
-        for seen, model in (("emulated pixels", False), ("the rate model", True)):
-            score = lights.trial(light, draws, seed=11, model=model)
+        ways = {"emulated pixels": {}, "the rate model": {"model": True}}
+        ways |= {"pixels that are read row by row": {"row_time": ROW_TIMES[1]}} if name != "Learned" else {}
+        for seen, options in ways.items():
+            score = lights.trial(light, draws, seed=11, **options)
             held = f"{score.ok / score.windows:.1%} ok; intervals hold {score.coverage:.1%}"
             faults = f"{score.wild} of {score.ok} wild or with a false edge; {score.missed} edges missed"
-            bound = f"RMS error {score.bound_ratio:.2f} x the bound" if model else ""
+            bound = f"RMS error {score.bound_ratio:.2f} x the bound" if score.over_bound else ""
             yield Row(f"{name}, from {seen}", f"{held}; {faults}", bound)
+
+
+def _wrong_by_the_peer(message):
+    """Plain Viterbi with a linear model, which is told the rate. It is not shipped."""
+    sys.path.append(str(CASES.parent / "tools"))
+    from trial_bits import bits
+
+    events, middle = message.scene.events, np.arange(12, len(message.bits) - 24)
+    read = bits(events.t / 1e6, 2.0 * events.on - 1, message.starts[1])
+    return min(int((read[middle + lag] != message.bits[middle]).sum()) for lag in range(-9, 10))
+
+
+def bits(folder):
+    for bandwidth in (1, 1 / 5, 1 / 20):
+        for row_time in ROW_TIMES:
+            draws = range(3 if "--quick" in sys.argv else 20)
+            sent = [messages.message(np.random.default_rng([12, draw]), bandwidth, row_time) for draw in draws]
+            score = functools.reduce(lights.Score.add, (one.scene for one in sent), lights.Score())
+            wrong, doubtful = np.sum([one.counts() for one in sent], axis=0)
+            work = f"A bandwidth of {bandwidth:g} x the bit rate, rows of {1e6 * row_time:g} us"
+            read = f"{wrong} wrong and {doubtful} unread of {sum(len(one.bits) for one in sent)} bits"
+            peer = [_wrong_by_the_peer(one) for one in sent] if CASES.is_dir() else []
+            beside = f"plain Viterbi has {sum(peer)} wrong, {max(peer)} in its worst message" if peer else ""
+            yield Row(work, f"{read}; intervals hold {score.coverage:.1%}; {score.wild} of {score.ok} wild", beside)
 
 
 def pulses(folder):

@@ -49,7 +49,7 @@ def lamp(hertz):
 
 def serial_line(length):
     rig = amended(load_rig(ROOT / "rigs" / "serial-beacon.toml"), stimulus={"bit_rate": 3000, "interval": 0.24})
-    return Replay("emu:", rig, duration=length)
+    return Replay("emu:", amended(rig, emulator={"lit": [[165, 118, 16, 24]]}), duration=length)
 
 
 def crowded(count=32, harmonics=48):
@@ -74,7 +74,7 @@ def fast_lights(folder):
     if CASES.is_dir():
         beacon = Replay(CASES / "light" / "beacon-fast.csv", load_rig(CASES / "light" / "keyed.toml"))
         yield beacon.row("A simulated beacon at 3,000 bit/s")
-    yield serial_line(20).row("A serial line at 3,000 bit/s for 20 s, with its rate to be found and its bytes read")
+    yield serial_line(60).row("A minute of a serial line at 3,000 bit/s, with its rate to be found and its bytes read")
     yield crowded().row("K = 32, M = 48, 64 pixels")
     recover = wide_window()
     yield Row("One cold window at K = 50, M = 75", f"{recover()}, in {seconds(recover):.2f} s")

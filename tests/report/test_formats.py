@@ -17,7 +17,7 @@ def test_text_from_a_file_stays_text():
 
 def test_a_signal_without_amplitudes():
     assert json.loads(FORMATS["jsonl"].lines(MISSING))["amplitudes"] == [[1.5], [None]]
-    assert FORMATS["csv"].lines(MISSING).splitlines()[1].endswith(",1,0,0.01,1e-06,,,1e-06,,,")
+    assert FORMATS["csv"].lines(MISSING).splitlines()[1].endswith(",1,0,0.01,1e-06,,,1e-06,,,,,,,")
     assert FORMATS["table"].lines(MISSING).split()[-6:] == ["1.50", "+-", "0.10", "signal", "1:", "-"]
 
 

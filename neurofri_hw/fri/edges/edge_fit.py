@@ -128,12 +128,16 @@ def _misfit(times: np.ndarray, curve: Any, stretch: _Stretch, delay: float) -> f
 
 
 @inlined
-def _fit_edge(times: np.ndarray, groups: np.ndarray, curve: Any, reach: float, rates: np.ndarray, edge: Any) -> None:
+def _fit_edge(
+    times: np.ndarray, groups: np.ndarray, curve: Any, reach: float, rates: np.ndarray, edge: Any, roughly: bool
+) -> None:
     """In place, within `reach` of its guess. The events are its own, and `rates` is room for two rows of them."""
     length = edge.end - edge.begin
     edge.events = max(len(times) - edge.background * length, len(times) / 10)
     stretch = _Stretch(edge.begin, edge.end, edge.background + STRAYS * edge.events / length, edge.events)
     edge.delay, edge.variance, edge.rival = _scan(times, curve, stretch, edge.delay, reach, rates[0])
+    if roughly:
+        return
     top, curvature = _climb(times, curve, stretch, edge.delay, rates)
     spacing = 2 * reach / (SCAN_POINTS - 1)
     # With few events the likelihood is skewed and the posterior says more. With many, the scan is too coarse.
@@ -164,8 +168,9 @@ def fit_edges(
     reaches: np.ndarray,
     curves: np.ndarray,
     edges: np.ndarray,
+    roughly: bool,
 ) -> None:
-    """Fit them in place. `offsets`, `reaches` and `curves` are those of a `Timer`."""
+    """Fit them in place, or `roughly` only scan. `offsets`, `reaches` and `curves` are those of a `Timer`."""
     own, groups, rates = np.empty(len(times) + 1), np.empty(len(times) + 1, np.int8), np.empty((2, len(times)))
     first = 0
     for edge in edges:
@@ -183,7 +188,7 @@ def fit_edges(
             count += on[event] == edge.side
             event += 1
         if count:
-            _fit_edge(own[:count], groups, curves[edge.kind], reaches[edge.kind], rates, edge)
+            _fit_edge(own[:count], groups, curves[edge.kind], reaches[edge.kind], rates, edge, roughly)
         else:
             edge.variance, edge.misfit = np.inf, 1.0
 

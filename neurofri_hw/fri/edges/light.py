@@ -135,10 +135,10 @@ class EdgeLight:
             budgets[side] = *budget, 1 + 1 / max(self._seen[side], 1)
             if several:
                 budgets["fixed"][side] += (SIZE_DOUBT * rise) ** 2
-            elif self._problem.repeats and len(mine):
+            elif straight:
                 _, _, changing = verdict.delays_with_errors(mine, budgets, np.inf)
                 stated = (changing**2).mean() + budgets["fixed"][side]
-                budgets["fixed"][side] += noise.wander(by_side[side], latest.period, stated, rise)
+                budgets["fixed"][side] += noise.wander(straight, stated, rise)
         wait = length * min(len(self._history), REMEMBERED_FITS / 2)
         settled = len(self._history) == REMEMBERED_FITS
         self._measured_at = latest.start + (max(wait, NOISE_HOLDS_S) if settled else wait)

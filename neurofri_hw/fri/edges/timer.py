@@ -20,8 +20,8 @@ class Guessed(NamedTuple):
     window: Arrivals
     edges: np.ndarray  # of `EDGE`
 
-    def timed(self, timer: "Timer") -> "Guessed":
-        return Guessed(self.window, timer.timed(self))
+    def timed(self, timer: "Timer", roughly: bool = False) -> "Guessed":
+        return Guessed(self.window, timer.timed(self, roughly))
 
 
 class Timer(NamedTuple):
@@ -66,11 +66,11 @@ class Timer(NamedTuple):
         responses = [response.shifted(move) for response, move in zip(self.responses, moves)]
         return self.of(self.layout, responses, self.offsets - moves, self.reaches)
 
-    def timed(self, guessed: Guessed) -> np.ndarray:
+    def timed(self, guessed: Guessed, roughly: bool = False) -> np.ndarray:
         """An edge that made no event has an infinite variance."""
         window, edges = guessed.window, guessed.edges.copy()
         events = window.times, window.on, window.channels
-        fit_edges(*events, self.layout.group_of, self.offsets, self.reaches, self.curves, edges)
+        fit_edges(*events, self.layout.group_of, self.offsets, self.reaches, self.curves, edges, roughly)
         return edges
 
 

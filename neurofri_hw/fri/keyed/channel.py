@@ -14,8 +14,8 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES
 
 PARTS = 4  # of a bit
@@ -31,16 +31,26 @@ _TURNS = -np.diff(np.arange(STATES)[:, None] >> np.arange(MEMORY) & 1)
 _EDGES = np.column_stack((_TURNS > 0, _TURNS < 0, np.ones(STATES)))
 
 
+@compiled
 def parts_of(counts: np.ndarray) -> np.ndarray:
     """A row for each cell: the quarters of the two bits that end there."""
-    size = CELLS // PARTS
-    sums = np.convolve(np.pad(counts, (2 * CELLS, 0)), np.ones(size), "valid")
-    return sliding_window_view(sums, 2 * CELLS - size + 1)[:, ::size]
+    parts = np.zeros((len(counts) + 1, 2 * PARTS))
+    for end in range(len(parts)):
+        for cell in range(max(2 * CELLS - end, 0), 2 * CELLS):
+            parts[end, cell // (CELLS // PARTS)] += counts[end - 2 * CELLS + cell]
+    return parts
 
 
+@compiled
 def _products(rows: np.ndarray) -> np.ndarray:
     """Of every two entries in each row."""
-    return np.asarray(np.einsum("ni,nj->nij", rows, rows).reshape(len(rows), rows.shape[1] ** 2))
+    size = rows.shape[1]
+    products = np.empty((len(rows), size * size))
+    for row in range(len(rows)):
+        for first in range(size):
+            for second in range(size):
+                products[row, first * size + second] = rows[row, first] * rows[row, second]
+    return products
 
 
 class Lesson(NamedTuple):

@@ -29,4 +29,4 @@ class Counts(NamedTuple):
         prior = usual / FADING_BITS
         strengths = np.maximum((second + prior * usual) / (first + prior), usual / DEEPEST_FADE)
         signed = np.bincount(cells, 2.0 * on - 1, bits * CELLS) / np.repeat(strengths, CELLS)
-        return cls(np.ascontiguousarray(parts_of(signed)), strengths, own)
+        return cls(parts_of(signed), strengths, own)

@@ -100,7 +100,7 @@ class Reader:
 
     def _adapt(self, lesson: Lesson, strengths: np.ndarray) -> None:
         """Only bits near an edge teach anything, and a long pause must not push them out."""
-        busy = ~np.isin(lesson.states, RESTING)
+        busy = (lesson.states[:, None] != RESTING).all(axis=1)
         if not busy.any():
             return
         self._strength += (strengths[busy].mean() - self._strength) * min(busy.sum() / STRENGTH_BITS, 1)

@@ -7,6 +7,7 @@ weighs them, and a byte is given only if its frame is all but sure to be one.
 import re
 from functools import lru_cache
 from math import log
+from operator import mul
 from typing import NamedTuple, Self
 
 FORM = re.compile(r"([5-8])([NEO])([12])", re.IGNORECASE)
@@ -77,12 +78,13 @@ class Receiver:
     def bytes_of(self, bits: str) -> list[int | None]:
         """Of the frames that end in these bits. One that is spoilt, or may be no frame, is None."""
         found: list[int | None] = []
+        length = self._frame.length
         for bit in bits:
             ended = self._step(bit)
             self._since_a_byte += 1
             if ended > 1 - MISFRAMED:
                 found.append(self._frame.byte_of(self._recent))
-            elif ended * self._frame.length > 1 and self._since_a_byte > self._frame.length:
+            elif ended * length > 1 and self._since_a_byte > length:
                 found.append(None)
             else:
                 continue
@@ -92,7 +94,7 @@ class Receiver:
     def _step(self, bit: str) -> float:
         """Returns the probability that a frame ends with this bit."""
         self._recent = recent = self._recent[1:] + bit
-        *going_on, idle = (chance * fit for chance, fit in zip(self._inside, _fits(self._frame, recent)))
+        *going_on, idle = map(mul, self._inside, _fits(self._frame, recent))
         starting = self._idle * BACK_TO_BACK + self._paused * AFTER_A_PAUSE
         started = starting * (bit != "1")
         paused = (self._idle + self._paused - starting + self._dark * AFTER_A_PAUSE) * (bit != "0")

@@ -57,11 +57,12 @@ class TurnTimer(NamedTuple):
 
         fronts = Timer.blurred(guessed(np.zeros(2)), layout, scales, finest).offsets
         coarse = Timer.blurred(guessed(fronts), layout, scales, finest)
-        found = [one.timed(coarse) for one in guessed(fronts)]
+        found = [one.timed(coarse, roughly=True) for one in guessed(fronts)]
         return cls(backgrounds, fronts, coarse, Timer.learned(found, layout, scales / 2, finest))
 
     def edges(self, turns: Turns) -> np.ndarray:
-        return self.fine.timed(Guessed(turns.window, turns.as_edges(self.fronts, self.backgrounds)).timed(self.coarse))
+        guessed = Guessed(turns.window, turns.as_edges(self.fronts, self.backgrounds))
+        return self.fine.timed(guessed.timed(self.coarse, roughly=True))
 
 
 def _backgrounds(lesson: Sequence[Turns]) -> np.ndarray:

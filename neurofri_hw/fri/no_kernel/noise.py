@@ -112,12 +112,11 @@ def scatter_about_bits(times: np.ndarray, bit: float | None, longest_run: float 
     return Measured(squares / dof, dof) if dof >= FEWEST_REPEATS else None
 
 
-def wander(times: np.ndarray, period: float, stated: float, rise: float) -> float:
-    """The variance of a repeating light's delays about a steady clock, where it is plainly more than is `stated`.
+def wander(scatter: Measured | None, stated: float, rise: float) -> float:
+    """How far a repeating light's `scatter` about a steady clock is over what is `stated`, where it plainly is.
 
     A little of it may be a latency that changes with the scene, which all pixels share. More is the light's own.
     """
-    scatter = scatter_about_bits(times, period, np.inf)
     if scatter is None or scatter.value < stated * max(2.0, special.chdtri(scatter.dof, 1e-3) / scatter.dof):
         return 0.0
     return min(scatter.widened - stated, (UNSEEN_JITTER * rise) ** 2)

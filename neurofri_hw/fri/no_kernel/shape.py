@@ -172,7 +172,8 @@ class LearnedLight:
             scatter = noise.scatter_about_period(times, length, period / 3)
             self._budget = noise.budget(variances.mean() * period**2, groups, scatter, rise, self.grain.size, True)
             stated = self._budget.factor * variances.mean() * period**2 + self._budget.changing + self._budget.fixed
-            self._budget = self._budget._replace(fixed=self._budget.fixed + noise.wander(times, period, stated, rise))
+            wander = noise.wander(noise.scatter_about_bits(times, period, np.inf), stated, rise)
+            self._budget = self._budget._replace(fixed=self._budget.fixed + wander)
 
     def fit(self, window: Arrivals) -> Fitted:
         if not window.whole:
