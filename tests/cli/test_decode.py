@@ -18,7 +18,7 @@ from tests.streams import DELAYS, read, wait_for
 
 RECORDING = STORED / "recording-1.aedat4"
 FIELDS = "window start_s period_s status reason delays_s delay_std_s amplitudes amplitude_std events residual partial"
-FIELDS += " delay_noise_s region match unexplained_s"
+FIELDS += " delay_noise_s region match unexplained_s bits first_bit_s bit_s data"
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and terminals")
 
 
