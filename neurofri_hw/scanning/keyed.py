@@ -11,7 +11,7 @@ from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.fri.keyed.acquisition import FEWEST_BITS, LESSON_BITS, acquire
 from neurofri_hw.fri.keyed.serial import Frame, Receiver
 from neurofri_hw.fri.no_kernel.noise import is_regular
-from neurofri_hw.fri.no_kernel.read_out import read_out_cycle, unclumped
+from neurofri_hw.fri.no_kernel.read_out import read_out_cycle
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.fri.signals import Spline
@@ -48,9 +48,8 @@ def window_for(bit: float, clocked: bool) -> Fraction:
 
 def clocked_light(events: Signed, fastest: float) -> Keyed | None:
     """From a region's own events. `fastest` is in bits a second."""
-    on = events.signs > 0
-    times = unclumped(events.times, read_out_cycle(events.times, on))
-    if (acquired := acquire(times, on, FEWEST_BITS / float(WINDOWS[-1]), fastest)) is None:
+    times, on = events.times, events.signs > 0
+    if (acquired := acquire(times, on, read_out_cycle(times, on), FEWEST_BITS / float(WINDOWS[-1]), fastest)) is None:
         return None
     values, runs = acquired.lesson.states & 1, acquired.runs
     if len(runs) < FEWEST_EDGES or acquired.is_regular:

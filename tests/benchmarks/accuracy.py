@@ -1,6 +1,7 @@
 """Error against the Cramer-Rao bound, and whether the error bars and the status can be trusted."""
 
 import functools
+import shutil
 import sys
 
 import numpy as np
@@ -79,7 +80,6 @@ def no_kernel(folder):
 
 def _wrong_by_the_peer(message):
     """Plain Viterbi with a linear model, which is told the rate. It is not shipped."""
-    sys.path.append(str(CASES.parent / "tools"))
     from trial_bits import bits
 
     events, middle = message.scene.events, np.arange(12, len(message.bits) - 24)
@@ -88,6 +88,9 @@ def _wrong_by_the_peer(message):
 
 
 def bits(folder):
+    if CASES.is_dir():  # a copy, so that Numba's cache is not written beside the original
+        shutil.copy(CASES.parent / "tools" / "trial_bits.py", folder)
+        sys.path.append(str(folder))
     for bandwidth in (1, 1 / 5, 1 / 20):
         for row_time in ROW_TIMES:
             draws = range(3 if "--quick" in sys.argv else 20)

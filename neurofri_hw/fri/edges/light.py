@@ -27,6 +27,7 @@ NEAR_BORDER = 0.02  # of a period: an edge this near the window's border may fal
 KEYED_MARGIN = 3e-3  # holds a burst in dim light, however short the windows are
 SIZE_DOUBT = 0.5  # of the front: a larger step reaches the threshold sooner, by about this much
 NOISE_HOLDS_S = 0.25  # once it is well measured, however many windows that is
+IN_TURN = 0.05  # a light with two levels has no more of its edges out of turn
 LEARNED = 'set signal.model = "learned" for a light with no edge'
 HINT = "check signal.period and channels.regions"
 
@@ -45,18 +46,13 @@ class EdgeLight:
     def sketchy(self) -> bool:
         return not self._problem.repeats and self._seen.min() < WELL_SEEN
 
-    @property
-    def resolves_edges(self) -> bool:
-        """Whether the lesson's edges stood apart. Those of a fast message run together, and look like ramps."""
-        return not self._has_ramps
-
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         anchors = windows[-ANCHORS:] if anchored else ()
         before = [self._edges(self._guessed(self._prepared(window))) for window in anchors]
         self.grain = grain_of(windows, self._problem.tick)
         prepared = [self._prepared(window) for window in windows]
         self._sides = learn_sides(prepared, self._layout, self.grain.size, self._problem.repeats)
-        self._has_ramps = bool(np.isinf(self._sides["fewest"]).any())
+        self.has_ramps = bool(np.isinf(self._sides["fewest"]).any())
         seen = [self._guessed(window) for window in prepared]
         lesson = [Guessed(window, _well_inside(window, edges, self._sides["width"])) for window, edges in seen]
         self._timer = Timer.learned(lesson, self._layout, self._sides["width"], self.grain.size)
@@ -75,7 +71,8 @@ class EdgeLight:
         self._usual_count = int(np.argmax(np.bincount([len(edges) for edges in found])))
         sides = [edges["side"] for edges in found]
         repeated = sum(int((side[1:] == side[:-1]).sum()) for side in sides)
-        self._alternates = repeated <= sum(map(len, sides)) / 20
+        self.out_of_turn = repeated / max(sum(map(len, sides)), 1)  # the share of edges with the last one's sign
+        self._alternates = self.out_of_turn <= IN_TURN
         inside = [window.between(0, window.period) for window in prepared]
         phases, on = np.concatenate([w.times for w in inside]), np.concatenate([w.on for w in inside])
         self._modulated = self._problem.repeats and not is_only_background(
@@ -191,7 +188,7 @@ class EdgeLight:
             return f"this window holds {found} edges and most hold {self._usual_count}; {HINT}"
         if found > count:
             return f"{found} edges stand out, not {count}; raise signal.count or check signal.period"
-        ramp = " and the rest is a ramp" * self._has_ramps
+        ramp = " and the rest is a ramp" * self.has_ramps
         return f"{found} edges stand out{ramp}, not {count}; lower signal.count, or {LEARNED}"
 
     def _refusal(self, window: Arrivals, guesses: np.ndarray, edges: np.ndarray) -> Estimate | None:
@@ -214,7 +211,7 @@ class EdgeLight:
             wrap, edges = window.period, selection.in_order(edges, window.period)
         elif self._alternates and not self.sketchy and (np.diff(edges["side"]) == 0).any():
             reason = "two edges of one sign follow each other, so one between them may have been too faint to find"
-        elif self._has_ramps:
+        elif self.has_ramps:
             reason = "the light also moves on ramps, which are not timed"
         delays, errors, changing = verdict.delays_with_errors(edges, self._budgets, wrap)
         background = verdict.background_share(window.times, edges, delays, window.period)

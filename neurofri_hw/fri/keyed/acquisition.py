@@ -16,6 +16,7 @@ from neurofri_hw.fri.keyed.counts import Counts
 from neurofri_hw.fri.keyed.training import trained
 from neurofri_hw.fri.keyed.trellis import MEMORY
 from neurofri_hw.fri.no_kernel.noise import is_regular
+from neurofri_hw.fri.no_kernel.read_out import unclumped
 
 FASTEST = 60e3  # bits a second: a pixel needs some microseconds for an event
 FEWEST_BITS = 4  # in a window, where the rate is to be found
@@ -74,13 +75,17 @@ class _Line(NamedTuple):
 
 
 def acquire(
-    times: np.ndarray, on: np.ndarray, slowest: float, fastest: float = FASTEST, nominal: float | None = None
+    times: np.ndarray, on: np.ndarray, cycle: float, slowest: float, fastest: float = FASTEST, nominal: float | None = None
 ) -> Acquired | None:
-    """None if the events keep no clock. The rates are in bits a second, and a `nominal` one overrules the others."""
+    """None if the events keep no clock. The rates are in bits a second, and a `nominal` one overrules the others.
+
+    `cycle` is the read-out's. Every event keeps that clock, and no shorter bit could be read.
+    """
     if len(times) < FEWEST_EDGES or times[-1] == times[0]:
         return None
+    times, fastest = unclumped(times, cycle), min(fastest, (1 - 2 * NEAR) / max(cycle, 1 / FASTEST))
     times = times - times[0]
-    lines = _near(times, on, nominal) if nominal else _anywhere(times, on, slowest, min(fastest, FASTEST))
+    lines = _near(times, on, nominal) if nominal else _anywhere(times, on, slowest, fastest)
     tried = {line: one for line in lines if (one := _trained(times, on, line, TRIAL_BITS))}
     if not tried:
         return None

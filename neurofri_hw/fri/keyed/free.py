@@ -12,6 +12,9 @@ from neurofri_hw.fri.no_kernel.light import Fitted, Light
 from neurofri_hw.fri.no_kernel.read_out import read_out_cycle
 from neurofri_hw.fri.problem import Problem
 
+MISSED = 0.01  # of the edges may be out of turn, before a clock is sought
+STAIRS = 0.25  # are out of turn in a light with three levels or more, which no bits describe
+
 margin = edges.margin
 
 
@@ -35,11 +38,18 @@ class FreeLight:
             return
         self._chosen = self._free
         self._free.learn(windows)
-        times = np.concatenate([one.start - windows[0].start + one.times for one in windows])
-        on = np.concatenate([one.on for one in windows])
-        if not self._free.resolves_edges or read_out_cycle(times, on):
+        if self._needs_a_clock(windows):
             self._clocked.learn(windows)
             self._chosen = self._clocked if self._clocked.has_a_message else self._free
+
+    def _needs_a_clock(self, windows: Sequence[Arrivals]) -> bool:
+        """Edges that run together look like ramps. Missed ones leave others out of turn, and so do clumps."""
+        if self._free.has_ramps or self._free.out_of_turn <= MISSED:
+            return self._free.has_ramps
+        times = np.concatenate([one.start - windows[0].start + one.times for one in windows])
+        on = np.concatenate([one.on for one in windows])
+        rows = read_out_cycle(times, on) > 2 * self._free.grain.longest
+        return rows or self._free.out_of_turn < STAIRS
 
     def fit(self, window: Arrivals) -> Fitted:
         estimate, rates = self._chosen.fit(window)

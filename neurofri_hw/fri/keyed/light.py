@@ -53,7 +53,7 @@ class KeyedLight:
         on = on ^ self._flipped[self._layout.signal_of[channels]]
         self._cycle = read_out_cycle(times, on)
         nominal = None if self._problem.bit_rate == "auto" else self._problem.bit_rate
-        acquired = acquire(unclumped(times, self._cycle), on, FEWEST_BITS / windows[0].period, nominal=nominal)
+        acquired = acquire(times, on, self._cycle, FEWEST_BITS / windows[0].period, nominal=nominal)
         self._link, self._last, self.wants_more, self.has_a_message = None, None, True, False
         if acquired is None or not acquired.is_followed(times, on, channels):
             return

@@ -13,6 +13,7 @@ from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, Path, best_path
 
 PLAIN_ROUNDS, FULL_ROUNDS = 4, 3  # at most: from each first guess, and then from the best
 CLEAR = 0.15  # of a large net count in a bit: a first guess takes any more for a turn of the light
+FRONT = 0.3  # of the most that a bit can hold of its edge's events
 DECAYS = 0.5, 3.0  # in bits: of the rate after an edge, in a fast pixel and in a slow one
 
 
@@ -45,9 +46,14 @@ def _settled(channel: Channel, parts: np.ndarray, rounds: int, plain: bool = Fal
 
 
 def _in_phase(path: Path, parts: np.ndarray) -> Lesson:
-    """The same bits, with their borders moved to where they fit best. Training alone does not move them."""
-    moved = (np.clip(path.ends + cells, 0, len(parts) - 1) for cells in range(-CELLS // 2, CELLS // 2))
-    return max((Lesson(path.states, parts[ends]) for ends in moved), key=_log_likelihood)
+    """The same bits, with their borders moved to where they fit best. Training alone does not move them.
+
+    Bits that run ahead of the events fit as well, so each bit must hold the front of its own edge.
+    """
+    moved = np.clip(path.ends + np.arange(-CELLS, (MEMORY - 1) * CELLS)[:, None], 0, len(parts) - 1)
+    held = parts[:, PARTS:].sum(axis=1)[moved] @ np.diff(path.bits, prepend=path.bits[0])
+    fitting = moved[held >= min(FRONT * held.max(), held.max())][:CELLS]
+    return max((Lesson(path.states, parts[ends]) for ends in fitting), key=_log_likelihood)
 
 
 def _first_guesses(parts: np.ndarray) -> Iterator[Channel]:

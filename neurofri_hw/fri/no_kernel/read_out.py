@@ -6,6 +6,7 @@ import numpy as np
 from neurofri_hw.fri.no_kernel.grain import CROWDED, FEWEST_STEPS, LONGEST_PACKET
 
 ROW_TIME = 6.5e-6  # the longest wait from one row of a light to the next, in a DAVIS or a Prophesee camera
+MICROSECOND = 1e-6  # the tick of every camera
 CLUMPED = 0.3  # of the events
 USUAL = 0.9  # of the cycles are no longer than the one that is assumed after a silence
 
@@ -18,7 +19,13 @@ def _clumps(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def read_out_cycle(times: np.ndarray, on: np.ndarray) -> float:
-    """The longest usual silence between the clumps of one burst, or 0 if the events do not come in clumps."""
+    """The longest usual silence between the clumps of one burst, or 0 if the events do not come in clumps.
+
+    A camera that is read in frames makes clumps of them, however few its events are.
+    """
+    steps = np.diff(np.unique(np.rint((times - times[:1]) / MICROSECOND).astype(np.int64)))
+    if len(steps) >= FEWEST_STEPS and (frame := np.gcd.reduce(steps) * MICROSECOND) > ROW_TIME:
+        return float(frame)
     firsts, sizes, gaps = _clumps(times)
     lengths, crowded = times[firsts + sizes - 1] - times[firsts], sizes >= CROWDED
     follows = np.append(False, crowded[:-1] & (on[firsts[1:] - 1] == on[firsts[1:]]))[: len(firsts)]
