@@ -46,6 +46,11 @@ class EdgeLight:
     def sketchy(self) -> bool:
         return not self._problem.repeats and self._seen.min() < WELL_SEEN
 
+    @property
+    def edges(self) -> int:
+        """In the last lesson."""
+        return int(self._seen.sum())
+
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         anchors = windows[-ANCHORS:] if anchored else ()
         before = [self._edges(self._guessed(self._prepared(window))) for window in anchors]

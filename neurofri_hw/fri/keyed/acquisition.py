@@ -30,7 +30,8 @@ STEADY_BITS = 80  # the standard deviation of the stretch over which the line's 
 MOST_UNEXPLAINED = 0.4  # of the counts' variance. Bits that are laid on noise, or on a wrong clock, leave more
 FOLLOWED = 0.25  # of a keyed light's edges turn each of its pixels. Passing motion makes many events but few turns
 AS_GOOD = 0.01  # of that variance: of two clocks that differ by less, the slower is taken
-COHERENT = 0.8  # the mean cosine of the runs' phases, on a clock that they keep
+COHERENT = 0.6  # the mean cosine of the runs' phases, on a clock that they keep to a sixth of a bit
+STEPS_NEAR = 8  # lengths of a bit are tried within NEAR of each other
 FEWEST_EDGES = 8
 FEWEST_EVENTS = 2.0  # of an edge, on average. With fewer, any sparse noise would spell a message
 
@@ -75,7 +76,12 @@ class _Line(NamedTuple):
 
 
 def acquire(
-    times: np.ndarray, on: np.ndarray, cycle: float, slowest: float, fastest: float = FASTEST, nominal: float | None = None
+    times: np.ndarray,
+    on: np.ndarray,
+    cycle: float,
+    slowest: float,
+    fastest: float = FASTEST,
+    nominal: float | None = None,
 ) -> Acquired | None:
     """None if the events keep no clock. The rates are in bits a second, and a `nominal` one overrules the others.
 
@@ -83,16 +89,25 @@ def acquire(
     """
     if len(times) < FEWEST_EDGES or times[-1] == times[0]:
         return None
-    times, fastest = unclumped(times, cycle), min(fastest, (1 - 2 * NEAR) / max(cycle, 1 / FASTEST))
+    times = unclumped(times, cycle)
     times = times - times[0]
-    lines = _near(times, on, nominal) if nominal else _anywhere(times, on, slowest, fastest)
-    tried = {line: one for line in lines if (one := _trained(times, on, line, TRIAL_BITS))}
-    if not tried:
-        return None
-    least = min(one.channel.unexplained for one in tried.values())
-    best = min((line for line in tried if tried[line].channel.unexplained < least + AS_GOOD), key=lambda one: one.rate)
-    cycles = best.cycles * (1 if nominal else _common_run(tried[best].lesson))
-    return _trained(times, on, _Line(best.hertz, cycles), LESSON_BITS)
+    if not nominal:
+        fastest = min(fastest, (1 - 2 * NEAR) / max(cycle, 1 / FASTEST))
+        if not (best := _best(times, on, _anywhere(times, on, slowest, fastest))):
+            return None
+        line, trial = best
+        if (run := _common_run(trial.runs)) == 1:
+            return _trained(times, on, line, LESSON_BITS)
+        nominal = line.rate / run
+    best = _best(times, on, _near(times, on, nominal))
+    return _trained(times, on, best[0], LESSON_BITS) if best else None
+
+
+def _best(times: np.ndarray, on: np.ndarray, lines: list[_Line]) -> tuple[_Line, Acquired] | None:
+    tried = [(line, one) for line in lines if (one := _trained(times, on, line, TRIAL_BITS))]
+    least = min((one.channel.unexplained for _, one in tried), default=0.0)
+    good = [(line, one) for line, one in tried if one.channel.unexplained < least + AS_GOOD]
+    return min(good, key=lambda pair: pair[0].rate, default=None)
 
 
 def _near(times: np.ndarray, on: np.ndarray, nominal: float) -> list[_Line]:
@@ -109,12 +124,13 @@ def _anywhere(times: np.ndarray, on: np.ndarray, slowest: float, fastest: float)
     return under + [_Line(hertz) for hertz in others]
 
 
-def _common_run(lesson: Lesson) -> int:
-    """A multiple of the true rate fits as well, but then nearly every run is a multiple of that many bits."""
-    runs = np.diff(lesson.turns)
+def _common_run(runs: np.ndarray) -> float:
+    """Any much faster clock fits sharp edges as well. But then its runs are all near multiples of the true bit."""
     runs = runs[runs < 4 * np.median(runs)]  # a pause may have any length
-    multiples = np.arange(1, np.quantile(runs, 1 / 4, method="higher") + 1)
-    return int(multiples[np.cos(2 * np.pi * runs / multiples[:, None]).mean(axis=1) > COHERENT].max())
+    bits = np.exp(np.arange(np.log(1.5), np.log(np.quantile(runs, 1 / 4, method="higher") + 0.5), NEAR / STEPS_NEAR))
+    coherence = np.cos(2 * np.pi * runs / bits[:, None]).mean(axis=1)
+    peaks = (coherence > COHERENT) & (coherence == ndimage.maximum_filter1d(coherence, 4 * STEPS_NEAR + 1))
+    return float(bits[peaks].max(initial=1))
 
 
 def _steepness(times: np.ndarray, on: np.ndarray, step: float) -> np.ndarray:

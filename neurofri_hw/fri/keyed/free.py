@@ -13,7 +13,6 @@ from neurofri_hw.fri.no_kernel.read_out import read_out_cycle
 from neurofri_hw.fri.problem import Problem
 
 MISSED = 0.01  # of the edges may be out of turn, before a clock is sought
-STAIRS = 0.25  # are out of turn in a light with three levels or more, which no bits describe
 
 margin = edges.margin
 
@@ -38,18 +37,17 @@ class FreeLight:
             return
         self._chosen = self._free
         self._free.learn(windows)
-        if self._needs_a_clock(windows):
+        # Edges that run together look like ramps. Missed ones leave others out of turn, and so do clumps.
+        if self._free.has_ramps or self._free.out_of_turn > MISSED:
             self._clocked.learn(windows)
-            self._chosen = self._clocked if self._clocked.has_a_message else self._free
+            # Bits cannot describe a light with more than two levels, and would lose some of its edges.
+            if self._clocked.edges > (0 if self._is_read_by_rows(windows) else self._free.edges):
+                self._chosen = self._clocked
 
-    def _needs_a_clock(self, windows: Sequence[Arrivals]) -> bool:
-        """Edges that run together look like ramps. Missed ones leave others out of turn, and so do clumps."""
-        if self._free.has_ramps or self._free.out_of_turn <= MISSED:
-            return self._free.has_ramps
+    def _is_read_by_rows(self, windows: Sequence[Arrivals]) -> bool:
+        """The free search allows for frames, but may take each clump of a busy read-out for an edge."""
         times = np.concatenate([one.start - windows[0].start + one.times for one in windows])
-        on = np.concatenate([one.on for one in windows])
-        rows = read_out_cycle(times, on) > 2 * self._free.grain.longest
-        return rows or self._free.out_of_turn < STAIRS
+        return read_out_cycle(times, np.concatenate([one.on for one in windows])) > 2 * self._free.grain.longest
 
     def fit(self, window: Arrivals) -> Fitted:
         estimate, rates = self._chosen.fit(window)

@@ -40,7 +40,7 @@ class KeyedLight:
         self._next_bit = 0.0
         self._receiver = Receiver(problem.frame) if problem.frame else None
         self.wants_more = True
-        self.has_a_message = False  # a flicker fits a clock too, as bits that repeat
+        self.edges = 0  # of a message, in the last lesson. A flicker fits a clock too, but its bits repeat
 
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         if anchored:  # every window revises what is known
@@ -54,13 +54,13 @@ class KeyedLight:
         self._cycle = read_out_cycle(times, on)
         nominal = None if self._problem.bit_rate == "auto" else self._problem.bit_rate
         acquired = acquire(times, on, self._cycle, FEWEST_BITS / windows[0].period, nominal=nominal)
-        self._link, self._last, self.wants_more, self.has_a_message = None, None, True, False
+        self._link, self._last, self.wants_more, self.edges = None, None, True, 0
         if acquired is None or not acquired.is_followed(times, on, channels):
             return
         self._cycle = min(self._cycle, acquired.bit)
         finest = max(self._problem.tick, self._cycle / 2)
         self._link = Link.learned(acquired, [self._prepared(one) for one in windows], self._layout, finest)
-        self.has_a_message = self._link is not None and not acquired.is_regular
+        self.edges = self._link.edges if self._link and not acquired.is_regular else 0
         self.wants_more = self._link is None or self._link.first_edge > windows[0].start + length / 2
 
     def _prepared(self, window: Arrivals) -> Arrivals:

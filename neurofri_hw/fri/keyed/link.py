@@ -29,6 +29,7 @@ class Link:
     lit_pixels: np.ndarray  # of each signal
     lit_at_first: bool | None  # how the light stood before the lesson's first edge
     first_edge: float  # when that came
+    edges: int  # in the lesson
 
     @classmethod
     def learned(cls, acquired: Acquired, windows: Sequence[Arrivals], layout: Layout, finest: float) -> Self | None:
@@ -45,7 +46,8 @@ class Link:
         lit = lit_pixels(layout, [one.window for one in readings], timed)
         first_edge = readings[0].window.start + readings[0].turns.times[readings[0].own][0]
         lit_at_first = bool(readings[0].values[0]) if readings[0].sure[0] else None
-        link = cls(reader, clock, timer, Jitter(acquired.bit, patterns, late), lit, lit_at_first, first_edge)
+        jitter = Jitter(acquired.bit, patterns, late)
+        link = cls(reader, clock, timer, jitter, lit, lit_at_first, first_edge, len(rising))
         for reading, edges in zip(readings, timed):
             link.timed(reading, edges)
         clock.rewind_to(windows[0].start)

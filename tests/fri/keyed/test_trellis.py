@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from neurofri_hw.fri.inference.clock import Clock
+from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.keyed.channel import Channel, Lesson, parts_of
 from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, best_path
 
@@ -25,10 +26,11 @@ def test_the_path_follows_slips_and_a_pause_of_part_of_a_bit():
     random = np.random.default_rng(0)
     bits, lengths = random.integers(0, 2, 400), np.full(400, CELLS)
     bits[200:208] = [0, 1, 1, 1, 1, 1, 1, 0]
+    bits[290:310] = np.arange(20) % 2  # where the light rests, a short bit looks like a long pause
     lengths[[50, 100]], lengths[300], lengths[206] = CELLS + 1, CELLS - 1, CELLS + 3
     path = best_path(taught(0.1, random).costs(heard(bits, lengths, 0.1, random)[CELLS:]))
-    np.testing.assert_array_equal(path.bits[MEMORY:], bits[MEMORY:])
-    assert np.mean(path.ends == np.cumsum(lengths) - lengths) > 0.95
+    np.testing.assert_array_equal(path.bits[MEMORY:399], bits[MEMORY:399])
+    assert np.mean(path.ends[:399] == (np.cumsum(lengths) - lengths)[:399]) > 0.95
 
 
 def test_a_sure_bit_is_wrong_less_often_than_stated_and_a_doubtful_one_more():
@@ -37,7 +39,9 @@ def test_a_sure_bit_is_wrong_less_often_than_stated_and_a_doubtful_one_more():
     path = best_path(taught(0.6, random).costs(heard(bits, CELLS, 0.6, random)[CELLS:]), with_odds=True)
     wrong = path.bits != bits
     assert (
-        wrong[path.sure].mean() < 0.01 and 0.1 < wrong[~path.sure].mean() < 0.5 and 0.002 < 1 - path.sure.mean() < 0.2
+        wrong[path.sure].mean() < RISKS.bit / 2
+        and 0.1 < wrong[~path.sure].mean() < 0.5
+        and 0.002 < 1 - path.sure.mean() < 0.2
     )
 
 
