@@ -43,7 +43,7 @@ class RowArbiter:
 
     def __init__(self, row_us: float, shape: tuple[int, ...]) -> None:
         self._row_us, self._shape, self._state = row_us, (shape[0], shape[1]), np.zeros(2)
-        self._waiting = np.empty(0, np.int64), np.empty(0, np.int16), np.empty(0, np.int16), np.empty(0, bool)
+        self._waiting: tuple[np.ndarray, ...] = tuple(np.empty(0, kind) for kind in ("i8", "i2", "i2", "?"))
 
     def read(self, events: tuple[np.ndarray, ...], end_us: int) -> tuple[np.ndarray, ...]:
         """Takes and gives the columns t, x, y and polarity, in time order."""

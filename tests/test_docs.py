@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from neurofri_hw import load_rig
+from neurofri_hw.rig.load import amended
 from tests.needs import ROOT, program
 from tests.streams import read
 
@@ -97,6 +98,18 @@ def test_the_walk_through_with_a_camera(follow, serve, tmp_path):
         if words[0] == "calibrate":
             edit(rig, "[sensor]", '[sensor]\ncalibration = "camera.json"')
             follow(["run", rig.name, "--source", camera])
+
+
+@pytest.mark.slow
+def test_the_walk_through_with_a_beacon(follow, serve, cli):
+    rig = amended(load_rig(ROOT / "rigs" / "serial-beacon.toml"), emulator={"lit": [[169, 126, 8, 8]]})
+    _, camera = serve(rig)
+    first, *others = (
+        [camera if word == "dv:" else word for word in words] for words in commands("walkthrough-beacon.md")
+    )
+    assert "This line came by way of an LED." in cli(*first).out
+    for words in others:
+        follow(words)
 
 
 @pytest.mark.slow

@@ -64,7 +64,7 @@ def _is_shadowed(own: np.ndarray, counts: np.ndarray, event: int, width: float, 
 def _opposed(
     on: np.ndarray, channels: np.ndarray, signal_of: np.ndarray, side: int, tally: np.ndarray
 ) -> tuple[int, int]:
-    """How many of these events are the side's own, and how many of those their signal matches with the other polarity."""
+    """How many of these events are the side's own, and how many of those meet the other polarity in their signal."""
     own = matched = 0
     for i in range(len(on)):
         tally[signal_of[channels[i]], int(on[i])] += 1

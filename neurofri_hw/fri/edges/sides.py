@@ -1,4 +1,4 @@
-"""What a light's events show of each polarity's edges before any is timed: how long they last, and whether they are edges."""
+"""What the events show of each polarity's bursts before any is timed: how long they last, and if they are edges."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
