@@ -82,7 +82,7 @@ def _wrong_by_the_peer(message):
     """Plain Viterbi with a linear model, which is told the rate. It is not shipped."""
     from trial_bits import bits
 
-    events, middle = message.scene.events, np.arange(12, len(message.bits) - 24)
+    events, middle = message.scene.events, np.arange(12, len(message.bits) - 60)
     read = bits(events.t / 1e6, 2.0 * events.on - 1, message.starts[1])
     return min(int((read[middle + lag] != message.bits[middle]).sum()) for lag in range(-9, 10))
 

@@ -96,9 +96,12 @@ def acquire(
         if not (best := _best(times, on, _anywhere(times, on, slowest, fastest))):
             return None
         line, trial = best
-        if (run := _common_run(trial.runs)) == 1:
+        nominal = line.rate / _common_run(trial.runs)
+        # Frames mirror a line about half their rate. The faster twin then fits too, but has few lone bits.
+        if nominal == line.rate and line.rate * cycle > 1 / 2 and np.bincount(trial.runs).argmax() > 1:
+            nominal = 1 / cycle - line.rate
+        if nominal == line.rate:
             return _trained(times, on, line, LESSON_BITS)
-        nominal = line.rate / run
     best = _best(times, on, _near(times, on, nominal))
     return _trained(times, on, best[0], LESSON_BITS) if best else None
 

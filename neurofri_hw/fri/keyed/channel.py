@@ -98,9 +98,9 @@ class Channel:
         return cls(means, echo, np.linalg.inv(roots), log_volumes, unexplained)
 
     @classmethod
-    def guessed(cls, decay: float) -> Self:
-        """To start from: each edge makes the usual events in its first bit, and their rate decays in so many bits."""
-        response = np.diff(-np.exp(-np.arange((MEMORY - 1) * PARTS + 1) / PARTS / decay)).reshape(-1, PARTS)
+    def guessed(cls) -> Self:
+        """To start from: each edge makes the usual events in its first bit, and their rate decays in half a bit."""
+        response = np.diff(-np.exp(-2 * np.arange((MEMORY - 1) * PARTS + 1) / PARTS)).reshape(-1, PARTS)
         response /= response[0].sum()
         whiteners = np.tile(np.eye(PARTS) / (response.max() / 4), (STATES, 1, 1))
         return cls(_TURNS @ response, np.zeros((PARTS, PARTS)), whiteners, np.zeros(STATES), 1.0)

@@ -37,8 +37,8 @@ class FreeLight:
             return
         self._chosen = self._free
         self._free.learn(windows)
-        # Edges that run together look like ramps. Missed ones leave others out of turn, and so do clumps.
-        if self._free.has_ramps or self._free.out_of_turn > MISSED:
+        # Edges that run together look like ramps, or like none. Missed ones leave others out of turn, and so do clumps.
+        if self._free.sketchy or self._free.has_ramps or self._free.out_of_turn > MISSED:
             self._clocked.learn(windows)
             # Bits cannot describe a light with more than two levels, and would lose some of its edges.
             if self._clocked.edges > (0 if self._is_read_by_rows(windows) else self._free.edges):

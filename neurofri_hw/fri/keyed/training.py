@@ -14,7 +14,6 @@ from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, Path, best_path
 PLAIN_ROUNDS, FULL_ROUNDS = 4, 3  # at most: from each first guess, and then from the best
 CLEAR = 0.15  # of a large net count in a bit: a first guess takes any more for a turn of the light
 FRONT = 0.3  # of the most that a bit can hold of its edge's events
-DECAYS = 0.5, 3.0  # in bits: of the rate after an edge, in a fast pixel and in a slow one
 
 
 def trained(parts: np.ndarray) -> tuple[Channel, Lesson]:
@@ -65,4 +64,4 @@ def _first_guesses(parts: np.ndarray) -> Iterator[Channel]:
         lit = net[np.maximum.accumulate(np.where(clear, np.arange(len(net)), 0))] > 0
         states = np.convolve(lit, 1 << np.arange(MEMORY))[: len(lit)]
         yield Channel.learned(Lesson(states, own), plain=True)
-    yield from map(Channel.guessed, DECAYS)
+    yield Channel.guessed()

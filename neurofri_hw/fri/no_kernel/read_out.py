@@ -2,12 +2,14 @@
 happened since the one before."""
 
 import numpy as np
+from scipy import ndimage
 
 from neurofri_hw.fri.no_kernel.grain import CROWDED, FEWEST_STEPS, LONGEST_PACKET
 
 ROW_TIME = 6.5e-6  # the longest wait from one row of a light to the next, in a DAVIS or a Prophesee camera
 MICROSECOND = 1e-6  # the tick of every camera
 CLUMPED = 0.3  # of the events
+SLOWEST, NEARBY = 3.0, 5  # a cycle may grow to so many times the usual one, and is measured on so many clumps
 USUAL = 0.9  # of the cycles are no longer than the one that is assumed after a silence
 
 
@@ -41,4 +43,7 @@ def unclumped(times: np.ndarray, cycle: float) -> np.ndarray:
         return times
     firsts, sizes, gaps = _clumps(times)
     waited = 1 - (np.arange(len(times)) - np.repeat(firsts, sizes) + 0.5) / np.repeat(sizes, sizes)
-    return np.asarray(times - waited * np.repeat(np.minimum(gaps, cycle), sizes))
+    # The cycle grows with the load on the whole sensor, so the crowded clumps nearby show how long it is now.
+    crowded = (sizes >= CROWDED) & (np.roll(sizes, 1) >= CROWDED) & (gaps < SLOWEST * cycle)
+    cycles = np.maximum(ndimage.median_filter(np.where(crowded, gaps, 0), NEARBY), cycle)
+    return np.asarray(times - waited * np.repeat(np.minimum(gaps, cycles), sizes))

@@ -59,6 +59,12 @@ def test_sharp_edges_in_frames_are_read_on_their_own_clock(draw):
     assert not score.wild and score.coverage > 0.9 and len(score.sigmas) > 0.97 * (scene.times < 0.5).sum()
 
 
+@pytest.mark.parametrize(("rate", "frame_us"), [(1300, 200), (2900, 200), (700, 500)])
+def test_a_bit_of_few_frames_is_read_at_neither_their_rate_nor_its_alias(rate, frame_us):
+    message = plain(600, rate, cutoff=4000, swing=1.0)
+    assert message.with_events(lights.on_grid(message.scene.events, frame_us)).counts() <= (0, 12)
+
+
 def test_a_staircase_on_a_clock_is_not_read_as_bits():
     random = np.random.default_rng(0)
     signs = random.permuted(np.tile([1, 1, -1, -1], (60, 1)), axis=1).ravel()
@@ -106,8 +112,18 @@ def test_bytes_that_each_start_at_a_phase_of_their_own():
     assert bytes(text_of(scene._replace(rig=clocked(bit_rate=1200, frame="8N1")).results)) == TEXT
 
 
-def test_a_light_that_fades_to_a_third():
-    assert plain(3000, swing=np.geomspace(3, 1, 3000)).counts() <= (0, 8)
+def test_a_light_that_twinkles():
+    message, random = plain(3000, cutoff=400), np.random.default_rng(0)
+    events = message.scene.events
+    seen = 0.12 ** (np.sin(np.pi * events.t / 150_000) ** 2)
+    assert message.with_events(events.select(random.random(len(events)) < seen)).counts() <= (0, 30)
+
+
+def test_a_flash_that_no_edge_explains_turns_no_bit():
+    message, random = plain(3000), np.random.default_rng(1)
+    times = np.repeat(np.arange(1.0, 1.4, 0.0213), 1500) + 2e-4 * random.random(19 * 1500)
+    flashes = times, random.integers(0, 64, len(times)), np.ones(len(times), bool)
+    assert message.with_events(joined(message.scene.events, *flashes)).counts() <= (0, 19 * 70)
 
 
 def test_bits_under_a_burst_of_other_events_are_doubtful_and_not_wrong():
@@ -153,11 +169,10 @@ def test_an_amplitude_is_well_measured_and_counts_thresholds(rig):
         assert sizes[mine].std() < errors[mine].mean() < 0.1 * np.abs(sizes[mine]).mean()
 
 
-def test_with_no_rate_in_the_rig_edges_that_run_together_are_found_on_their_clock():
-    message = plain(1500, 3000, cutoff=200, pixels=200, row_time=4e-6, swing=3.0)
-    scene = message.scene._replace(rig=KEYED)
+def test_with_no_rate_in_the_rig_edges_that_do_not_stand_out_are_found_on_their_clock():
+    scene = lights.beacon(np.random.default_rng([11, 50]))  # under four events for an edge
     score = Score().add(scene)
-    assert len(score.sigmas) >= len(scene.times) - 8 and not score.wild
+    assert len(score.sigmas) > 0.97 * (scene.times < 0.5).sum() and not score.wild
     assert all(result.bits is None for result in scene.results)
 
 
