@@ -44,6 +44,11 @@ class Problem:
     shapes: tuple[MeasuredPulse, ...] = ()  # one for each signal, where they differ. `model` is then the first
     bit_rate: float | Literal["auto"] | None = None  # of a keyed light, whose steps lie near a clock
     frame: Frame | None = None  # of its bytes
+    clockless: bool = False  # a bit clock was sought already, and none was found
+
+    @property
+    def may_keep_a_clock(self) -> bool:
+        return not (self.repeats or self.clockless)
 
     @property
     def tolerance(self) -> float:

@@ -38,7 +38,9 @@ SOLVERS = (  # the first that suits is taken
     Solver(lambda problem: problem.filtered, "delays.filtered"),
     Solver(lambda problem: problem.bit_rate is not None, "keyed.light", learns=True),
     Solver(lambda problem: problem.learned, "no_kernel.shape", learns=True),
-    Solver(lambda problem: problem.steps and problem.sensor.camera and not problem.repeats, "keyed.free", learns=True),
+    Solver(
+        lambda problem: problem.steps and problem.sensor.camera and problem.may_keep_a_clock, "keyed.free", learns=True
+    ),
     Solver(lambda problem: problem.steps and problem.sensor.camera, "edges.light", learns=True),
     Solver(lambda problem: problem.steps, "no_kernel.level_steps"),
     Solver(lambda problem: problem.spline, "no_kernel.smooth_splines"),

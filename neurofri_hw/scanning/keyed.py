@@ -94,7 +94,9 @@ def _letters(data: list[int]) -> int:
 
 
 def _with_no_clock(events: EventBatch, info: SourceInfo, region: Region, window: Fraction) -> Keyed | None:
-    problem = Problem(Spline(0), float(window), None, None, SENSORS["dvs"], filtered=False, repeats=False)
+    problem = Problem(
+        Spline(0), float(window), None, None, SENSORS["dvs"], filtered=False, repeats=False, clockless=True
+    )
     end = events.t.searchsorted(events.t[0] + int(TRIAL_WINDOWS * window * info.ticks_per_second))
     batch = replace(events.select(slice(0, end)), until=None, restart=False)
     windows = list(windows_of([batch], Decoder(Plan(problem, window, regions=(region,)), info)))

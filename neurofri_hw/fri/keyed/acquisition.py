@@ -41,6 +41,7 @@ class Acquired(NamedTuple):
     channel: Channel
     strength: float
     lesson: Lesson
+    events: float  # for each edge of the scarcer polarity
 
     @property
     def edges(self) -> int:
@@ -52,8 +53,13 @@ class Acquired(NamedTuple):
         return np.diff(self.lesson.turns)
 
     @property
+    def cycles(self) -> np.ndarray:
+        """The bits from each edge to the next of its sign."""
+        return np.asarray(self.runs[1:] + self.runs[:-1])
+
+    @property
     def is_regular(self) -> bool:
-        return is_regular(self.runs[1:] + self.runs[:-1])
+        return is_regular(self.cycles)
 
     def is_followed(self, times: np.ndarray, on: np.ndarray, channels: np.ndarray) -> bool:
         """Whether the pixels of its events, on average over those, turn as the light does."""
@@ -108,9 +114,14 @@ def acquire(
 
 def _best(times: np.ndarray, on: np.ndarray, lines: list[_Line]) -> tuple[_Line, Acquired] | None:
     tried = [(line, one) for line in lines if (one := _trained(times, on, line, TRIAL_BITS))]
+    # A light that repeats also fits a slower clock, with several of its edges inside each bit.
+    cycle = min((one.bit * np.median(one.cycles) for _, one in tried if one.is_regular), default=np.inf)
+    tried = [(line, one) for line, one in tried if 2 * one.bit < (1 + NEAR) * cycle]
     least = min((one.channel.unexplained for _, one in tried), default=0.0)
     good = [(line, one) for line, one in tried if one.channel.unexplained < least + AS_GOOD]
-    return min(good, key=lambda pair: pair[0].rate, default=None)
+    best = min(good, key=lambda pair: pair[0].rate, default=None)
+    # This comes last, or else a slower clock that misses most edges would stand in for the true one.
+    return best if best and best[1].events >= FEWEST_EVENTS else None
 
 
 def _near(times: np.ndarray, on: np.ndarray, nominal: float) -> list[_Line]:
@@ -190,7 +201,7 @@ def _trained(times: np.ndarray, on: np.ndarray, line: _Line, most_bits: int) -> 
     places = MEMORY + _places(times[near] - times[near][0], on[near], line)
     counts = Counts.of(places, on[near], int(places[-1]) + MEMORY)
     channel, lesson = trained(counts.parts)
-    found = Acquired(1 / line.rate, channel, counts.usual, lesson)
-    scarcer = np.bincount(on[near], minlength=2).min()
-    enough = FEWEST_EDGES <= found.edges <= 2 * scarcer / FEWEST_EVENTS
-    return found if enough and channel.unexplained < MOST_UNEXPLAINED else None
+    if len(lesson.turns) < FEWEST_EDGES or channel.unexplained >= MOST_UNEXPLAINED:
+        return None
+    events = 2 * np.bincount(on[near], minlength=2).min() / len(lesson.turns)
+    return Acquired(1 / line.rate, channel, counts.usual, lesson, float(events))

@@ -91,11 +91,11 @@ class Channel:
         members = (_PATTERNS[states] == np.arange(_PATTERNS.max() + 1)[:, None]) * float(not plain)
         squares = (members @ _products(left)).reshape(-1, PARTS, PARTS)
         covariances = (squares + PRIOR_BITS * pooled) / (members.sum(axis=1) + PRIOR_BITS)[:, None, None]
-        roots = np.linalg.cholesky(covariances * (DOF - 2) / DOF + LEAST_NOISE**2 * power * np.eye(PARTS))[_PATTERNS]
+        roots = np.linalg.cholesky(covariances * (DOF - 2) / DOF + LEAST_NOISE**2 * power * np.eye(PARTS))
         log_volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         means = _EDGES @ responses + departures[_ALIKE]
         unexplained = float(np.mean(left**2) / (own.var(axis=0).mean() + 1e-12))
-        return cls(means, echo, np.linalg.inv(roots), log_volumes, unexplained)
+        return cls(means, echo, np.linalg.inv(roots)[_PATTERNS], log_volumes[_PATTERNS], unexplained)
 
     @classmethod
     def guessed(cls) -> Self:

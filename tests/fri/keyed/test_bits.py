@@ -65,6 +65,12 @@ def test_a_bit_of_few_frames_is_read_at_neither_their_rate_nor_its_alias(rate, f
     assert message.with_events(lights.on_grid(message.scene.events, frame_us)).counts() <= (0, 12)
 
 
+@pytest.mark.parametrize("pixels", [3, 20])
+def test_bits_that_alternate_are_not_read_at_a_third_of_their_rate(pixels):
+    message = sent(np.arange(400) % 2, 3000, np.random.default_rng(0), pixels, cutoff=500)
+    assert message.scene.results[2].bit_s == pytest.approx(1 / 3000, rel=1e-3)
+
+
 def test_a_staircase_on_a_clock_is_not_read_as_bits():
     random = np.random.default_rng(0)
     signs = random.permuted(np.tile([1, 1, -1, -1], (60, 1)), axis=1).ravel()
