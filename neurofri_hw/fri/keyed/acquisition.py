@@ -95,7 +95,7 @@ def acquire(
     """
     if len(times) < FEWEST_EDGES or times[-1] == times[0]:
         return None
-    times = unclumped(times, cycle)
+    times = unclumped(times, on, cycle)
     times = times - times[0]
     if not nominal:
         fastest = min(fastest, (1 - 2 * NEAR) / max(cycle, 1 / FASTEST))
@@ -113,13 +113,14 @@ def acquire(
 
 
 def _best(times: np.ndarray, on: np.ndarray, lines: list[_Line]) -> tuple[_Line, Acquired] | None:
+    """Of those that fit equally well, the first."""
     tried = [(line, one) for line in lines if (one := _trained(times, on, line, TRIAL_BITS))]
     # A light that repeats also fits a slower clock, with several of its edges inside each bit.
     cycle = min((one.bit * np.median(one.cycles) for _, one in tried if one.is_regular), default=np.inf)
     tried = [(line, one) for line, one in tried if 2 * one.bit < (1 + NEAR) * cycle]
     least = min((one.channel.unexplained for _, one in tried), default=0.0)
     good = [(line, one) for line, one in tried if one.channel.unexplained < least + AS_GOOD]
-    best = min(good, key=lambda pair: pair[0].rate, default=None)
+    best = good[0] if good else None
     # This comes last, or else a slower clock that misses most edges would stand in for the true one.
     return best if best and best[1].events >= FEWEST_EVENTS else None
 
@@ -135,14 +136,19 @@ def _anywhere(times: np.ndarray, on: np.ndarray, slowest: float, fastest: float)
     found = _lines(times, on, slowest, fastest)
     under = [_Line(hertz, cycles) for hertz in found[:1] for cycles in HARMONICS if hertz >= cycles * slowest]
     others = [hertz for hertz in found[1:] if not any(abs(hertz / line.rate - 1) < NEAR for line in under)]
-    return under + [_Line(hertz) for hertz in others]
+    return sorted(under + [_Line(hertz) for hertz in others], key=lambda line: line.rate)
 
 
 def _common_run(runs: np.ndarray) -> float:
-    """Any much faster clock fits sharp edges as well. But then its runs are all near multiples of the true bit."""
-    runs = runs[runs < 4 * np.median(runs)]  # a pause may have any length
-    bits = np.exp(np.arange(np.log(1.5), np.log(np.quantile(runs, 1 / 4, method="higher") + 0.5), NEAR / STEPS_NEAR))
-    coherence = np.cos(2 * np.pi * runs / bits[:, None]).mean(axis=1)
+    """Any much faster clock fits sharp edges as well. But then its runs are all near multiples of the true bit.
+
+    Rising and falling edges each have their own latency, so the runs are taken in pairs.
+    """
+    shortest = np.mean([np.quantile(runs[lit::2], 1 / 4, method="higher") for lit in (0, 1)])
+    cycles = runs[1:] + runs[:-1]
+    cycles = cycles[cycles < 3 * np.median(cycles)]  # a pause may have any length
+    bits = np.exp(np.arange(np.log(1.5), np.log(shortest + 0.5), NEAR / STEPS_NEAR))
+    coherence = np.cos(2 * np.pi * cycles / bits[:, None]).mean(axis=1)
     peaks = (coherence > COHERENT) & (coherence == ndimage.maximum_filter1d(coherence, 4 * STEPS_NEAR + 1))
     return float(bits[peaks].max(initial=1))
 

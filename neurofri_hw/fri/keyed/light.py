@@ -65,7 +65,7 @@ class KeyedLight:
 
     def _prepared(self, window: Arrivals) -> Arrivals:
         on = window.on ^ self._flipped[self._layout.signal_of[window.channels]] if self._flipped.any() else window.on
-        return replace(window, times=unclumped(window.times, self._cycle), on=on)
+        return replace(window, times=unclumped(window.times, on, self._cycle), on=on)
 
     def fit(self, window: Arrivals) -> Fitted:
         if (link := self._link) is None:

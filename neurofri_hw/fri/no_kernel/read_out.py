@@ -20,6 +20,12 @@ def _clumps(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return firsts, np.diff(firsts, append=len(times)), gaps[firsts]
 
 
+def _in_one_burst(firsts: np.ndarray, sizes: np.ndarray, on: np.ndarray) -> np.ndarray:
+    """Whether each clump is crowded, and goes on with the polarity of a crowded one before it."""
+    crowded = sizes >= CROWDED
+    return np.asarray(crowded & np.append(False, crowded[:-1] & (on[firsts[1:] - 1] == on[firsts[1:]]))[: len(firsts)])
+
+
 def read_out_cycle(times: np.ndarray, on: np.ndarray) -> float:
     """The longest usual silence between the clumps of one burst, or 0 if the events do not come in clumps.
 
@@ -29,21 +35,20 @@ def read_out_cycle(times: np.ndarray, on: np.ndarray) -> float:
     if len(steps) >= FEWEST_STEPS and (frame := np.gcd.reduce(steps) * MICROSECOND) > ROW_TIME:
         return float(frame)
     firsts, sizes, gaps = _clumps(times)
-    lengths, crowded = times[firsts + sizes - 1] - times[firsts], sizes >= CROWDED
-    follows = np.append(False, crowded[:-1] & (on[firsts[1:] - 1] == on[firsts[1:]]))[: len(firsts)]
-    typical = crowded & follows & (gaps > lengths) & (gaps < LONGEST_PACKET)
+    lengths = times[firsts + sizes - 1] - times[firsts]
+    typical = _in_one_burst(firsts, sizes, on) & (gaps > lengths) & (gaps < LONGEST_PACKET)
     if typical.sum() < FEWEST_STEPS or sizes[typical].sum() < CLUMPED * len(times):
         return 0.0
     return float(np.quantile(gaps[typical], USUAL))
 
 
-def unclumped(times: np.ndarray, cycle: float) -> np.ndarray:
+def unclumped(times: np.ndarray, on: np.ndarray, cycle: float) -> np.ndarray:
     """Each clump's events, spread evenly back over the silence before it. They stay in order."""
     if not cycle:
         return times
     firsts, sizes, gaps = _clumps(times)
     waited = 1 - (np.arange(len(times)) - np.repeat(firsts, sizes) + 0.5) / np.repeat(sizes, sizes)
-    # The cycle grows with the load on the whole sensor, so the crowded clumps nearby show how long it is now.
-    crowded = (sizes >= CROWDED) & (np.roll(sizes, 1) >= CROWDED) & (gaps < SLOWEST * cycle)
-    cycles = np.maximum(ndimage.median_filter(np.where(crowded, gaps, 0), NEARBY), cycle)
+    # The cycle grows with the load on the whole sensor, so the bursts nearby show how long it is now.
+    measured = _in_one_burst(firsts, sizes, on) & (gaps < SLOWEST * cycle)
+    cycles = np.maximum(ndimage.median_filter(np.where(measured, gaps, 0), NEARBY), cycle)
     return np.asarray(times - waited * np.repeat(np.minimum(gaps, cycles), sizes))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from neurofri_hw.core.events import SourceInfo
+from neurofri_hw.fri.keyed.acquisition import _common_run
 from neurofri_hw.fri.keyed.serial import Frame
 from neurofri_hw.rig.load import amended
 from tests import lights, messages
@@ -69,6 +70,13 @@ def test_a_bit_of_few_frames_is_read_at_neither_their_rate_nor_its_alias(rate, f
 def test_bits_that_alternate_are_not_read_at_a_third_of_their_rate(pixels):
     message = sent(np.arange(400) % 2, 3000, np.random.default_rng(0), pixels, cutoff=500)
     assert message.scene.results[2].bit_s == pytest.approx(1 / 3000, rel=1e-3)
+
+
+@pytest.mark.parametrize("late", [0, 1])
+def test_a_clock_of_twice_the_rate_is_noticed_whatever_the_latencies(late):
+    runs = np.random.default_rng(0).geometric(0.5, 200)
+    assert _common_run(runs) == 1
+    assert _common_run(2 * runs + late * np.tile([1, -1], 100)) == pytest.approx(2, rel=0.01)
 
 
 def test_a_staircase_on_a_clock_is_not_read_as_bits():

@@ -14,13 +14,13 @@ def clumps(gaps_us, size=20):
 def test_clumps_are_spread_evenly_also_where_the_cycle_grows():
     times = clumps([101] * 200 + [233] * 10 + [101] * 20)
     cycle = read_out_cycle(times, np.ones(len(times), bool))
-    steps = np.diff(unclumped(times, cycle))
+    steps = np.diff(unclumped(times, times > 0, cycle))
     assert cycle == pytest.approx(97e-6) and steps.min() > 0 and steps.max() < 15e-6
 
 
 def test_a_silence_is_not_filled():
     times = clumps([101] * 50 + [5000] + [101] * 50)
-    assert np.diff(unclumped(times, 97e-6)).max() > 4800e-6
+    assert np.diff(unclumped(times, times > 0, 97e-6)).max() > 4800e-6
 
 
 def test_frames_are_a_cycle_and_free_events_have_none():
