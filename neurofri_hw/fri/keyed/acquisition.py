@@ -28,8 +28,8 @@ HARMONICS = 1, 2, 3
 TRIAL_BITS, LESSON_BITS = 400, 2500  # that a line is tried on, and that the channel is learned from
 STEADY_BITS = 80  # the standard deviation of the stretch over which the line's phase is measured
 MOST_UNEXPLAINED = 0.4  # of the counts' variance. Bits that are laid on noise, or on a wrong clock, leave more
-FOLLOWED = 0.25  # of a keyed light's edges turn each of its pixels. Passing motion makes many events but few turns
 AS_GOOD = 0.01  # of that variance: of two clocks that differ by less, the slower is taken
+FOLLOWED = 0.25  # of a keyed light's edges turn each of its pixels. Passing motion makes many events but few turns
 COHERENT = 0.6  # the mean cosine of the runs' phases, on a clock that they keep to a sixth of a bit
 STEPS_NEAR = 8  # lengths of a bit are tried within NEAR of each other
 FEWEST_EDGES = 8
@@ -116,8 +116,8 @@ def _best(times: np.ndarray, on: np.ndarray, lines: list[_Line]) -> tuple[_Line,
     """Of those that fit equally well, the first."""
     tried = [(line, one) for line in lines if (one := _trained(times, on, line, TRIAL_BITS))]
     # A light that repeats also fits a slower clock, with several of its edges inside each bit.
-    cycle = min((one.bit * np.median(one.cycles) for _, one in tried if one.is_regular), default=np.inf)
-    tried = [(line, one) for line, one in tried if 2 * one.bit < (1 + NEAR) * cycle]
+    repeat = min((one.bit * np.median(one.cycles) for _, one in tried if one.is_regular), default=np.inf)
+    tried = [(line, one) for line, one in tried if 2 * one.bit < (1 + NEAR) * repeat]
     least = min((one.channel.unexplained for _, one in tried), default=0.0)
     good = [(line, one) for line, one in tried if one.channel.unexplained < least + AS_GOOD]
     best = good[0] if good else None
