@@ -200,6 +200,21 @@ def test_noise_is_no_message(bit_rate, pooled):
     assert not any(r.bits or r.delays_s for r in Scene(clocked(bit_rate=bit_rate), events, None, None).results)
 
 
+def test_single_events_in_turn_are_no_message():
+    """One noisy pixel makes those, and its frames put them on a clock."""
+    times = np.cumsum(np.random.default_rng(0).geometric(0.1, 150)) / 2000
+    events = from_columns(times, np.zeros(150, int), np.arange(150) % 2 == 0)
+    assert not any(result.bits for result in Scene(clocked(bit_rate=2000), events, None, None).results)
+
+
+def test_a_flash_costs_only_the_bits_around_it_in_a_long_window():
+    message, random = plain(3000), np.random.default_rng(1)
+    times = np.repeat([1.13, 1.23, 1.33], 1500) + 2e-4 * random.random(4500)
+    flashes = times, random.integers(0, 64, 4500), np.ones(4500, bool)
+    read = message.with_events(joined(message.scene.events, *flashes)).read(period=0.1)
+    assert all("?" in read[bit - 1 : bit + 2] for bit in (2260, 2460, 2660)) and (read == "?").sum() < 3 * 70
+
+
 def test_bursts_that_turn_no_pixel_are_no_message():
     """As when things pass by: each burst comes from other pixels."""
     message = plain()
