@@ -51,6 +51,10 @@ class EdgeLight:
         """In the last lesson."""
         return int(self._seen.sum())
 
+    @property
+    def _alternates(self) -> bool:
+        return self.out_of_turn <= IN_TURN
+
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         anchors = windows[-ANCHORS:] if anchored else ()
         before = [self._edges(self._guessed(self._prepared(window))) for window in anchors]
@@ -77,7 +81,6 @@ class EdgeLight:
         sides = [edges["side"] for edges in found]
         repeated = sum(int((side[1:] == side[:-1]).sum()) for side in sides)
         self.out_of_turn = repeated / max(sum(map(len, sides)), 1)  # the share of edges with the last one's sign
-        self._alternates = self.out_of_turn <= IN_TURN
         inside = [window.between(0, window.period) for window in prepared]
         phases, on = np.concatenate([w.times for w in inside]), np.concatenate([w.on for w in inside])
         self._modulated = self._problem.repeats and not is_only_background(

@@ -32,6 +32,8 @@ AS_GOOD = 0.01  # of that variance: of two clocks that differ by less, the slowe
 FOLLOWED = 0.25  # of a keyed light's edges turn each of its pixels. Passing motion makes many events but few turns
 COHERENT = 0.6  # the mean cosine of the runs' phases, on a clock that they keep to a sixth of a bit
 STEPS_NEAR = 8  # lengths of a bit are tried within NEAR of each other
+LEAST_MULTIPLE = 1.5  # of a clock's bit that is tried. Whole runs fit any length near one
+PAUSED = 3.0  # times the usual pair of runs: a longer one holds a pause, which may have any length
 FEWEST_EDGES = 8
 FEWEST_EVENTS = 2.0  # of an edge, on average. With fewer, any sparse noise would spell a message
 
@@ -74,11 +76,11 @@ class _Line(NamedTuple):
     """A line in the spectrum, as a bit clock."""
 
     hertz: float
-    cycles: int = 1  # in a bit
+    harmonic: int = 1  # of the bit rate
 
     @property
     def rate(self) -> float:
-        return self.hertz / self.cycles
+        return self.hertz / self.harmonic
 
 
 def acquire(
@@ -127,14 +129,14 @@ def _best(times: np.ndarray, on: np.ndarray, lines: list[_Line]) -> tuple[_Line,
 
 def _near(times: np.ndarray, on: np.ndarray, nominal: float) -> list[_Line]:
     """Bytes that each start at a phase of their own make no line, so the rate is tried as it is too."""
-    bands = {cycles: (cycles * nominal * (1 - NEAR), cycles * nominal * (1 + NEAR)) for cycles in HARMONICS[:2]}
-    found = [_Line(hertz, cycles) for cycles, band in bands.items() for hertz in _lines(times, on, *band)]
+    bands = {n: (n * nominal * (1 - NEAR), n * nominal * (1 + NEAR)) for n in HARMONICS[:2]}
+    found = [_Line(hertz, n) for n, band in bands.items() for hertz in _lines(times, on, *band)]
     return [*found, _Line(nominal)]
 
 
 def _anywhere(times: np.ndarray, on: np.ndarray, slowest: float, fastest: float) -> list[_Line]:
     found = _lines(times, on, slowest, fastest)
-    under = [_Line(hertz, cycles) for hertz in found[:1] for cycles in HARMONICS if hertz >= cycles * slowest]
+    under = [_Line(hertz, n) for hertz in found[:1] for n in HARMONICS if hertz >= n * slowest]
     others = [hertz for hertz in found[1:] if not any(abs(hertz / line.rate - 1) < NEAR for line in under)]
     return sorted(under + [_Line(hertz) for hertz in others], key=lambda line: line.rate)
 
@@ -146,8 +148,8 @@ def _common_run(runs: np.ndarray) -> float:
     """
     shortest = np.mean([np.quantile(runs[lit::2], 1 / 4, method="higher") for lit in (0, 1)])
     cycles = runs[1:] + runs[:-1]
-    cycles = cycles[cycles < 3 * np.median(cycles)]  # a pause may have any length
-    bits = np.exp(np.arange(np.log(1.5), np.log(shortest + 0.5), NEAR / STEPS_NEAR))
+    cycles = cycles[cycles < PAUSED * np.median(cycles)]
+    bits = np.exp(np.arange(np.log(LEAST_MULTIPLE), np.log(shortest + 0.5), NEAR / STEPS_NEAR))
     coherence = np.cos(2 * np.pi * cycles / bits[:, None]).mean(axis=1)
     peaks = (coherence > COHERENT) & (coherence == ndimage.maximum_filter1d(coherence, 4 * STEPS_NEAR + 1))
     return float(bits[peaks].max(initial=1))
@@ -197,9 +199,9 @@ def _places(times: np.ndarray, on: np.ndarray, line: _Line) -> np.ndarray:
     cycles, steepness = times * line.hertz, _steepness(times, on, 1 / (line.hertz * SAMPLES))
     by_cycle = np.pad(steepness, (0, -len(steepness) % SAMPLES)).reshape(-1, SAMPLES)
     phasors = by_cycle @ np.exp(-2j * np.pi * np.arange(SAMPLES) / SAMPLES)
-    phases = np.unwrap(np.angle(ndimage.gaussian_filter1d(phasors, STEADY_BITS * line.cycles)))
+    phases = np.unwrap(np.angle(ndimage.gaussian_filter1d(phasors, STEADY_BITS * line.harmonic)))
     cycles += np.interp(cycles, np.arange(len(phases)), phases / (2 * np.pi))
-    return np.asarray((cycles - cycles[0]) / line.cycles)
+    return np.asarray((cycles - cycles[0]) / line.harmonic)
 
 
 def _trained(times: np.ndarray, on: np.ndarray, line: _Line, most_bits: int) -> Acquired | None:

@@ -41,7 +41,8 @@ class FreeLight:
         if self._free.sketchy or self._free.has_ramps or self._free.out_of_turn > MISSED:
             self._clocked.learn(windows)
             # Bits cannot describe a light with more than two levels, and would lose some of its edges.
-            if self._clocked.edges > (0 if self._is_read_by_rows(windows) else self._free.edges):
+            found = self._clocked.edges
+            if found > self._free.edges or (found and self._is_read_by_rows(windows)):
                 self._chosen = self._clocked
 
     def _is_read_by_rows(self, windows: Sequence[Arrivals]) -> bool:

@@ -19,10 +19,11 @@ FRONT = 0.3  # of the most that a bit can hold of its edge's events
 def trained(parts: np.ndarray) -> tuple[Channel, Lesson]:
     """`parts` has a row for each cell, as `parts_of` gives them."""
     settled = (_settled(guess, parts, PLAIN_ROUNDS, plain=True) for guess in _first_guesses(parts))
-    starts = [_in_phase(_settled(_learned(path, parts), parts, 1), parts) for path in settled]
-    best = max(starts, key=_log_likelihood)
+    reread = (best_path(_learned(path, parts).costs(parts)) for path in settled)
+    best = max((_in_phase(path, parts) for path in reread), key=_log_likelihood)
     path = _settled(Channel.learned(best), parts, FULL_ROUNDS)
-    return _learned(path, parts), Lesson(path.states, parts[path.ends])
+    lesson = Lesson(path.states, parts[path.ends])
+    return Channel.learned(lesson), lesson
 
 
 def _learned(path: Path, parts: np.ndarray, plain: bool = False) -> Channel:
