@@ -21,7 +21,6 @@ from neurofri_hw.rig.load import as_rig, parse_rig
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.scanning import sample
-from neurofri_hw.stream.several import SeveralLights
 from neurofri_hw.stream.windows import Decoded, windows_of
 
 _log = logging.getLogger(__name__)
@@ -79,27 +78,23 @@ def _opened(source: Any, rig: Rig | None, options: dict[str, Any]) -> Iterator[E
             warnings.warn(f"{opened.info.name}: {warning}", stacklevel=4)
 
 
-def scan(source: Any, *, duration: float = sample.SCAN_S, **options: Any) -> list[PeriodicSource]:
-    """The lights that blink, flicker or are keyed, strongest first.
+def scan(source: Any, *, duration: float | None = None, **options: Any) -> list[PeriodicSource]:
+    """The lights that blink, flicker or are keyed, and what spins or swings, strongest first.
 
     Args:
         source: What `open_source` takes, or what it returns.
-        duration: How many seconds to look at. They must hold four periods or more.
+        duration: How many seconds to look at. They must hold four periods or more. By default the first two, and then
+            more until something is found or a file ends. A device is watched for up to 16 s.
         options: For `open_source`.
     """
-    from neurofri_hw.scanning import lights
+    from neurofri_hw.scanning.search import LONGEST_LOOK, Search
 
-    if not 0 < duration < inf:
+    if duration is not None and not 0 < duration < inf:
         raise RigError("the duration must be above 0")
     with _opened(source, None, options) as opened, one_blas_thread():
-        return [one.source for one in lights.scan(sample.first_moments(opened, opened.info, duration), opened.info)]
-
-
-def _handed_over(batches: list[EventBatch]) -> Iterator[EventBatch]:
-    """So that each is freed once it is decoded."""
-    batches.reverse()
-    while batches:
-        yield batches.pop()
+        search = Search(sample.without_a_stale_start(opened, opened.info), opened.info, duration or sample.SCAN_S)
+        steps = 1 if duration else LONGEST_LOOK if opened.info.live else inf
+        return [one.source for one in search.run(steps).sources]
 
 
 def stored_rig(info: SourceInfo) -> Rig | None:
@@ -136,23 +131,20 @@ def decoded_windows(
         batches = sample.without_a_stale_start(batches, info)
     if rig:
         return windows_of(batches, decoder_for(rig, info, method))
-    from neurofri_hw.scanning import lights, suggest
+    from neurofri_hw.scanning.following import all_followed
+    from neurofri_hw.scanning.search import Search
+    from neurofri_hw.scanning.suggest import suggest
 
-    taken = sample.gather(batches, info, sample.SCAN_S)
-    events, batches = sample.sample_of(taken, info, sample.SCAN_S), chain(_handed_over(taken), batches)
-    if not (found := lights.scan(events, info)):
-        remedy = "check the light, scan for longer with `neurofri scan --duration`, or give a rig"
+    search = Search(batches, info, tell=tell)
+    if not (sighting := search.run()).sources:
         if info.format == TRACE_FORMAT:
             raise NothingFound(f"{info.name}: no pulse stands out of this trace; give a rig with its signal.pulse")
-        raise NothingFound(f"{info.name} holds no rig, and nothing periodic or keyed was found in it; {remedy}")
-    if not every_light:
-        chosen = suggest.suggest(found, events, info)
-        others = f"; --all follows the other {len(chosen.others)} too" * bool(chosen.others)
-        tell(f"no rig was given, so a scan chose {chosen.summary}; `neurofri scan --write-rig` saves it{others}")
-        return windows_of(batches, decoder_for(chosen.rig, info, method))
-    each = suggest.suggest_each(found, events, info)
-    for chosen in each:
-        tell(f"a scan chose {chosen.summary}")
-    return windows_of(
-        batches, SeveralLights([(one.sources[0].region, decoder_for(one.rig, info, method)) for one in each])
-    )
+        nothing = f"nothing periodic or keyed was found in its {search.lookout.seconds:.3g} s"
+        raise NothingFound(f"{info.name} holds no rig, and {nothing}; check the light, or give a rig")
+    if every_light:
+        return all_followed(search, info, method, tell)
+    chosen = suggest(sighting.sources, sighting.events, info)
+    others = f"; --all follows the other {len(chosen.others)} too" * bool(chosen.others)
+    saved = f"`neurofri scan --write-rig` saves it{others}"
+    tell(f"no rig was given, so a scan chose {chosen.summary}; it {search.extent}; {saved}")
+    return windows_of(chain(search.replay(), search.rest()), decoder_for(chosen.rig, info, method))

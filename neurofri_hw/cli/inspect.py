@@ -2,6 +2,7 @@
 
 import json
 import threading
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +10,7 @@ import typer
 
 from neurofri_hw.cli import options as o
 from neurofri_hw.cli.console import complain, on_interrupt, progress, watched
-from neurofri_hw.report.text import aligned, printable
+from neurofri_hw.report.text import aligned, measured, printable
 
 if TYPE_CHECKING:
     from neurofri_hw.acquire.session import Session
@@ -74,7 +75,10 @@ def scan(
     time_unit: o.TimeUnit = None,
     sample_rate: o.SampleRate = None,
 ) -> None:
-    """Find what blinks in the first two seconds: regions and periods, strongest first. Or a trace's pulse."""
+    """Find what blinks, spins or swings: regions and rates, strongest first. Or a trace's pulse.
+
+    It looks at two seconds, and further until it finds something. With --duration, it looks at just that much.
+    """
     from dataclasses import asdict
 
     from neurofri_hw.acquire.opening import open_session
@@ -83,8 +87,8 @@ def scan(
     from neurofri_hw.recordings.file_source import ReadOptions
     from neurofri_hw.recordings.output import check_free, create, writing
     from neurofri_hw.recordings.summary import activity
-    from neurofri_hw.scanning import lights as scanning
-    from neurofri_hw.scanning.sample import first_moments
+    from neurofri_hw.scanning.sample import SCAN_S, without_a_stale_start
+    from neurofri_hw.scanning.search import Search
 
     o.check_plot(plot, source, rig, write_rig, force=force)
     if write_rig:
@@ -92,16 +96,16 @@ def scan(
         o.check_report(write_rig, source, force=True)
     read, length = (
         ReadOptions(stream, sensor, columns, time_unit, o.hertz(sample_rate)),
-        o.seconds(duration) or LIVE_LOOK_S,
+        o.seconds(duration),
     )
     session = open_session(Request(source, o.optional_rig(rig), read, length), decoding=False)
     if chosen_rig(session.info) and (write_rig or not as_json):
         session.close()
         return _scanned_trace(session, write_rig, force)
-    with watched(session, "reading") as batches:
-        events = first_moments(batches, session.info, length)
-    with progress("scanning"):
-        found = scanning.scan(events, session.info)
+    with watched(session, "scanning") as batches:
+        search = Search(without_a_stale_start(batches, session.info), session.info, length or SCAN_S, _note)
+        sighting = search.run(1 if length else inf)
+    found, events = sighting.sources, sighting.events
     sources = [one.source for one in found]
     if as_json:
         print(json.dumps([asdict(source) for source in sources]))
@@ -112,11 +116,8 @@ def scan(
 
         with writing(plot):
             plot_scan(plot, Path(session.info.name).name, activity(events, session.info), sources)
+    _note(search.extent if found else f"nothing periodic or keyed was found; it {search.extent}; check the light")
     if not found:
-        complain(
-            "note",
-            "nothing periodic or keyed was found; check the light, or raise --duration to hold four periods or more",
-        )
         raise typer.Exit(1 if write_rig else 0)
     if write_rig:
         from neurofri_hw.scanning.suggest import suggest
@@ -130,12 +131,16 @@ def scan(
         )
 
 
+def _note(message: str) -> None:
+    complain("note", message)
+
+
 def _listed(sources: "list[PeriodicSource]") -> str:
     rows = [
         (
             str(list(s.region)),
             f"{s.period_s:.6g}",
-            f"{1 / s.period_s:.5g}",
+            measured(1 / s.period_s, s.period_std_s / s.period_s**2) if s.period_std_s else f"{1 / s.period_s:.5g}",
             f"{s.strength:.0f}",
             "keyed; its bit" * s.keyed,
         )

@@ -34,6 +34,9 @@ class Result:
     repeats: bool = field(default=True, repr=False, compare=False)
     bit_std_s: float | None = field(default=None, repr=False, compare=False)  # internal, for the summary
     counted: bool = field(default=False, repr=False, compare=False)  # internal: amplitudes count a camera's events
+    folds: int = field(default=1, repr=False, compare=False)  # internal: periods in the window
+    blades: int | None = field(default=None, repr=False, compare=False)  # internal: periods in a revolution
+    source: int = field(default=0, repr=False, compare=False)  # internal: two sources may share a region
 
     @property
     def ok(self) -> bool:
@@ -99,3 +102,4 @@ class PeriodicSource:
     period_s: float
     strength: float
     keyed: bool = False  # it does not repeat, and `period_s` is the length of its bit
+    period_std_s: float | None = None

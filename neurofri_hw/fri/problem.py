@@ -45,6 +45,8 @@ class Problem:
     bit_rate: float | Literal["auto"] | None = None  # of a keyed light, whose steps lie near a clock
     frame: Frame | None = None  # of its bytes
     clockless: bool = False  # a bit clock was sought already, and none was found
+    folds: int = 1  # periods in a window
+    blades: int | None = None  # periods in one revolution of a rotor
 
     @property
     def may_keep_a_clock(self) -> bool:

@@ -37,7 +37,7 @@ SOLVERS = (  # the first that suits is taken
     Solver(lambda problem: problem.filtered and problem.sensor.camera, "lit_bench.choice", "CameraEstimator"),
     Solver(lambda problem: problem.filtered, "delays.filtered"),
     Solver(lambda problem: problem.bit_rate is not None, "keyed.light", learns=True),
-    Solver(lambda problem: problem.learned, "no_kernel.shape", learns=True),
+    Solver(lambda problem: problem.learned, "periodic.light", learns=True),
     Solver(
         lambda problem: problem.steps and problem.sensor.camera and problem.may_keep_a_clock, "keyed.free", learns=True
     ),

@@ -1,92 +1,100 @@
-"""Following a repeating signal's innovations from window to window, in constant memory."""
+"""A repeating signal's innovations over a run, in constant memory: their rate, their places and their scatter."""
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neurofri_hw.core.results import Result
+from neurofri_hw.fri.inference.clock import Clock
+from neurofri_hw.fri.inference.following import Follower, Tick
+from neurofri_hw.fri.inference.rate import Rate, Stretch
 
-BLOCK = 256  # rows that wait to be folded into the triangular factor
-TREND = 3  # terms: a phase, a rate and a drift
-FEWEST_FOR_DRIFT = 8
+BLOCK = 256  # rows that wait to be added to the sums
 # A signal repeats if this share of its windows has one count, and they scatter by less than this share of a spacing.
 USUAL_COUNT, STEADY = 0.7, 0.05
+PERIOD_ERROR, MOST_SLIDE = 0.01, 0.05  # of a period: how far off a rig's may be, if a window's delays slide no more
+MOST_STRETCHES = 32  # the longest are kept
+AGREE = 3.0  # standard deviations; a stretch whose rate is so near to the longest one's is averaged with it
 
 
-class Follower:
-    """Of windows with one count. Each innovation's time is fitted against the number of periods gone by."""
+def _follower_from(first: Result) -> Follower:
+    error = min(PERIOD_ERROR, MOST_SLIDE / first.folds)
+    return Follower(Clock(first.period_s, error * first.period_s, every=first.folds))
 
-    def __init__(self, first: Result) -> None:
-        self.count, self.period, self.windows = len(first.delays_s), first.period_s, 0
-        self._origin, self.cycle, self._last_start = first.start_s, 0, first.start_s
-        self._last = list(first.delays_s)  # each innovation's time, less the whole periods
-        self._start = first.delays_s[0]
+
+def _tick(follower: Follower, result: Result, origin: float) -> Tick | None:
+    middle = result.start_s - origin + (result.folds - 1) // 2 * result.period_s
+    noises = result.delay_noise_s or result.delay_std_s
+    return follower.follow([middle + delay for delay in result.delays_s], [noise**2 for noise in noises])
+
+
+class Steadiness:
+    """Of windows with one count. Where the signal need not repeat, its delays are taken from each window's start."""
+
+    def __init__(self, first: Result, repeats: bool) -> None:
+        self.count, self.period, self.windows, self.in_step = len(first.delays_s), first.period_s, 0, 0
+        self._origin, self._follower = first.start_s, _follower_from(first) if repeats else None
+        self._stretches: list[Stretch] = []
         self._rows: list[list[float]] = []
-        self._factor: np.ndarray = np.empty((0, TREND + self.count))
-        self._details: list[list[float]] = []
-        self._first_delays, self._sums = np.array(first.delays_s), np.zeros((4, self.count))
+        self._first: np.ndarray | None = None  # the first row, which the others are taken from
+        self._sums, self._products = np.zeros((5, self.count)), np.zeros((self.count, self.count))
+        self._taken, self._scatter = 0, 0.0
 
-    def add(self, result: Result) -> tuple[list[float], list[int]]:
-        """Returns each innovation's time less the whole periods, and its place among the result's."""
-        period, count = self.period, self.count
-        if result.start_s < self._last_start:  # the clock was reset, so the time between is unknown
-            self._origin = result.start_s + result.delays_s[0] - self._last[0] - (self.cycle + 1) * period
-        times, self._last_start = [result.start_s - self._origin + delay for delay in result.delays_s], result.start_s
-
-        def moves(turn: int) -> list[float]:
-            return [
-                (times[(k + turn) % count] - last + period / 2) % period - period / 2
-                for k, last in enumerate(self._last)
-            ]
-
-        turn, moved = 0, moves(0)
-        if max(map(abs, moved)) > period / count / 8:  # one may have gone over the window's border
-            turn = min(range(count), key=lambda turn: sum(move**2 for move in moves(turn)))
-            moved = moves(turn)
-        order = [(k + turn) % count for k in range(count)]
-        self._last = [last + move for last, move in zip(self._last, moved)]
-        self.cycle, self.windows = round((times[turn] - self._last[0]) / period), self.windows + 1
-        # One that has gone over the border belongs to another cycle, and has slid by one more period's worth.
-        slide = (self._last[0] - self._start) / max(self.cycle, 1)
-        own = [last - slide * (round((times[k] - last) / period) - self.cycle) for k, last in zip(order, self._last)]
-        self._rows.append([1.0, self.cycle, self.cycle**2 / 2, *own])
+    def add(self, result: Result) -> None:
+        self.windows += 1
+        order, lags = list(range(self.count)), [delay / self.period for delay in result.delays_s]
+        if self._follower:
+            if (tick := _tick(self._follower, result, self._origin)) is None:
+                return
+            self._count_in(tick)
+            order, lags = tick.order, tick.lags
+        self.in_step += not self._follower or self.windows == 1 or self._follower.ticks > 1
         fields = result.delays_s, result.delay_noise_s or result.delay_std_s, result.delay_std_s, result.amplitudes[0]
-        self._details.append([field[k] or 0.0 for field in fields for k in order])
+        self._rows.append(lags + [field[k] or 0.0 for field in fields for k in order])
         if len(self._rows) >= BLOCK:
             self._fold()
-        return own, order
+
+    def _count_in(self, tick: Tick) -> None:
+        if not tick.is_first:
+            self._stretches[-1].add(tick.number, tick.time, tick.variance)
+            return
+        if len(self._stretches) >= MOST_STRETCHES:
+            self._stretches.remove(min(self._stretches, key=lambda stretch: stretch.ticks))
+        self._stretches.append(Stretch(tick.number, tick.time, tick.variance))
 
     def _fold(self) -> None:
-        if self._rows:
-            self._factor = np.asarray(np.linalg.qr(np.vstack((self._factor, self._rows)), "r"))
-            delays, noises, stds, amplitudes = np.reshape(self._details, (-1, 4, self.count)).transpose(1, 0, 2)
-            around = (delays - self._first_delays + self.period / 2) % self.period - self.period / 2
-            self._sums += np.sum([around, noises**2, stds**2, amplitudes], axis=1)
-            self._rows, self._details = [], []
+        if not self._rows:
+            return
+        rows, self._rows = np.reshape(self._rows, (-1, 5, self.count)), []
+        self._first = rows[0] if self._first is None else self._first
+        lags, delays, noises, stds, amplitudes = rows.transpose(1, 0, 2)
+        lags = (lags - self._first[0] + 0.5) % 1 - 0.5
+        around = (delays - self._first[1] + self.period / 2) % self.period - self.period / 2
+        self._sums += np.sum([lags, around, noises**2, stds**2, amplitudes], axis=1)
+        self._products += lags.T @ lags
+        self._scatter += len(rows) * self._follower.clock.scatter**2 if self._follower else 0.0
+        self._taken += len(rows)
 
     def facts(self) -> dict[str, Any]:
         self._fold()
-        terms = TREND if self.windows >= FEWEST_FOR_DRIFT else min(self.windows, 2)
-        around, noises, stds, amplitudes = self._sums / self.windows
-        factor, times = self._factor[:terms, :terms], self._factor[:, TREND:]
-        shares = 1 / np.maximum(noises, 1e-60)
-        shares /= shares.sum()
-        inverse = np.zeros((TREND, terms))
-        inverse[:terms] = np.linalg.pinv(factor)
-        trend, means = inverse @ times[:terms] @ shares, times[0] / factor[0, 0]
-        at_the_middle = np.array([0, 1, self.cycle / 2])
-        period = self.period + at_the_middle @ trend
+        assert self._first is not None
+        taken, rates = self._taken, self._rates()
+        period = 1 / rates["rate_hz"] if rates else self.period
+        lags, around, noises, stds, amplitudes = self._sums / taken
+        covariance = (self._products - taken * np.outer(lags, lags)) / max(taken - 1, 1) * period**2
 
         def scatter(weights: np.ndarray) -> float | None:
-            spare = self.windows - terms
-            return float(np.linalg.norm(times[terms:] @ weights) / np.sqrt(spare)) if spare > 0 else None
+            """What all innovations share is the scatter about the clock."""
+            variance = weights @ covariance @ weights + weights.sum() ** 2 * self._scatter / taken
+            return float(np.sqrt(max(variance, 0))) if taken > (2 if self._follower else 1) else None
 
-        each = np.eye(self.count)
+        each, places = np.eye(self.count), (self._first[0] + lags) * period
         innovations = [
-            {"delay_s": float((self._first_delays[k] + around[k]) % self.period), "scatter_s": scatter(each[k])}
-            | {
+            {
+                "delay_s": float((self._first[1, k] + around[k]) % self.period),
+                "scatter_s": scatter(each[k]),
                 "noise_s": float(np.sqrt(noises[k])),
                 "std_s": float(np.sqrt(stds[k])),
                 "amplitude": float(amplitudes[k]),
@@ -94,41 +102,78 @@ class Follower:
             for k in range(self.count)
         ]
         # A distance's error: what changes averages out over the windows, and the rest does not.
-        variances = np.maximum(stds - noises, 0) + noises / self.windows
-        pairs = [(k, (k + 1) % self.count) for k in range(self.count - (self.windows < 2 or self.count < 2))]
+        variances = np.maximum(stds - noises, 0) + noises / taken
+        pairs = [(k, (k + 1) % self.count) for k in range(self.count - (not rates or self.count < 2))]
         distances = [
-            {"from": k, "to": later, "distance_s": float((means[later] - means[k]) % period)}
+            {"from": k, "to": later, "distance_s": float((places[later] - places[k]) % period)}
             | {"std_s": float(np.sqrt(variances[k] + variances[later])), "scatter_s": scatter(each[later] - each[k])}
             for k, later in pairs
         ]
-        facts: dict[str, Any] = {"innovations": innovations, "distances": distances}
-        noise = scatter(shares) or float(np.sqrt(shares**2 @ noises))
-        if self.windows > 1:
-            rate_std = noise * np.linalg.norm(at_the_middle @ inverse) / period**2
-            facts |= {"rate_hz": float(1 / period), "rate_std_hz": float(rate_std)}
-        if terms == TREND:
-            ppm = 1e6 * self.cycle / period
-            facts |= {
-                "drift_ppm": float(-ppm * trend[2]),
-                "drift_std_ppm": float(ppm * noise * np.linalg.norm(inverse[2])),
-            }
+        return {"innovations": innovations, "distances": distances} | rates
+
+    def _rates(self) -> dict[str, Any]:
+        measured = [(stretch, rate) for stretch in self._stretches if (rate := stretch.rate())]
+        if not measured:
+            return {}
+        longest, its = max(measured, key=lambda pair: pair[0].ticks)
+        hertz, std = _averaged([rate for _, rate in measured], its)
+        stretches = [
+            {"from_s": self._origin + one.begin, "to_s": self._origin + one.end}
+            | {"rate_hz": rate.hertz, "rate_std_hz": rate.std}
+            for one, rate in measured
+        ]
+        facts: dict[str, Any] = {"rate_hz": hertz, "rate_std_hz": std, "stretches": stretches}
+        if np.isfinite(its.drift_std):
+            ppm = 1e6 * (longest.end - longest.begin) / its.hertz
+            facts |= {"drift_ppm": ppm * its.drift, "drift_std_ppm": ppm * its.drift_std}
         return facts
 
 
-def about_their_means(results: Sequence[Result]) -> tuple[list[Result], np.ndarray, np.ndarray] | None:
-    """The windows of the usual count, each delay less its steady trend, and its noise. None if they do not repeat."""
+def _averaged(rates: list[Rate], leading: Rate) -> tuple[float, float]:
+    """Those that agree with the leading one. The error grows by Birge's ratio if they agree only barely."""
+    agreeing = [one[:2] for one in rates if abs(one.hertz - leading.hertz) <= AGREE * np.hypot(one.std, leading.std)]
+    values, stds = np.transpose(agreeing)
+    weights = stds**-2.0
+    mean = float(weights @ values / weights.sum())
+    birge = max(float(weights @ (values - mean) ** 2) / max(len(values) - 1, 1), 1)
+    return mean, float(np.sqrt(birge / weights.sum()))
+
+
+class Course(NamedTuple):
+    """The windows that a clock followed, for drawing."""
+
+    results: list[Result]
+    ticks: list[Tick]
+    hertz: np.ndarray  # what the clock knew after each
+    stds: np.ndarray
+
+
+def course_of(results: Sequence[Result]) -> Course | None:
+    """Of the windows of the usual count. None if they do not repeat."""
     found = [result for result in results if result.delays_s]
     counts = Counter(len(result.delays_s) for result in found).most_common(1)
     if not counts or counts[0][1] < max(USUAL_COUNT * len(found), 2):
         return None
     found = [result for result in found if len(result.delays_s) == counts[0][0]]
-    follower, cycles, times, noises = Follower(found[0]), [], [], []
+    follower, rows = _follower_from(found[0]), []
     for result in found:
-        own, order = follower.add(result)
-        cycles.append(follower.cycle)
-        times.append(own)
-        noises.append([(result.delay_noise_s or result.delay_std_s)[k] for k in order])
-    offsets, middle = np.array(times) - np.mean(times, axis=0), np.array(cycles) - np.mean(cycles)
-    offsets -= middle[:, None] * (middle @ offsets.mean(axis=1)) / max(middle @ middle, 1)  # the rate's own error
-    steady = offsets.std(axis=0) < np.maximum(STEADY * follower.period / follower.count, 3 * np.mean(noises, axis=0))
-    return (found, offsets, np.array(noises)) if steady.all() else None
+        if tick := _tick(follower, result, found[0].start_s):
+            rows.append((result, tick, follower.clock.period, follower.clock.period_std))
+    if sum(not row[1].is_first for row in rows) < USUAL_COUNT * (len(found) - 1):
+        return None
+    kept, ticks, periods, stds = zip(*rows)
+    return Course(list(kept), list(ticks), 1 / np.array(periods), np.array(stds) / np.square(periods))
+
+
+def about_their_means(results: Sequence[Result]) -> tuple[list[Result], np.ndarray, np.ndarray] | None:
+    """The windows that a clock followed, each delay less its stretch's trend, and its noise."""
+    if (course := course_of(results)) is None:
+        return None
+    found, ticks, period = course.results, course.ticks, 1 / float(np.mean(course.hertz))
+    numbers, common = np.array([(tick.number, tick.time) for tick in ticks]).T
+    for stretch in np.split(np.arange(len(ticks)), [n for n, tick in enumerate(ticks) if n and tick.is_first]):
+        powers = np.vander(numbers[stretch] - numbers[stretch].mean(), min(2 + (len(stretch) > 8), len(stretch)))
+        common[stretch] -= powers @ np.linalg.lstsq(powers, common[stretch])[0]
+    lags = (np.array([tick.lags for tick in ticks]) - ticks[0].lags + 0.5) % 1 - 0.5
+    noises = [[(r.delay_noise_s or r.delay_std_s)[k] for k in tick.order] for r, tick in zip(found, ticks)]
+    return found, common[:, None] + period * (lags - lags.mean(axis=0)), np.array(noises)

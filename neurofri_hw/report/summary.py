@@ -11,15 +11,17 @@ from typing import Any
 from neurofri_hw.core.results import Result
 from neurofri_hw.report.formats import WIDTH
 from neurofri_hw.report.message import Transcript, lines_of
-from neurofri_hw.report.steadiness import STEADY, USUAL_COUNT, Follower
+from neurofri_hw.report.steadiness import STEADY, USUAL_COUNT, Steadiness
 from neurofri_hw.report.text import aligned, measured, printable, time_text, time_unit
 
 MOST_REASONS, MOST_COUNTS, MOST_LISTED = 32, 8, 12
+IN_STEP = 0.6  # of the windows of a signal that repeats are where a clock expects them
+MOST_STRETCHES = 6
 SCALE = (
     "An amplitude is a lit pixel's events times its threshold. A pixel misses part of a fast step, "
     "so the light's own steps may be several times larger."
 )
-_OF_A_RATE = ("rate_hz", "rate_std_hz", "drift_ppm", "drift_std_ppm")
+_OF_A_RATE = ("rate_hz", "rate_std_hz", "drift_ppm", "drift_std_ppm", "rpm", "rpm_std")
 
 
 class _Light:
@@ -27,12 +29,13 @@ class _Light:
         self.statuses = Counter[str]()
         self._reasons: dict[str, Counter[str]] = defaultdict(Counter)
         self._examples: dict[str, str] = {}
-        self._followers: dict[int, Follower] = {}
+        self._followers: dict[int, Steadiness] = {}
         self._with_innovations = self._innovations = self._intervals = 0
         self._sum = self._squares = 0.0
         self._shortest = inf
         self._last: tuple[float, float] | None = None
         self._unexplained, self._repeats, self._counted = 0, True, False
+        self._blades: int | None = None
         self._transcript = Transcript()
 
     def add(self, result: Result, repeats: bool) -> None:
@@ -49,10 +52,10 @@ class _Light:
             self._last = None  # an innovation may be missing here
         if not (count := len(result.delays_s)):
             return
-        self._counted = result.counted
+        self._counted, self._blades = result.counted, result.blades
         self._with_innovations, self._innovations = self._with_innovations + 1, self._innovations + count
         if follow and count not in self._followers and len(self._followers) < MOST_COUNTS:
-            self._followers[count] = Follower(result)
+            self._followers[count] = Steadiness(result, repeats)
         if count in self._followers:
             self._followers[count].add(result)
         before = [] if self._last is None else [self._last[0] - result.start_s + self._last[1]]
@@ -74,10 +77,18 @@ class _Light:
             "unexplained": self._unexplained,
         }
         facts |= dict.fromkeys((*_OF_A_RATE, "on_time_s", "duty", "intervals"))
-        facts |= {"innovations": [], "distances": [], "counted": self._counted} | self._transcript.facts()
+        facts |= {
+            "stretches": [],
+            "innovations": [],
+            "distances": [],
+            "counted": self._counted,
+        } | self._transcript.facts()
         usual = max(self._followers.values(), key=lambda one: one.windows, default=None)
         if usual and usual.windows >= USUAL_COUNT * self._with_innovations:
-            steady = {key: fact for key, fact in usual.facts().items() if self._repeats or key not in _OF_A_RATE}
+            steady = usual.facts()
+            if self._blades and "rate_hz" in steady:
+                per_hertz = 60 / self._blades
+                steady |= {"rpm": per_hertz * steady["rate_hz"], "rpm_std": per_hertz * steady["rate_std_hz"]}
             if self._is_steady(usual, steady["innovations"]):
                 return facts | steady | (_lamp(steady) if steps else {})
         if self._intervals:
@@ -86,9 +97,11 @@ class _Light:
             facts["intervals"] = {"mean_s": mean, "scatter_s": scatter, "shortest_s": self._shortest}
         return facts
 
-    def _is_steady(self, follower: Follower, innovations: list[dict[str, Any]]) -> bool:
+    def _is_steady(self, follower: Steadiness, innovations: list[dict[str, Any]]) -> bool:
         """Whether the windows hold the same innovations. If they need not, it takes a scatter to show that."""
         if not self._repeats and follower.windows > 1 and any(one["scatter_s"] is None for one in innovations):
+            return False
+        if follower.in_step < IN_STEP * follower.windows:
             return False
         slack = STEADY * follower.period / follower.count
         return all((one["scatter_s"] or 0) < max(slack, 3 * one["std_s"]) for one in innovations)
@@ -106,7 +119,7 @@ class Summary:
     """Takes results one by one, in memory that does not grow. `str` of it is what `neurofri decode` ends with."""
 
     def __init__(self) -> None:
-        self._lights: dict[tuple[int, ...], _Light] = defaultdict(_Light)
+        self._lights: dict[tuple[int, tuple[int, ...]], _Light] = defaultdict(_Light)
 
     def add(self, result: Result, *, steps: bool = True, repeats: bool = True) -> None:
         """Take one more window.
@@ -116,13 +129,15 @@ class Summary:
             steps: Whether a rise and a fall may be a lamp's edges.
             repeats: Whether the signal may repeat. If so, the results decide.
         """
-        light, self._steps = self._lights[tuple(result.region or ())], steps
+        light, self._steps = self._lights[result.source, tuple(result.region or ())], steps
         light.add(result, repeats and result.repeats)
 
     @property
     def lights(self) -> list[dict[str, Any]]:
         """A dict for each light, with the keys that docs/results.md lists."""
-        return [{"region": list(region) or None} | light.facts(self._steps) for region, light in self._lights.items()]
+        return [
+            {"region": list(region) or None} | light.facts(self._steps) for (_, region), light in self._lights.items()
+        ]
 
     def __str__(self) -> str:
         return "\n".join(line for light in self.lights for line in _lines(light))
@@ -140,6 +155,18 @@ def summarise(results: Iterable[Result]) -> Summary:
     return summary
 
 
+def _stretch_lines(stretches: list[dict[str, float]]) -> list[str]:
+    if len(stretches) < 2:
+        return []
+    origin = stretches[0]["from_s"]
+    longest = sorted(stretches, key=lambda one: one["from_s"] - one["to_s"])[:MOST_STRETCHES]
+    lines = ["The signal jumped or paused, so its cycles were counted in stretches:"]
+    for one in (one for one in stretches if one in longest):
+        rate = measured(one["rate_hz"], one["rate_std_hz"])
+        lines.append(f"  {one['from_s'] - origin:.4g} to {one['to_s'] - origin:.4g} s: {rate} Hz")
+    return lines
+
+
 def _lines(light: dict[str, Any]) -> list[str]:
     counts = ", ".join(f"{count} {status}" for status, count in light["statuses"].items())
     lines = [f"The light in {light['region']}"] * bool(light["region"]) + [f"Windows: {counts}"]
@@ -150,6 +177,9 @@ def _lines(light: dict[str, Any]) -> list[str]:
         drift = measured(light["drift_ppm"], light["drift_std_ppm"])
         drifting = f", drifting by {drift} ppm over the run" * (light["drift_ppm"] is not None)
         lines.append(f"Rate: {measured(light['rate_hz'], light['rate_std_hz'])} Hz{drifting}")
+    if light["rpm"]:
+        lines.append(f"Speed: {measured(light['rpm'], light['rpm_std'])} revolutions a minute")
+    lines += _stretch_lines(light["stretches"])
     if light["duty"]:
         lines.append(f"On for {time_text(light['on_time_s'], 5)}: a duty of {100 * light['duty']:.2f} %")
     if intervals := light["intervals"]:

@@ -22,6 +22,8 @@ def check_rules(rig: Rig) -> None:
     _kernel(rig)
     _sensor(rig)
     _need(not rig.channels.per_pixel or rig.channels.mode == "mimo", "channels.per_pixel", 'needs mode = "mimo"')
+    is_learned = rig.signal.model == "learned" and rig.sensor.kind.camera
+    _need(is_learned or not rig.emulator.blades, "emulator.blades", 'needs signal.model = "learned" and a camera')
     stimulus = rig.stimulus
     if stimulus.bit_rate:
         keyed = rig.signal.degree == 0 and not (rig.signal.repeats or rig.filtered or stimulus.delays)
@@ -74,6 +76,8 @@ def _signal(rig: Rig) -> None:
         _need(len(values) == 1 or rig.channels.mode == "mimo", "signal.pulse", several)
     elif pulse:
         _need(pulse.width, "signal.pulse.width", 'missing; give a time such as "10 ms"')
+    _need(not signal.near or signal.period == "auto", "signal.near", 'guides period = "auto"; remove one of them')
+    _need(not signal.blades or signal.repeats, "signal.blades", "is for a signal that repeats; remove it")
     if not signal.repeats:
         _need(signal.period != "auto", "signal.period", "with repeats = false it is the window's length; give a time")
         _need(rig.window.periods == 1, "window.periods", "a signal with repeats = false cannot be folded; give 1")

@@ -34,7 +34,7 @@ from neurofri_hw.rig.fields import (
 RIG_VERSION = 1
 SIGNS = {"any": 0, "positive": 1, "negative": -1}
 EMULATED_CAMERAS = {"davis346": "dv", "edvs": "edvs"}  # and their schemes
-MAX_COUNT, MAX_HARMONICS, MAX_REGIONS = 64, 128, 16384
+MAX_COUNT, MAX_HARMONICS, MAX_REGIONS, MAX_BLADES = 64, 128, 16384, 1000
 
 Region = tuple[int, int, int, int]
 Text = Annotated[str | None, checked(text)]
@@ -100,6 +100,8 @@ class SignalSection(Section):
     pulse: Pulse | None = None
     count: Annotated[int | Literal["auto"] | None, checked(or_word(whole(1, MAX_COUNT), "auto"))] = None
     period: Annotated[Fraction | Literal["auto"], checked(or_word(positive_time, "auto"))]
+    near: Span = None
+    blades: Annotated[int | None, checked(whole(1, MAX_BLADES))] = None
     repeats: Flag = True
     least_amplitude: Annotated[float | None, checked(number(0))] = None
     sign: Annotated[str, checked(choice(*SIGNS))] = "any"
@@ -207,6 +209,7 @@ class EmulatorSection(Section):
     flicker: Annotated[float, checked(number(0, 0.99))] = 0.0
     mains: Annotated[int, checked(whole(40, 70))] = 50
     lag: Duration = None
+    blades: Annotated[int | None, checked(whole(1, MAX_BLADES))] = None
     markers: Annotated[tuple[Marker, ...], checked(each(_marker, 0, 64))] = ()
 
 

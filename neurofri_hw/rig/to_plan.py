@@ -100,6 +100,8 @@ def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
         shapes=shapes if len(shapes := shapes_of(rig)) > 1 else (),
         bit_rate=signal.bit_rate,
         frame=frame_of(rig),
+        folds=rig.window.periods,
+        blades=signal.blades,
     )
     zero = _reported(info, "zero")
     initial = None if zero or sensor.initial is None or sensor.kind.camera else tuple(np.atleast_1d(sensor.initial))
@@ -117,6 +119,7 @@ def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
         reported_zeros=zero,
         start=rig.window.start,
         periods=rig.window.periods,
+        near=None if signal.near is None else float(signal.near),
         settled=settled,
         latency=(calibration.latency_s or 0.0) if calibration else 0.0,
         measured_pixels=np.array(calibration.pixels if calibration else ()).reshape(-1, 4),

@@ -12,10 +12,10 @@ from neurofri_hw.fri.keyed.acquisition import FEWEST_BITS, LESSON_BITS, acquire
 from neurofri_hw.fri.keyed.serial import Frame, Receiver
 from neurofri_hw.fri.no_kernel.noise import is_regular
 from neurofri_hw.fri.no_kernel.read_out import read_out_cycle
+from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.fri.signals import Spline
-from neurofri_hw.scanning.scene import Signed
 from neurofri_hw.stream.decoder import Decoder
 from neurofri_hw.stream.plan import Plan, Region
 from neurofri_hw.stream.windows import windows_of

@@ -1,162 +1,168 @@
-"""Finding what blinks: periods cell by cell, the pixels that follow each, and the lights that follow none."""
+"""Finding what repeats in a sample: the strongest rate, the pixels that carry it, and then the same in the rest."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from itertools import islice
+from math import hypot
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import PeriodicSource
+from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.keyed.serial import Frame
-from neurofri_hw.scanning.scene import Scene, Signed, add_lines
+from neurofri_hw.fri.periodic.search import APART, SIGMAS, Periodicity, periodicities, sharing_pixels
+from neurofri_hw.fri.periodic.spectrum import Signed
+from neurofri_hw.scanning.scene import GLOW, Place, Scene
 from neurofri_hw.stream.plan import Region
-from neurofri_hw.stream.spectrum import STEADY, Periodicity, find_periods
 
 MOST_SOURCES = 16
-MOST_PERIODS = 24
+TRIES = 6  # rates that are tried in the pixels that are left, before they are given up
+DIFFUSE = ("glow", "camera")
 SAME_RATE = 0.004
-FASTEST = 50e3  # hertz; a faster period is the clock's or the read-out's
+FASTEST = 25e3  # hertz; a camera's pixel follows nothing faster
 PATCH = 256  # pixels; strength counts no more of them, so that a lamp outranks the wall that it lights
-SURE = 7.0  # standard deviations
-MANY_PERIODS = 32  # motion does not keep a rate for so long; with fewer, each period has to look like the next
-ALIKE = 0.5  # their correlation
+STEADY = 8  # periods; what is seen for fewer may be something that passes by
+HALO = 2  # pixels around a source, which go with it
+ALIKE = 0.5  # the correlation of one period with the next
 SAME = 0.9  # and that of periods which leave no room for a message
 BINS_PER_PERIOD = 12
-SIDEBAND = 0.05  # motion puts lines this near to a flicker's
-READ_OUT_S = 2e-3  # a faster rhythm that ON and OFF events share is the read-out's
-LASTING = 5.0  # times what chance gives, the power of a line in each half of the sample
-AGREEING = 20  # periods, in effect
+READ_OUT_S = 2e-3  # a camera's frames, bus and supplies have faster rhythms than this
+LIVELIEST = 0.95  # this quantile of a region's pixels stands for those that see its source best
+RARELY = 8  # periods; pixels that turn less often than this do not see a rhythm for themselves
 LONGEST_RUN = 16  # bits from one edge to the next, on average over a message and its pauses
+LONG_MESSAGE = 100  # edges. Fewer may fall near some clock by chance, if the looks are many
 LAMP_EDGES = 3  # in a period; a byte of text has four to six
 MOST_EDGES = 32  # in a period; more are a message that happens to repeat
 
 
+Keying = Literal["any", "clocked", "none"]  # which keyed lights are sought
+
+
 class Found(NamedTuple):
     source: PeriodicSource
-    harmonics: np.ndarray  # the power at each
+    seen: Periodicity | None  # None for a keyed light
+    kind: str = "lamp"  # as its `Place` has it
     likeness: float = 0.0  # of one period to the next
     clocked: bool = False  # a keyed light's edges lie on a bit clock
     frame: Frame | None = None
 
+    @property
+    def is_the_cameras(self) -> bool:
+        """A fast rhythm that no pixel follows only times events that had other causes."""
+        return self.kind == "camera"
 
-def scan(events: EventBatch, info: SourceInfo) -> list[Found]:
+
+def scan(events: EventBatch, info: SourceInfo, skipping: tuple[Region, ...] = (), keyed: Keying = "any") -> list[Found]:
     """Strongest first, but after all others those that were seen for so few periods that they may be passing."""
     if len(events) < 2 or events.t[0] == events.t[-1]:
         return []
     scene = Scene(events, info)
-    found = _repeating(scene)
-    for region in scene.blinking():
-        found = _with_keyed(found, region, scene, events, info)
-    found.sort(key=lambda one: (STEADY * one.source.period_s > scene.span, -one.source.strength))
-    return found[:MOST_SOURCES]
+    left = np.ones(scene.shape, bool)
+    for region in skipping:
+        left &= ~scene.mask(region, HALO)
+    found = _repeating(scene, left)
+    for region in scene.blinking() if keyed != "none" else ():
+        if not any(overlap(region, skipped) for skipped in skipping):
+            found = _with_keyed(found, region, scene, events, info, keyed)
+    listed: list[Found] = []
+    for one in sorted(found, key=lambda one: (one.kind in DIFFUSE, -(one.seen.strength if one.seen else np.inf))):
+        if _is_new(one, listed):
+            listed.append(one)
+    listed.sort(key=lambda one: (one.is_the_cameras, STEADY * one.source.period_s > scene.span, -one.source.strength))
+    return listed[:MOST_SOURCES]
 
 
-def _repeating(scene: Scene) -> list[Found]:
-    cells = [(place, cell) for place, events in scene.cells() for cell in find_periods(*events, scene.span)]
-    periods: list[float] = []
+def sources_among(found: list[Found]) -> list[Found]:
+    return [one for one in found if not one.is_the_cameras]
+
+
+def _search(scene: Scene, mask: np.ndarray) -> tuple[Signed, Iterator[Periodicity]]:
+    events = scene.inside(mask)
+    if not len(events.times):
+        return events, iter(())
+    return events, periodicities(events, scene.span, scene.cellings(mask), RISKS.source, FASTEST)
+
+
+def _repeating(scene: Scene, left: np.ndarray) -> list[Found]:
     found: list[Found] = []
-    looks: dict[Region, _Look] = {}
-    for place, cell in sorted(cells, key=lambda pair: (STEADY * pair[1].period > scene.span, -pair[1].strength)):
-        resolution = max(SAME_RATE, cell.period / scene.span)
-        if len(periods) >= MOST_PERIODS or any(abs(cell.period / period - 1) < resolution for period in periods):
-            continue
-        known = (one.source for one in found if one.source.region != scene.whole)
-        if any(_overlap(place, lamp.region) and _is_overtone(cell.period, lamp.period_s) for lamp in known):
-            continue
-        periods.append(cell.period)
-        for region in scene.following(cell):
-            look = looks[region] = looks.get(region) or _Look(scene, region)
-            if (one := look.confirmed(cell)) and not any(_same_light(scene, one, other) for other in found):
-                found.append(one)
-    # The scene's own light is listed only if it is not the glow of a lamp in view.
-    lamps = [one for one in found if one.source.region != scene.whole or not scene.camera]
-    return lamps + [
-        one for one in found if one.source.region == scene.whole and scene.camera and not _is_glow(one, lamps)
-    ]
+    for _ in range(MOST_SOURCES):
+        events, rates = _search(scene, left)
+        for rate in islice(rates, TRIES):
+            places = scene.places(events, rate)
+            if places and places[0].kind != "glow":
+                break
+            found += [_described(scene, place, rate, events) for place in places]
+        else:
+            return found
+        for place in places:
+            found += _in(scene, place, rate)
+            left = left & ~scene.mask(place.region, HALO * scene.camera)
+    return found
 
 
-def _harmonic(first: float, second: float) -> bool:
-    ratio = max(first / second, second / first)
-    return abs(ratio / round(ratio) - 1) < SAME_RATE and ratio < 0.25 / SAME_RATE
+def _in(scene: Scene, place: Place, known: Periodicity) -> Iterator[Found]:
+    """What a region shows by itself. A second rate in it is a light that falls on what moves there, or the reverse."""
+    events, rates = _search(scene, scene.mask(place.region))
+    for rate in sharing_pixels(rates, TRIES):
+        is_known = max(rate.period / known.period, known.period / rate.period) < APART
+        for own in [place] if is_known else scene.places(events, rate)[:1]:
+            yield _described(scene, own, rate, events)
 
 
-def _is_overtone(period: float, fundamental: float) -> bool:
-    return period < fundamental and _harmonic(period, fundamental)
+def _described(scene: Scene, place: Place, rate: Periodicity, events: Signed) -> Found:
+    region, period = place.region, rate.period
+    strength = rate.strength * min(1.0, PATCH / (region[2] * region[3])) ** 0.5
+    source = PeriodicSource(region, period, strength, period_std_s=rate.rate.std * period**2)
+    harmonic = np.sqrt(np.average(np.arange(len(rate.harmonics)) ** 2, weights=rate.harmonics))
+    if (
+        scene.camera
+        and period / harmonic < READ_OUT_S
+        and scene.turns_in(region, LIVELIEST) * RARELY * period < scene.span
+    ):
+        return Found(source, rate, "camera")
+    return Found(source, rate, place.kind, _likeness(events, period) if place.kind == "lamp" else 0.0)
 
 
-def _is_glow(one: Found, lamps: list[Found]) -> bool:
-    return any(_harmonic(one.source.period_s, lamp.source.period_s) for lamp in lamps)
-
-
-def _overlap(a: Region, b: Region) -> bool:
-    return all(a[n] < b[n] + b[n + 2] and b[n] < a[n] + a[n + 2] for n in (0, 1))
-
-
-def _same_light(scene: Scene, one: Found, other: Found) -> bool:
-    regions = one.source.region, other.source.region
-    apart = abs(one.source.period_s / other.source.period_s - 1)
-    if apart < SIDEBAND and one.likeness < ALIKE and one.source.region != scene.whole:
+def _is_new(one: Found, stronger: list[Found]) -> bool:
+    """A source's rim, reflections and glow, and the sidebands that motion puts on it, are no sources of their own."""
+    if one.seen is None:
         return True
-    if regions.count(scene.whole) == 1:
-        return False
-    related = _harmonic(one.source.period_s, other.source.period_s)
-    return _overlap(*regions) and (related or scene.whole not in regions or not scene.camera)
+    for other in stronger:
+        if other.seen is None:
+            continue
+        is_faint = one.kind in DIFFUSE or one.seen.strength < GLOW * other.seen.strength
+        shared = overlap(one.source.region, other.source.region)
+        if _related(one, other) and (shared or is_faint):
+            return False
+        is_alike = (one.kind in DIFFUSE) == (other.kind in DIFFUSE) and not other.is_the_cameras
+        if shared and is_alike and not one.seen.may_share_pixels_with(other.seen):
+            return False
+    return one.seen.alone or one.kind not in DIFFUSE or int(np.count_nonzero(one.seen.harmonics)) > 1
 
 
-class _Look:
-    """At one region by itself. Many cells' periods lead to the same region, so what it shows is kept."""
-
-    def __init__(self, scene: Scene, region: Region) -> None:
-        self._scene, self._region = scene, region
-        self._periods = find_periods(*scene.inside(region), scene.span)
-        self._likenesses: dict[float, float | None] = {}
-
-    def confirmed(self, cell: Periodicity) -> Found | None:
-        """The region's own period, if it is this one or a harmonic relation of it."""
-        span, region = self._scene.span, self._region
-        own = min(self._periods, key=lambda one: abs(np.log(one.period / cell.period)), default=None)
-        if own is None or own.strength < SURE or own.period * FASTEST < 1:
-            return None
-        ratio = max(own.period / cell.period, cell.period / own.period)
-        if abs(ratio / round(ratio) - 1) > max(SAME_RATE, own.period / span / 2):
-            return None
-        if own.period not in self._likenesses:
-            self._likenesses[own.period] = self._likeness_of_a_light(own)
-        if (likeness := self._likenesses[own.period]) is None:
-            return None
-        # Where the region cannot tell its rate from that of a stronger one, the stronger knows it better.
-        alike = (
-            own.strength < cell.strength and abs(own.period / cell.period - 1) < 3 * own.period / span / own.strength
-        )
-        strength = own.strength * min(1.0, PATCH / (region[2] * region[3])) ** 0.5
-        return Found(PeriodicSource(region, cell.period if alike else own.period, strength), own.harmonics, likeness)
-
-    def _likeness_of_a_light(self, own: Periodicity) -> float | None:
-        """None if what has this period is no light."""
-        span, events = self._scene.span, self._scene.inside(self._region)
-        if self._scene.turns_in(self._region) < span / own.period and not _is_faint_light(events, own, span):
-            return None
-        likeness = _likeness(events, own.period)
-        return None if span < MANY_PERIODS * own.period and likeness < ALIKE else likeness
+def is_another(one: Found, known: Found) -> bool:
+    """Whether a later look has found something else than a source that is followed, whose rate may have changed."""
+    ratio = max(one.source.period_s / known.source.period_s, known.source.period_s / one.source.period_s)
+    if overlap(one.source.region, known.source.region) and (one.kind in DIFFUSE) == (known.kind in DIFFUSE):
+        return ratio > APART and not known.source.keyed and bool(one.seen and one.seen.alone)
+    if not _related(one, known) or not (one.seen and known.seen):
+        return True
+    return one.kind == known.kind == "lamp" and one.seen.strength >= GLOW * known.seen.strength
 
 
-def _is_faint_light(events: Signed, own: Periodicity, span: float) -> bool:
-    """A line that no pixel follows by itself has to last, and must not be the rhythm of a busy read-out."""
+def _harmonic(first: float, second: float, error: float = 0.0) -> bool:
+    ratio = max(first / second, second / first)
+    return abs(ratio / round(ratio) - 1) < SAME_RATE + error and ratio * (SAME_RATE + error) < 0.25
 
-    def lines(owners: np.ndarray, count: int) -> np.ndarray:
-        sums = np.zeros(count, complex)
-        add_lines(events, owners.astype(np.int32), float(np.argmax(own.harmonics) / own.period), sums)
-        return sums
 
-    off, on = lines(events.signs > 0, 2)
-    if own.period < READ_OUT_S and (on * off.conjugate()).real <= 0:  # ON and OFF events crowd together
-        return False
-    # Something that passes a few times puts all of its line into a few of the periods.
-    each = lines(events.times / own.period, int(events.times[-1] / own.period) + 1)
-    if abs(each.sum()) ** 2 < min(AGREEING, 0.6 * len(each)) * (np.abs(each) ** 2).sum():
-        return False
-    later = events.times >= span / 2
-    counts = len(later) - np.count_nonzero(later), np.count_nonzero(later)
-    return bool((np.abs(lines(later, 2)) ** 2 > LASTING * np.maximum(counts, 1)).all())
+def _related(one: Found, other: Found) -> bool:
+    shares = [(source.period_std_s or 0) / source.period_s for source in (one.source, other.source)]
+    return _harmonic(one.source.period_s, other.source.period_s, SIGMAS * hypot(*shares))
+
+
+def overlap(a: Region, b: Region) -> bool:
+    return all(a[n] < b[n] + b[n + 2] and b[n] < a[n] + a[n + 2] for n in (0, 1))
 
 
 def _likeness(events: Signed, period: float) -> float:
@@ -172,11 +178,13 @@ def _likeness(events: Signed, period: float) -> float:
     return float(now @ later) / max(power - len(times) * len(now) / len(net), power / 10, 1e-300)
 
 
-def _with_keyed(found: list[Found], region: Region, scene: Scene, events: EventBatch, info: SourceInfo) -> list[Found]:
+def _with_keyed(
+    found: list[Found], region: Region, scene: Scene, events: EventBatch, info: SourceInfo, keying: Keying
+) -> list[Found]:
     """A message has lines too, at its bit rate and wherever it repeats. They give way to the keyed light."""
     lamps = [one for one in found if one.source.region != scene.whole or not scene.camera]
-    here = [one for one in lamps if _overlap(one.source.region, region)]
-    if any(one.source.keyed for one in here):
+    here = [one for one in lamps if overlap(one.source.region, region)]
+    if any(one.source.keyed or one.kind == "motion" for one in here):
         return found
     turns = scene.turns_in(region) / scene.span
     periods = [one.source.period_s for one in here if one.likeness >= ALIKE]
@@ -188,11 +196,13 @@ def _with_keyed(found: list[Found], region: Region, scene: Scene, events: EventB
     from neurofri_hw.scanning.keyed import clocked_light, unclocked_light  # the whole decoder is slow to import
 
     # Bytes that follow each other without a pause look alike from frame to frame, so only their bits can tell.
-    keyed = clocked_light(scene.inside(region), LONGEST_RUN * turns)
-    if keyed is None and not any(turns * period <= MOST_EDGES for period in periods):
+    keyed = clocked_light(scene.inside(scene.mask(region)), LONGEST_RUN * turns)
+    if keyed is None and keying == "any" and not any(turns * period <= MOST_EDGES for period in periods):
         keyed = unclocked_light(events, info, region)
     most_edges = LAMP_EDGES if keyed and keyed.clocked else MOST_EDGES
     if keyed and any(keyed.edge_rate * period <= most_edges for period in periods):
+        return found
+    if keyed and keying == "clocked" and keyed.edge_rate * scene.span < LONG_MESSAGE:
         return found
     if keyed is None or turns < FOLLOWED * keyed.edge_rate:
         return found
@@ -204,5 +214,5 @@ def _with_keyed(found: list[Found], region: Region, scene: Scene, events: EventB
     lines += [one.source for one in here]
     return [
         *(one for one in found if one.source not in lines),
-        Found(source, np.empty(0), clocked=keyed.clocked, frame=keyed.frame),
+        Found(source, None, clocked=keyed.clocked, frame=keyed.frame),
     ]

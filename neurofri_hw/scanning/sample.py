@@ -54,7 +54,3 @@ def without_a_stale_start(batches: Iterable[EventBatch], info: SourceInfo) -> It
             yield replace(batch.select(slice(stale, None)), restart=False) if stale else batch
         stale = max(stale - len(batch), 0)
     yield from batches
-
-
-def first_moments(batches: Iterable[EventBatch], info: SourceInfo, seconds: float) -> EventBatch:
-    return sample_of(gather(without_a_stale_start(batches, info), info, seconds), info, seconds)

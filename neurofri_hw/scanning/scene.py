@@ -1,18 +1,20 @@
 """The events of a sample, by place: where pixels blink, and where they follow a given period."""
 
 from collections.abc import Iterator
-from itertools import islice, pairwise
-from typing import NamedTuple
+from itertools import islice
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.core.events import EventBatch, SourceInfo
+from neurofri_hw.fri.periodic.cells import Cells, cells_for
+from neurofri_hw.fri.periodic.search import Periodicity, add_lines
+from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.stream.plan import Region
-from neurofri_hw.stream.spectrum import Periodicity
 
-CELLS = {8: 200, 32: 24}  # the sides of the cells that are searched for a period, and how many of each
+FINER = 4
 ONE_WAY = 0.9  # hot pixels and leaks fire one way, and often at a steady rate; a light that blinks goes both ways
 MANY = 10  # events, to tell that
 BODY = 0.35  # of a light's peak response, where its region ends
@@ -21,15 +23,16 @@ MOST_REGIONS, MOST_BLINKING = 32, 8
 REGULAR = 1.2  # turns a period: the pixels of a light itself go both ways in most
 MOST_OF_IT = 0.7  # of the whole scene's line: a faint patch that holds as much is a light of its own
 FEWEST_TURNS = 6
-HARMONICS_USED = 3
-_TURN = np.exp(2j * np.pi * np.arange(1024) / 1024)
+STANDS_OUT = 1.5  # times what chance gives, the excess power of a place that is counted to a source
+PATCH_BODY = 0.2  # of a moving thing's peak response, where its region ends
+IN_PHASE = 0.5  # the coherence of pixels that see one light
 
 
-class Signed(NamedTuple):
-    """Events in time order."""
+class Place(NamedTuple):
+    """Where a source is, and how the pixels there see it."""
 
-    times: np.ndarray
-    signs: np.ndarray  # int8
+    region: Region
+    kind: Literal["lamp", "motion", "glow"]  # they follow it together; each in its own phase; or only on average
 
 
 @compiled
@@ -41,27 +44,6 @@ def _tally(pixels: np.ndarray, on: np.ndarray, counts: np.ndarray, ons: np.ndarr
         ons[pixel] += on[i]
         turns[pixel] += last[pixel] == 1 - on[i]
         last[pixel] = on[i]
-
-
-@compiled
-def _deal(events: Signed, pixels: np.ndarray, lot_of: np.ndarray, places: np.ndarray, dealt: Signed) -> None:
-    """Each event goes to the next place of its pixel's lot, if that is not -1."""
-    for i in range(len(pixels)):
-        lot = lot_of[np.uint32(pixels[i])]
-        if lot >= 0:
-            place = places[lot]
-            dealt.times[place], dealt.signs[place] = events.times[i], events.signs[i]
-            places[lot] = place + 1
-
-
-@compiled
-def add_lines(events: Signed, owners: np.ndarray, hertz: float, sums: np.ndarray) -> None:
-    """Each owner's Fourier coefficient at one frequency."""
-    times, signs = events
-    for i in range(len(times)):
-        step = np.int64(times[i] * hertz * len(_TURN) + 0.5) & (len(_TURN) - 1)
-        half_turn = (signs[i] < 0) * (len(_TURN) // 2)
-        sums[np.uint32(owners[i])] += _TURN[np.uint32(step ^ half_turn)]
 
 
 class Scene:
@@ -79,66 +61,86 @@ class Scene:
         kept = slice(None) if sound.all() else sound.ravel()[pixels]
         times = np.subtract(events.t[kept], events.t[0], out=np.empty(self.counts.sum()))
         times /= info.ticks_per_second
-        self.events, self._pixels = Signed(times, 2 * on[kept].astype(np.int8) - 1), pixels[kept]
+        self.events = Signed(times, 2 * on[kept].astype(np.int8) - 1, pixels[kept])
 
-    def _lots(self, lot_of: np.ndarray, lots: int) -> list[Signed]:
-        """The events of each lot of pixels. `lot_of` is an image, with -1 for a pixel that is in none."""
-        sizes = np.bincount(lot_of.ravel() + 1, self.counts.ravel(), lots + 1)[1:].astype(int)
-        bounds = np.append(0, np.cumsum(sizes))
-        dealt = Signed(np.empty(bounds[-1]), np.empty(bounds[-1], np.int8))
-        _deal(self.events, self._pixels, lot_of.astype(np.int16).ravel(), bounds[:-1].copy(), dealt)
-        return [Signed(dealt.times[first:last], dealt.signs[first:last]) for first, last in pairwise(bounds)]
+    def mask(self, region: Region, margin: int = 0) -> np.ndarray:
+        x, y, width, height = region
+        mask = np.zeros(self.shape, bool)
+        mask[max(y - margin, 0) : y + height + margin, max(x - margin, 0) : x + width + margin] = True
+        return mask
 
-    def inside(self, region: Region) -> Signed:
-        if self.count_in(region) == len(self._pixels):
+    def inside(self, mask: np.ndarray) -> Signed:
+        if not self.counts[~mask].any():
             return self.events
-        lot_of = np.full(self.shape, -1)
-        self.within(lot_of, region)[:] = 0
-        return self._lots(lot_of, 1)[0]
+        kept = np.flatnonzero(mask.ravel()[self.events.pixels])
+        return Signed(*(column[kept] for column in self.events))
 
     def count_in(self, region: Region) -> int:
         return int(self.within(self.counts, region).sum())
 
-    def cells(self) -> Iterator[tuple[Region, Signed]]:
-        """The whole scene, and the cells that turn most often."""
-        yield self.whole, self.events
-        rows, columns = np.indices(self.shape)
-        for side, most in CELLS.items() if self.camera else [(1, MOST_REGIONS)]:
-            across = self.shape[1] // side + 1
-            cell_of = rows // side * across + columns // side
-            order = np.argsort(-np.bincount(cell_of.ravel(), self.turns.ravel()), kind="stable")
-            ranks, chosen = np.argsort(order), order[:most].tolist()
-            lots = self._lots(np.where(ranks < most, ranks, -1)[cell_of], len(chosen))
-            yield from zip([(cell % across * side, cell // across * side, side, side) for cell in chosen], lots)
-            del lots  # before the next are made
+    def cellings(self, mask: np.ndarray) -> list[Cells]:
+        """Cells that hold most of what happens there, and finer ones where pixels turn most, for a small rotor."""
+        places = np.indices(self.shape)[::-1].reshape(2, -1)
+        coarse = cells_for(places, (self.counts * mask).ravel())
+        if coarse.side < FINER:
+            return [coarse]
+        return [coarse, cells_for(places, (self.turns * mask).ravel(), coarse.side // FINER)]
 
     def blinking(self) -> list[Region]:
         """Where pixels keep turning, regularly or not."""
         return list(islice(self._blobs(self.turns * (self.turns >= FEWEST_TURNS), faintest=0.0), MOST_BLINKING))
 
-    def following(self, cell: Periodicity) -> list[Region]:
-        """The lights of this period. Where no pixel sees one directly, it is the light of the whole scene."""
-        strongest = [h for h in np.argsort(-cell.harmonics)[:HARMONICS_USED] if cell.harmonics[h] > 0]
-        lines = np.zeros((len(strongest), self.counts.size), complex)
-        for harmonic, sums in zip(strongest, lines):
-            add_lines(self.events, self._pixels, harmonic / cell.period, sums)
-        power = (np.abs(lines) ** 2).sum(axis=0)
-        # Events at random give each pixel a power equal to its count, with as large a standard deviation.
-        excess = power.reshape(self.shape) / len(strongest) - self.counts
-        blobs = self._blobs(np.sqrt(np.maximum(excess, 0)) * (excess > 1.5 * self.counts), GLOW)
-        if not self.camera:
-            return list(blobs)
-        brightest = next(blobs, None)
-        if brightest is None:
-            return [self.whole]
-        if self.turns_in(brightest) >= REGULAR * self.span / cell.period:
-            return [brightest, *(one for one in blobs if self.turns_in(one) >= REGULAR * self.span / cell.period)]
-        line = lines[0].reshape(self.shape)
-        return [brightest if abs(self.within(line, brightest).sum()) > MOST_OF_IT * abs(line.sum()) else self.whole]
+    def lines(self, events: Signed, found: Periodicity) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's Fourier coefficient at the leading harmonic, and its count, in the look that showed it."""
+        events, sums = events.until(found.span), np.zeros((self.counts.size, 1), complex)
+        add_lines(events, np.arange(len(sums), dtype=np.int32), found.leading / found.period, np.inf, sums)
+        return sums.reshape(self.shape), np.bincount(events.pixels, minlength=len(sums)).reshape(self.shape)
 
-    def turns_in(self, region: Region) -> float:
+    def places(self, events: Signed, found: Periodicity) -> list[Place]:
+        """The sources of this period. Where no pixel sees one directly, it is the light of the whole scene."""
+        line, counts = self.lines(events, found)
+        # Events at random give each pixel a power equal to its count, with as large a standard deviation.
+        excess = np.abs(line) ** 2 - counts
+        blobs = self._blobs(np.sqrt(np.maximum(excess, 0)) * (excess > STANDS_OUT * counts), GLOW)
+        if not self.camera:
+            return [Place(region, "lamp") for region in blobs]
+        brightest, patch, cells = next(blobs, None), *self._patch(line, counts, found.side)
+        if patch and abs(cells.sum()) < IN_PHASE * np.abs(cells).sum():
+            return [Place(patch, "motion")]
+        if brightest and self.is_followed(brightest, found.period):
+            return [Place(one, "lamp") for one in (brightest, *blobs) if self.is_followed(one, found.period)]
+        is_local = brightest and abs(self.within(line, brightest).sum()) > MOST_OF_IT * abs(line.sum())
+        return [Place(brightest if brightest and is_local else self.whole, "glow")]
+
+    def _patch(self, line: np.ndarray, counts: np.ndarray, side: int) -> tuple[Region | None, np.ndarray]:
+        """The connected area that holds most of a line's power, and the coefficients of the cells in it.
+
+        There is none if the line shows only when all pixels are pooled, as a `side` of 0 says.
+        """
+        if not side:
+            return None, np.empty(0)
+        cells, strength = self.carried(line, counts, side)
+        body = strength > PATCH_BODY * strength.max()
+        labels, count = ndimage.label(ndimage.maximum_filter(body, 2 * side + 3))
+        if not count:
+            return None, np.empty(0)
+        body &= labels == np.argmax(np.bincount(labels[body], strength[body]))
+        return _around(body), cells[body & (strength > 0)]
+
+    @staticmethod
+    def carried(line: np.ndarray, counts: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficient of the cell around each pixel, and the size of the line nearby where that stands out."""
+        cells, chance = (ndimage.uniform_filter(one, side, mode="constant") * side**2 for one in (line, counts * 1.0))
+        power, chance = (ndimage.uniform_filter(one, 3 * side, mode="constant") for one in (np.abs(cells) ** 2, chance))
+        excess = power - chance
+        return cells, np.sqrt(np.maximum(excess, 0)) * (excess > STANDS_OUT * np.maximum(chance, 1))
+
+    def is_followed(self, region: Region, period: float) -> bool:
+        return self.turns_in(region) >= REGULAR * self.span / period
+
+    def turns_in(self, region: Region, quantile: float = 0.75) -> float:
         """How often the livelier pixels of a region turned."""
-        return float(np.quantile(self.within(self.turns, region), 0.75))
+        return float(np.quantile(self.within(self.turns, region), quantile))
 
     @staticmethod
     def within(image: np.ndarray, region: Region) -> np.ndarray:
@@ -160,9 +162,14 @@ class Scene:
                 break
             labels, _ = ndimage.label(smooth >= BODY * smooth[peak], np.ones((3, 3)))
             body = labels == labels[peak]
-            rows, columns = np.nonzero(body & (response >= BODY * smooth[peak]))
+            lit = body & (response >= BODY * smooth[peak])
             skirt = smooth[body].max() > smooth[peak]  # of a brighter light, which is listed already
             unspent[ndimage.maximum_filter(body, 5)] = 0
-            if len(rows) > 1 and not skirt:  # one pixel alone is more often a faulty one than a light
-                x, y = int(columns.min()), int(rows.min())
-                yield x, y, int(columns.max()) - x + 1, int(rows.max()) - y + 1
+            if lit.sum() > 1 and not skirt:  # one pixel alone is more often a faulty one than a light
+                yield _around(lit)
+
+
+def _around(mask: np.ndarray) -> Region:
+    rows, columns = np.nonzero(mask)
+    x, y = int(columns.min()), int(rows.min())
+    return x, y, int(columns.max()) - x + 1, int(rows.max()) - y + 1

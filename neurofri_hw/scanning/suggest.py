@@ -22,6 +22,7 @@ SHORTEST_TRIAL_S = 0.13  # so that the period can be found in it
 GOOD_SHARE, FULL_SHARE = 0.7, 0.9  # of the windows tried; a shape is folded until it reaches the second
 FOLDS = (1, 4, 16, 64)
 MOST_TRIED = 8
+SAME_PERIOD, MOST_CHANGE = 0.02, 0.4  # by which a trial's period may differ from the scan's, and a rotor's
 MOST_HARMONICS, MOST_KERNELS = 40, 4
 SAME_DELAYS = 0.01  # of a period
 TRIAL_EVENTS, MANY_PIXELS = 500_000, 1000
@@ -58,19 +59,24 @@ def _sensors(info: SourceInfo) -> tuple[str, ...]:
 
 def _candidates(one: Found, info: SourceInfo) -> Iterator[Suggestion]:
     """From the model that says most to the one that says least. A filtered signal has steep stretches too."""
-    sensors, power = _sensors(info), one.harmonics
+    sensors = _sensors(info)
     base = Suggestion((one.source,), (), sensors[0], "steps")
-    if one.source.keyed:
+    if one.seen is None:
         keyed = replace(base, model="keyed", clocked=one.clocked, frame=one.frame)
         yield from (replace(keyed, sensor=sensor) for sensor in reversed(sensors))
         return
+    learned = [replace(base, model="learned", sensor=sensors[-1], folds=folds, tracked=True) for folds in FOLDS]
+    if one.kind == "motion":  # pooling would leave only a harmonic of it
+        yield from (replace(candidate, moves=True) for candidate in learned)
+        return
+    power = one.seen.harmonics
     tops = range(2, min(len(power), MOST_HARMONICS + 1))
     cuts = [top for top in tops if power[top + 1 :].sum() < 0.25 * power[max(1, top - 2) : top + 1].sum()]
     for harmonics in cuts[:MOST_KERNELS]:
         for linear in (False, True) if SENSORS[base.sensor].camera else (False,):
             yield replace(base, model="diracs", harmonics=harmonics, linear=linear)
     yield from (replace(base, sensor=sensor) for sensor in sensors)
-    yield from (replace(base, model="learned", sensor=sensors[-1], folds=folds) for folds in FOLDS)
+    yield from learned
 
 
 class _Trials:
@@ -99,9 +105,12 @@ class _Trials:
         if suggestion.model == "keyed":
             return replace(suggestion, share=sum(result.ok for result in results) / max(len(results), 1))
         period = suggestion.sources[0].period_s
-        counts = Counter(len(r.delays_s) for r in results if r.delays_s and abs(r.period_s / period - 1) < 0.02)
+        allowed = MOST_CHANGE if suggestion.model == "learned" else SAME_PERIOD
+        counts = Counter(len(r.delays_s) for r in results if r.delays_s and abs(r.period_s / period - 1) < allowed)
         count, windows = counts.most_common(1)[0] if counts else (0, 0)
-        return replace(suggestion, count=count, share=windows / max(len(results), 1))
+        # A source may begin anywhere in the first half of the sample.
+        before = next((n for n, result in enumerate(results) if result.delays_s), 0)
+        return replace(suggestion, count=count, share=windows / max(len(results) - min(before, len(results) // 2), 1))
 
     def best_model(self, one: Found) -> Suggestion:
         tried: list[Suggestion] = []
@@ -116,7 +125,7 @@ class _Trials:
 
     def tracked(self, fixed: Suggestion) -> Suggestion:
         """A light's clock is not the sensor's, so its period is followed wherever that works as well."""
-        if fixed.model == "keyed":
+        if fixed.model == "keyed" or fixed.tracked:
             return fixed
         tracked = self.scored(replace(fixed, tracked=True))
         return tracked if tracked.share >= fixed.share - 0.1 and tracked.share else fixed

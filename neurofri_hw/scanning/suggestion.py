@@ -26,6 +26,7 @@ class Suggestion:
     share: float = 0.0  # of the windows tried that were ok
     clocked: bool = False
     frame: Frame | None = None
+    moves: bool = False  # its pixels see it in different phases
 
     @property
     def window_s(self) -> float:
@@ -37,11 +38,14 @@ class Suggestion:
         """What was chosen, where, and why."""
         edges = f"{self.count} sharp edge{'s' * (self.count != 1)}"
         folded = f", and {self.folds} periods are folded because one is too faint" * (self.folds > 1)
+        repeats = (
+            "its pixels take turns, as motion makes them" if self.moves else "the light repeats but has no steady edge"
+        )
         model, why = {
             "diracs": ("Diracs behind a kernel", f"the events hold no harmonic above {self.harmonics}"),
             "steps": ("steps with no kernel", f"each period has {edges}"),
             "keyed": ("a keyed light", self._why_keyed),
-            "learned": ("a learned shape", f"the light repeats but has no steady edge{folded}"),
+            "learned": ("a learned shape", f"{repeats}{folded}"),
         }[self.model]
         regions = ", ".join(str(list(source.region)) for source in self.sources)
         why = f"since {why}" if self.share else "though no model fits it"
@@ -82,7 +86,7 @@ class Suggestion:
             keys += [f'frame = "{self.frame.name}"', *["msb_first = true"] * self.frame.msb_first] if self.frame else []
             return [*steps, 'count = "auto"', "repeats = false", length, *keys]
         measured = f'"{1e3 * self.sources[0].period_s:.9g} ms"'
-        period = f'period = "auto"  # follows drift; it measured {measured}' if self.tracked else f"period = {measured}"
+        period = f'period = "auto"  # follows drift\nnear = {measured}' if self.tracked else f"period = {measured}"
         if self.model == "learned":
             return ['model = "learned"', period]
         model = ['model = "dirac"'] if self.harmonics else steps

@@ -35,6 +35,9 @@ class Channels:
             self.table[y : y + h, x : x + w] = bounds[-1] + np.arange(w * h).reshape(h, w)
             bounds.append(bounds[-1] + w * h)
         self.count = bounds[-1]
+        rows, columns = np.nonzero(self.table >= 0)
+        self.places = np.empty((2, self.count), np.int32)  # each channel's x and y
+        self.places[:, self.table[rows, columns]] = columns, rows
         per_channel = plan.mimo and (plan.per_pixel or not plan.regions)
         if per_channel and self.count > MAX_SIGNALS:
             raise RigError(

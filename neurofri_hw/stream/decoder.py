@@ -21,10 +21,11 @@ from neurofri_hw.stream.channels import Channels
 from neurofri_hw.stream.continuity import BorderKeeper, RepeatCheck, SlideCheck
 from neurofri_hw.stream.learning import Learner
 from neurofri_hw.stream.plan import Plan
-from neurofri_hw.stream.tracking import PeriodSearch, PeriodTracker, SteadyTracker
+from neurofri_hw.stream.tracking import PATIENCE, PeriodSearch, Tracker
 from neurofri_hw.stream.windows import TRIGGER_LATENESS_S, Decoded, Grid, Span, Triggered
 
 MAX_WINDOW_EVENTS = 12_000_000
+SLIGHT = 1e-6  # of a period
 MAX_EMPTY_WINDOWS = 1000  # in a row; the rest of a silence is skipped
 _TOO_MANY = f"over the limit of {MAX_WINDOW_EVENTS} events in a window; choose channels.regions or a shorter window"
 _RESET = "the source's clock stepped back"
@@ -51,12 +52,16 @@ class Decoder:
         self._period = None if plan.period is None else plan.period * self._rate
         self._periods = plan.settled[1] if plan.settled else plan.periods  # in a window
         self._search: PeriodSearch | None = None
-        self._tracker: PeriodTracker | SteadyTracker | None = None
+        self._tracker: Tracker | None = None
+        self._tracked_from, self._patience = 0, 0  # when the tracker's clock began, in ticks; and in windows
+        self._near = plan.near
         solver = solver_for(self._problem)
         self._estimator, self.learner = solver.estimator(plan.hasty), None
         if solver.learns:
-            layout = Layout.of(self.channels.signal_bounds, self.channels.thresholds)
-            self.learner = Learner(solver.module.light(self._problem, layout))
+            layout = Layout.of(self.channels.signal_bounds, self.channels.thresholds, self.channels.places)
+            self.learner = Learner(
+                solver.module.light(self._problem, layout), self._problem.learned and plan.period is None
+            )
         self._repeats = RepeatCheck() if self._problem.repeats and not self._problem.filtered else None
         self._borders = BorderKeeper()
         fixed = plan.period is not None and plan.start != "trigger" and not self._problem.sensor.exact
@@ -65,6 +70,7 @@ class Decoder:
         )
         self._gaps: list[Gap] = []
         self._number = self._empty = 0
+        self._paced = -1  # the number of the window whose period has been set
         self._reached: int | None = None
         self._first_loss: int | None = None
         self._forgotten = -LATEST_TICK
@@ -130,8 +136,8 @@ class Decoder:
         yield from self._last_windows()
         if self.learner:
             self.learner.forget()
-        if isinstance(self._tracker, SteadyTracker):
-            self._tracker = SteadyTracker(self._tracker.period, self._rate)
+        if self._tracker:
+            self._period = self._tracker = None
         self._buffer.forget_before(LATEST_TICK)
         self._gaps, self._reached, self._restarted, self._first_loss = [], None, True, -LATEST_TICK
         self._forgotten, self._search, self._last = -LATEST_TICK, None, None
@@ -169,6 +175,9 @@ class Decoder:
                 if self._period is None and self._search is not None:
                     return
                 continue
+            if self._tracker and self._paced != self._number:
+                self._paced = self._number
+                self._set_period(self._tracker.period_from((schedule.first - self._tracked_from) / self._rate))
             length = self._period if self._periods == 1 else self._period * self._periods
             span, margin = schedule.span(length), self._margin()
             if final and reached < span.first:
@@ -193,16 +202,17 @@ class Decoder:
         return map(self._settled, self.learner.push(window) if self.learner else (window,))
 
     def _seek_period(self, start: Fraction, reached: int, final: bool) -> Iterator[Decoded]:
-        search = self._search = self._search or PeriodSearch(
-            self._buffer, ceil(start), self._rate, self._problem.filtered
-        )
+        self._search = self._search or PeriodSearch(self._buffer, ceil(start), self._problem, self.channels.places)
+        search = self._search
         with one_blas_thread():
-            search.advance(reached, final)
-        if search.period is not None:
-            self._search = None
-            self._tracker = (SteadyTracker if self.learner else PeriodTracker)(search.period, self._rate)
-            self._set_period(search.period)
-            _log.debug("found a period of %.9g s at window %d", search.period, self._number)
+            search.advance(reached, final, self._near)
+        if search.found is not None:
+            # A source that starts late in the search's stretch is found again and again, so each try waits longer.
+            self._patience = 2 * self._patience or PATIENCE * (2 if self.learner else 1)
+            self._tracker = Tracker(search.found, self._plan.periods, self.learner is not None, self._patience)
+            self._search, self._tracked_from, self._paced = None, ceil(start), -1
+            self._set_period(search.found.period)
+            _log.debug("found a period of %.9g s at window %d", search.found.period, self._number)
         elif search.gave_up_at is not None:
             self._search, length = None, search.gave_up_at - start
             events = self._buffer.count(ceil(start), search.gave_up_at)
@@ -218,8 +228,10 @@ class Decoder:
             self._number, self._empty = self._number + 1, 0 if events else self._empty + 1
 
     def _set_period(self, seconds: float) -> None:
-        self._period = Fraction(seconds) * self._rate
-        self._problem = replace(self._problem, period=seconds)
+        """A fast source's period is renewed only once it would slide a delay noticeably, since that costs time."""
+        if self._period is None or abs(seconds / self._problem.period - 1) > SLIGHT:
+            self._period = Fraction(seconds) * self._rate
+            self._problem = replace(self._problem, period=seconds)
 
     def _settled(self, window: Decoded) -> Decoded:
         """A fitted window, with what its neighbours say of it, and they of the period."""
@@ -241,9 +253,9 @@ class Decoder:
             note = f"{MAX_EMPTY_WINDOWS} windows in a row are empty, so the rest of this silence is skipped"
             estimate = replace(estimate, reason=f"{estimate.reason}; {note}".lstrip("; "))
         if self._tracker is not None:
-            estimate = self._tracker.follow(estimate, start, self._plan.periods)
-            if self._tracker.period != self._problem.period:
-                self._set_period(self._tracker.period)
+            estimate = self._tracker.follow(estimate, (start - self._tracked_from) / self._rate, problem.period)
+            if self._tracker.has_followed:
+                self._patience, self._near = 0, self._near and self._problem.period
             if self._tracker.lost:
                 self._period = self._tracker = None
         window.estimate = estimate

@@ -11,6 +11,7 @@ from neurofri_hw.stream.windows import Decoded
 
 LESSON_S = 1.0  # results wait this long at the start, within these numbers of windows:
 FEWEST_WINDOWS, MOST_WINDOWS = 4, 32
+SHORT_LESSON = 8
 MOST_EVENTS = 400_000  # in a lesson, unless its first two windows hold more
 PATIENCE = 6  # windows in a row that are refused before the light is learned anew
 FIRST_REVISION, LATEST_REVISION = 64, 2048  # ok windows; the wait grows fourfold each time
@@ -20,8 +21,9 @@ _log = logging.getLogger(__name__)
 class Learner:
     """Windows come out in the order in which they went in, fitted if they have arrivals."""
 
-    def __init__(self, light: Light) -> None:
-        self.light = light
+    def __init__(self, light: Light, eager: bool = False) -> None:
+        """With `eager`, a short lesson is tried first, since a clock that follows the period waits for the results."""
+        self.light, self._eager = light, eager
         self._held: list[Decoded] = []
         self._recent: deque[Arrivals] = deque(maxlen=MOST_WINDOWS)  # ok windows with innovations
         self._taught = False
@@ -37,7 +39,13 @@ class Learner:
         wanted = min(max(ceil(LESSON_S / (first.period * first.folds)), FEWEST_WINDOWS), MOST_WINDOWS)
         events = sum(held.events for held in self._held)
         enough = len(self._held) >= wanted or (len(self._held) > 1 and events > MOST_EVENTS)
+        enough = enough or (self._eager and len(self._held) == SHORT_LESSON and self._is_plain())
         return self.flush(final=False) if enough else []
+
+    def _is_plain(self) -> bool:
+        windows = [window.arrivals for window in self._held if window.arrivals is not None]
+        self._learn(windows)
+        return all(len(self.light.fit(window).estimate.delays) for window in windows)
 
     def flush(self, final: bool = True) -> list[Decoded]:
         """Learn from what is held, however little, and pass it on."""
@@ -54,6 +62,8 @@ class Learner:
             return passed
         self._recent.clear()
         self._taught, self._failures, self._successes, self._revise_after = True, 0, 0, FIRST_REVISION + len(held)
+        if self._eager and len(held) <= SHORT_LESSON:
+            self._revise_after = MOST_WINDOWS
         fitted = [self._fitted(window) for window in held]
         self._taught = self._failures < PATIENCE
         if not self._recent:  # there was nothing to learn, but a light may yet come

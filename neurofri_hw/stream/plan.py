@@ -27,6 +27,7 @@ class Plan:
     reported_zeros: tuple[float, ...] | None = None
     start: Literal["first-event", "trigger"] | Fraction = "first-event"
     periods: int = 1
+    near: float | None = None  # roughly the period that is to be found
     # A one-off burst behind a causal kernel is periodic between these two numbers of periods after its trigger.
     settled: tuple[int, int] | None = None
     latency: float = 0.0

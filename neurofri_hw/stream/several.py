@@ -1,8 +1,7 @@
 """Several lights in one stream, each with a decoder of its own."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.stream.plan import Region
@@ -14,9 +13,16 @@ MOST_WAITING = 4096  # windows of one light; beyond that, a light that has falle
 class SeveralLights:
     """Windows come out in the order of their starts, so the order does not depend on the batches either."""
 
-    def __init__(self, lights: Sequence[tuple[Region, WindowMaker]]) -> None:
-        self._lights = lights
-        self._waiting: list[deque[Decoded]] = [deque() for _ in lights]
+    def __init__(self) -> None:
+        self._lights: list[tuple[Region, WindowMaker]] = []
+        self._waiting: list[deque[Decoded]] = []
+
+    def add(self, region: Region, decoder: WindowMaker, missed: Iterable[EventBatch] = ()) -> None:
+        """One that is added late first gets the batches that it has missed, so its first windows come out of turn."""
+        self._lights.append((region, decoder))
+        self._waiting.append(deque())
+        for batch in missed:
+            self._take(len(self._lights) - 1, decoder.feed(batch))
 
     def feed(self, batch: EventBatch) -> Iterator[Decoded]:
         for number, (_, decoder) in enumerate(self._lights):
@@ -31,7 +37,9 @@ class SeveralLights:
             yield self._earliest()
 
     def _take(self, number: int, windows: Iterable[Decoded]) -> None:
-        self._waiting[number].extend(replace(window, region=self._lights[number][0]) for window in windows)
+        for window in windows:
+            window.region, window.source = self._lights[number][0], number
+            self._waiting[number].append(window)
 
     def _earliest(self) -> Decoded:
         return min(filter(None, self._waiting), key=lambda queue: queue[0].start).popleft()

@@ -1,148 +1,116 @@
-"""`period = "auto"`: finding the period in a stream, then following it as the two clocks drift."""
+"""`period = "auto"`: finding the period in a stream, then following it with a clock."""
 
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
-from neurofri_hw.fri.estimate import Estimate, pair_delays
+from neurofri_hw.fri.estimate import Estimate
+from neurofri_hw.fri.inference.clock import FASTEST_CHANGE, Clock
+from neurofri_hw.fri.inference.following import Follower
+from neurofri_hw.fri.inference.tests import RISKS
+from neurofri_hw.fri.periodic.cells import cells_for
+from neurofri_hw.fri.periodic.comb import EXPLAINED, EXPLAINED_IN_FULL
+from neurofri_hw.fri.periodic.search import APART, Periodicity, periodicities, sharing_pixels
+from neurofri_hw.fri.periodic.spectrum import Signed
+from neurofri_hw.fri.problem import Problem
 from neurofri_hw.stream.buffer import EventBuffer
-from neurofri_hw.stream.continuity import slides_between
-from neurofri_hw.stream.spectrum import EXPLAINED, EXPLAINED_IN_FULL, find_period
 
 SPANS_S = [2.0**n for n in range(-4, 6)]
 SURE_PERIODS = 7
-MOST_EVENTS = 6_000_000
-SEARCH_ERROR = 1e-3  # of the period: what the search may leave with no kernel
-REMEMBERED = 64  # windows
-MOST_SLIDE = 0.25  # of a period; a delay that moves further has jumped
+SAME_PERIOD = 0.01  # two looks agree within this share, and their errors, and what the rate may have changed by
+MOST_EVENTS = 3_000_000
+TRIES = 4  # of the strongest rates, for one that is near the rig's
+FASTEST = 25e3  # hertz; a camera's pixel follows nothing faster
+DRIFT_SIGMAS = 3.0  # a drift that stands out less is left to the clock
+SEARCH_ERROR = 2e-4  # of the period: what a search may leave beyond its stated error, since it takes one harmonic
 PATIENCE = 6  # windows in a row that fail before the period is sought again
-AMPLE_EVENTS = 1_000_000  # of more, an even sample shows the period
-FRESH_S = 0.02
-REFITS = 8  # in the length of a steady line: one more point hardly moves it
 
 
 class PeriodSearch:
     """Looks at ever longer stretches from one moment on. Their ends are fixed, so batches do not matter."""
 
-    def __init__(self, buffer: EventBuffer, begin: int, ticks_per_second: int, filtered: bool) -> None:
-        self._explained = EXPLAINED_IN_FULL if filtered else EXPLAINED  # behind a kernel every harmonic counts
-        self._buffer, self._begin, self._rate = buffer, begin, ticks_per_second
-        self._spans = [round(span * ticks_per_second) for span in SPANS_S]
-        self._earlier: float | None = None
-        self.period: float | None = None
+    def __init__(self, buffer: EventBuffer, begin: int, problem: Problem, places: np.ndarray) -> None:
+        """`places` holds the x and the y of each channel."""
+        self._buffer, self._begin, self._problem, self._places = buffer, begin, problem, places
+        self._spans = [round(span / problem.tick) for span in SPANS_S]
+        self._earlier: Periodicity | None = None
+        self.found: Periodicity | None = None
         self.gave_up_at: int | None = None
 
-    def advance(self, reached: int, final: bool) -> None:
-        while self.period is None and self.gave_up_at is None:
+    def advance(self, reached: int, final: bool, near: float | None) -> None:
+        """With `near`, only a period within a few times that one is taken."""
+        while self.found is None and self.gave_up_at is None:
             span = min(self._spans[0], reached - self._begin)
             last_chance = span < self._spans[0]
             if last_chance and not final:
                 return
             self._spans.pop(0)
-            last_chance |= not self._spans or self._buffer.count(self._begin, self._begin + span) > MOST_EVENTS // 2
-            period = self._look(span) if span > 0 else None
-            confirmed = period and self._earlier and abs(period / self._earlier - 1) < 0.01
-            if period and (last_chance or (confirmed and span / self._rate >= SURE_PERIODS * period)):
-                self.period = period
+            last_chance |= not self._spans or self._buffer.count(self._begin, self._begin + span) > MOST_EVENTS
+            found = self._look(span, near) if span > 0 else None
+            if found and (last_chance or self._is_confirmed(found, span * self._problem.tick, near)):
+                self.found = found
             elif last_chance:
                 self.gave_up_at = self._begin + max(span, 1)
-            self._earlier = period
+            self._earlier = found
 
-    def _look(self, span: int) -> float | None:
-        pieces = self._buffer.pieces(self._begin, self._begin + span)
-        if not pieces:
+    def _is_confirmed(self, found: Periodicity, seconds: float, near: float | None) -> bool:
+        """A short look may hold too few periods to show any but a harmonic."""
+        allowed = SAME_PERIOD + min(FASTEST_CHANGE * seconds / 4, 0.1) + 2 * found.rate.std * found.period
+        others = (self._earlier and self._earlier.period, near)
+        agrees = any(other and abs(found.period / other - 1) < allowed for other in others)
+        return agrees and seconds >= SURE_PERIODS * found.period
+
+    def _look(self, span: int, near: float | None) -> Periodicity | None:
+        problem = self._problem
+        times, on, channels = self._buffer.in_order(self._begin, self._begin + span, self._begin)
+        if not len(times):
             return None
-        every = 1 + sum(len(piece.t) for piece in pieces) // AMPLE_EVENTS
-        times = (np.concatenate([piece.t[::every] for piece in pieces]) - self._begin) / self._rate
-        codes = np.concatenate([piece.codes[::every] for piece in pieces])
-        signs = (2 * (codes & 1) - 1).astype(np.int8)
-        found = find_period(times, signs, span / self._rate, self._explained)
-        if found is None:  # signals of opposite sign cancel in the sum: try the busiest channel alone
-            mine = codes >> 1 == np.argmax(np.bincount(codes >> 1))
-            found = find_period(times[mine], signs[mine], span / self._rate, self._explained)
-        return found.period if found else None
+        events = Signed(times, 2 * on.astype(np.int8) - 1, channels)
+        cells = cells_for(self._places, np.bincount(channels, minlength=self._places.shape[1]))
+        explained = EXPLAINED_IN_FULL if problem.filtered else EXPLAINED  # behind a kernel every harmonic counts
+        fastest = FASTEST if problem.sensor.camera else np.inf
+        rates = periodicities(events, span * problem.tick, [cells], RISKS.period, fastest, explained)
+        if near is None:
+            return next(rates, None)
+        in_reach = (one for one in sharing_pixels(rates, TRIES) if APART**-0.5 < one.period / near < APART**0.5)
+        return next((one for one in in_reach if one.alone or abs(one.period / near - 1) < SAME_PERIOD), None)
 
 
-class PeriodTracker:
-    """A locked loop: when the delays all slide from one window to the next, the period is off by that much."""
+class Tracker:
+    """Gives each window the period of its own moment. Times are in seconds, from the start of the search."""
 
-    def __init__(self, period: float, ticks_per_second: int) -> None:
-        self._rate = ticks_per_second
-        self.period, self._updates, self._failures = period, 0, 0
-        self._last: tuple[int, np.ndarray] | None = None
-        self._doubt = 2e-4 * period  # what the search leaves
-
-    @property
-    def lost(self) -> bool:
-        return self._failures >= PATIENCE
-
-    def follow(self, estimate: Estimate, start: int, periods: int) -> Estimate:
-        """Learn from a window that began at the tick `start`; returns it with the period's doubt in its error bars."""
-        if estimate.status != "ok" or not len(estimate.delays):
-            self._failures += estimate.status not in ("gap", "ok")
-            return estimate
-        last, self._last, self._failures, used = self._last, (start, estimate.delays), 0, self.period
-        if last is not None and len(last[1]) == len(estimate.delays):
-            elapsed = (start - last[0]) / self._rate
-            cycles = round(elapsed / used)
-            slides = pair_delays(estimate.delays, last[1], used)[1]
-            error = (elapsed + float(np.median(slides))) / max(cycles, 1) - used
-            if cycles > 0 and abs(error) < 0.02 * used and np.ptp(slides) < 0.02 * used:
-                self._updates += 1
-                gain = max(0.3, 1 / (self._updates + 1))
-                self._doubt = float(np.sqrt((1 - gain) * self._doubt**2 + gain * error**2))
-                self.period += gain * error
-        # A wrong period stretches the window, and folding moves each delay to where it lies on average.
-        return _widened(estimate, self._doubt * periods / 2)
-
-
-class SteadyTracker:
-    """A straight line through the last windows' delays: for lights whose single windows are too noisy to steer by."""
-
-    def __init__(self, period: float, ticks_per_second: int) -> None:
-        self._rate = ticks_per_second
-        self.period, self._found, self._failures = period, period, 0
-        self._doubt, self._unused = SEARCH_ERROR * period, 0
-        self._last: tuple[int, np.ndarray] | None = None
-        self._line: deque[tuple[int, float]] = deque([(0, 0.0)], REMEMBERED)  # cycles, and the lag behind them
+    def __init__(self, found: Periodicity, folds: int, learns: bool, patience: int) -> None:
+        rate = found.rate
+        drift = rate.drift if abs(rate.drift) > DRIFT_SIGMAS * rate.drift_std else 0.0
+        period = 1 / (rate.hertz - drift * found.span / 2)
+        period_std = float(np.hypot(rate.std * period, SEARCH_ERROR)) * period
+        self._follower = Follower(Clock(period, period_std, -drift * period**3, folds))
+        self._folds, self._patience, self._failures, self.has_followed = folds, patience, 0, False
+        # By so many times its own error, a wrong period moves a delay. A fit that learns depends on it only by folding.
+        self._stretches = (folds - 1) / 12**0.5 if learns else folds / 2
 
     @property
     def lost(self) -> bool:
-        return self._failures >= 2 * PATIENCE
+        return self._failures >= self._patience
 
-    def follow(self, estimate: Estimate, start: int, periods: int) -> Estimate:
-        """Only folding makes a delay depend on the period, so only then does its doubt widen the error bars."""
+    def period_from(self, start: float) -> float:
+        """Of the window that starts then."""
+        clock = self._follower.clock
+        return clock.ahead(start + self._folds * clock.period / 2)[1]
+
+    def follow(self, estimate: Estimate, start: float, period: float) -> Estimate:
+        """Learn from a window that was cut at this period. Returns it with the period's error in its error bars."""
         if estimate.status != "ok" or not len(estimate.delays):
             self._failures += estimate.status not in ("gap", "ok")
             return estimate
-        last, self._last, self._failures = self._last, (start, estimate.delays), 0
-        if last is not None and len(last[1]) == len(estimate.delays):
-            elapsed = (start - last[0]) / self._rate
-            slide = sum(slides_between(last[1], estimate.delays, self.period)[1].tolist()) / len(last[1])
-            cycles = round(elapsed / self.period)
-            if cycles > 0 and abs(slide) < MOST_SLIDE * self.period:
-                count, lag = self._line[-1]
-                self._line.append((count + cycles, lag + elapsed + slide - cycles * self._found))
-                self._unused += 1
-                if self._unused * REFITS >= len(self._line) and not self._is_fresh(cycles):
-                    self._fit_line(float(estimate.noise.max()))
-        return _widened(estimate, self._doubt * (periods - 1) / 12**0.5) if periods > 1 else estimate
-
-    def _is_fresh(self, cycles: int) -> bool:
-        """No clock drifts much within FRESH_S, so the line of a fast light may be renewed whole between two fits."""
-        return len(self._line) == REMEMBERED > self._unused and self._unused * cycles * self.period < FRESH_S
-
-    def _fit_line(self, noise: float) -> None:
-        line, self._unused = np.array(self._line), 0
-        cycles, lags = (line - line.mean(axis=0)).T
-        spread = float(cycles @ cycles)
-        slope = float(cycles @ lags) / spread
-        scatter = (float(lags @ lags) - slope**2 * spread) / max(len(line) - 2, 1)
-        variance, prior = max(noise**2, scatter) / spread, (SEARCH_ERROR * self._found) ** 2
-        self.period = self._found + slope * prior / (prior + variance)
-        self._doubt = (variance * prior / (prior + variance)) ** 0.5
-
-
-def _widened(estimate: Estimate, by: float) -> Estimate:
-    return replace(estimate, delay_std=np.hypot(estimate.delay_std, by), delay_noise=np.hypot(estimate.noise, by))
+        # Folding moves each delay to where it lies on average, which is in the window's middle period.
+        middle = start + (self._folds - 1) // 2 * period
+        tick = self._follower.follow((middle + estimate.delays).tolist(), (estimate.noise**2).tolist())
+        self._failures, self.has_followed = 0, self.has_followed or bool(tick and not tick.is_first)
+        if not self._stretches:
+            return estimate
+        clock = self._follower.clock
+        error = float(np.hypot(clock.period_std, clock.period - period)) * self._stretches
+        return replace(
+            estimate, delay_std=np.hypot(estimate.delay_std, error), delay_noise=np.hypot(estimate.noise, error)
+        )

@@ -36,6 +36,7 @@ class Decoded:
     arrivals: Arrivals | None = None  # in place of the observation, for a fit of the events' rate
     rates: Callable[[np.ndarray], np.ndarray] | None = None  # as that fit has them
     region: tuple[int, int, int, int] | None = None
+    source: int = 0  # its number, among several that are followed
 
     @property
     def start(self) -> Fraction:
@@ -71,6 +72,9 @@ class Decoded:
             self.problem.repeats,
             bit_std,
             self.arrivals is not None and self.problem.sensor.camera and not self.problem.learned,
+            self.problem.folds,
+            self.problem.blades,
+            self.source,
         )
 
 
@@ -103,6 +107,11 @@ class Grid:
     @property
     def start(self) -> Fraction | None:
         return Fraction(self._count, self._parts) if self.has_start else None
+
+    @property
+    def first(self) -> int:
+        """The start, to within a tick."""
+        return self._count // self._parts
 
     def see(self, first_event: int | None, triggers: tuple[int, ...]) -> None:
         if not self.has_start and first_event is not None:
@@ -151,6 +160,10 @@ class Triggered:
     @property
     def has_start(self) -> bool:
         return bool(self._waiting)
+
+    @property
+    def first(self) -> int:
+        return self._waiting[0]
 
     def span(self, length: Fraction) -> Span:
         return Span(self._waiting[0], self._waiting[0], self._waiting[0] + ceil(length))

@@ -99,7 +99,7 @@ class Watcher:
     def find_lights(self) -> None:
         sample = list(self._sample)
         events = sample_of(sample, self._info, SCAN_S) if sample else EventBatch.of()
-        self._scanned, self._lights = events, scan.scan(events, self._info) if len(events) else []
+        self._scanned, self._lights = events, scan.sources_among(scan.scan(events, self._info))
         if not self._lights:
             raise RigError("nothing periodic or keyed was found; check the light")
 
@@ -263,7 +263,7 @@ class Watcher:
         events, self._recent = sample_of(recent, self._info, SCAN_S), []
         self._note = "nothing periodic was found; draw a region round the light"
         with suppress(RigError):
-            if found := scan.scan(events, self._info):
+            if found := scan.sources_among(scan.scan(events, self._info)):
                 self._scanned, self._lights = events, found
                 suggestion = suggest(found, events, self._info)
                 self._decoder, self._rig, self._wanted = decoder_for(suggestion.rig, self._info), suggestion.rig, None

@@ -20,6 +20,9 @@ class Risks(NamedTuple):
     wild: float = 1e-4  # that any one account of the noise puts an error beyond `WILD_SIGMAS`
     false_edge: float = 1e-3  # that a background of independent events passes for an edge, anywhere in a window
     clock: float = 1e-2  # that noise alone makes a line worth trying as a clock, in an octave
+    source: float = 1e-5  # that noise alone makes a line which a scan lists, in an octave of one spectrum
+    period: float = 1e-3  # the same, where a rig says that there is a period to be found
+    jump: float = 1e-3  # that a clock's next tick is anywhere in its period, since it jumped or was mistimed
     bit: float = 0.05  # that a bit is wrong, though it is not marked as doubtful
 
 

@@ -15,7 +15,8 @@ from neurofri_hw.fri.keyed.timing import TurnTimer
 from neurofri_hw.fri.keyed.trellis import CELLS
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 
-CLOCK_BITS = 1000  # the clock's memory
+RATE_ERROR = 1e-3  # the share by which the rate that was acquired may be off
+FASTEST_CHANGE = 1e-3  # the share by which a transmitter's rate may change in a second
 FURTHEST = 0.35  # of a bit. An edge that seems further from the clock was mistimed, or the bits would be others
 UNTIMED = FURTHEST / 2  # of a bit: the error of an edge that only the clock can place
 
@@ -34,7 +35,7 @@ class Link:
     @classmethod
     def learned(cls, acquired: Acquired, windows: Sequence[Arrivals], layout: Layout, finest: float) -> Self | None:
         """The windows are read once in advance. None if they hold too few edges. `finest` is the read-out's grain."""
-        reader, clock = Reader(acquired), Clock(acquired.bit, CLOCK_BITS)
+        reader, clock = Reader(acquired), Clock(acquired.bit, RATE_ERROR * acquired.bit, fastest=FASTEST_CHANGE)
         readings = [one for window in windows if (one := reader.read(window, clock, None, adapt=False)).own.any()]
         rising = np.concatenate([np.empty(0, int), *(one.turns.rising[one.own] for one in readings)])
         if np.bincount(rising, minlength=2).min() < 2:

@@ -17,13 +17,15 @@ class Layout(NamedTuple):
     signal_of: np.ndarray  # int32, for each channel
     group_of: np.ndarray  # int8, for each channel
     thresholds: np.ndarray  # a row per signal: the mean OFF and ON thresholds
+    places: np.ndarray  # each channel's x, and its y
 
     @classmethod
-    def of(cls, signal_bounds: np.ndarray, channel_thresholds: np.ndarray) -> Self:
+    def of(cls, signal_bounds: np.ndarray, channel_thresholds: np.ndarray, places: np.ndarray) -> Self:
         sizes = np.diff(signal_bounds)
         groups = np.arange(signal_bounds[-1]) * _GOLDEN % 1 * GROUPS
         thresholds = np.add.reduceat(channel_thresholds, signal_bounds[:-1]) / sizes[:, None]
-        return cls(np.repeat(np.arange(len(sizes), dtype=np.int32), sizes), groups.astype(np.int8), thresholds)
+        signals = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        return cls(signals, groups.astype(np.int8), thresholds, places)
 
     @property
     def signals(self) -> int:

@@ -1,0 +1,81 @@
+"""Following a repeating signal's innovations with a clock: which cycle each is in, and when the count is lost."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from neurofri_hw.fri.inference.clock import COUNTABLE, Clock
+
+PATIENCE = 3  # ticks in a row that the clock does not expect, after which it starts again from them
+
+
+class Tick(NamedTuple):
+    """The moment that a window's innovations have in common: that of the first, as all of them give it."""
+
+    number: int
+    time: float
+    variance: float
+    order: list[int]  # for each innovation that is followed, its place among the window's
+    lags: list[float]  # and how far it lies from the tick, in periods
+    is_first: bool  # of a stretch, through which the cycles are counted
+
+
+class Follower:
+    """The innovations keep the places in the period that they had in the first window."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock, self.number, self.ticks = clock, 0, 0
+        self._places: list[float] = []
+        self._shares: list[float] = []
+        self._misses = 0
+
+    def follow(self, times: Sequence[float], variances: Sequence[float]) -> Tick | None:
+        """Takes a window's innovations, in ascending order. None if they are not where the clock has them."""
+        clock = self.clock
+        if len(times) != len(self._places):
+            self._misses += 1
+            return self._start(times, variances) if self._misses >= PATIENCE or not self._places else None
+        gone, period, phase_std = clock.ahead(times[0])
+        if phase_std > COUNTABLE * period or gone < -1:
+            return self._start(times, variances)
+        order, offsets = self._paired([gone + (time - times[0]) / period for time in times])
+        steps = round(gone + (times[order[0]] - times[0]) / period - offsets[0])
+        clock.move(steps)
+        self.number += steps
+        offset = sum(share * one for share, one in zip(self._shares, offsets))
+        time = clock.origin + offset * clock.period
+        variance = sum(share**2 * variances[k] for share, k in zip(self._shares, order))
+        if not clock.expects(time, variance):
+            self._misses += 1
+            return self._start(times, variances) if self._misses >= PATIENCE else None
+        clock.tick(time, variance)
+        self._misses, self.ticks = 0, self.ticks + 1
+        lags = [place + one - offset for place, one in zip(self._places, offsets)]
+        return Tick(self.number, time, variance, order, lags, False)
+
+    def _paired(self, phases: list[float]) -> tuple[list[int], list[float]]:
+        """Which goes with each place, and how late it is. One may have gone over the window's border."""
+        count, best = len(phases), None
+        for turn in range(count):
+            order = [(k + turn) % count for k in range(count)]
+            offsets = [(phases[k] - place + 0.5) % 1 - 0.5 for k, place in zip(order, self._places)]
+            squares = sum(offset**2 for offset in offsets)
+            if best is None or squares < best[0]:
+                best = squares, order, offsets
+        assert best
+        return best[1:]
+
+    def _start(self, times: Sequence[float], variances: Sequence[float]) -> Tick:
+        clock, count = self.clock, len(times)
+        phases, order = [(time - times[0]) / clock.period for time in times], list(range(count))
+        if count == len(self._places):  # each innovation keeps its identity, as far as their spacing shows it
+            pairs = (self._paired([phase - first for phase in phases]) for first in phases)
+            order = min(pairs, key=lambda pair: sum(offset**2 for offset in pair[1]))[0]
+        self._places = [(phases[k] - phases[order[0]]) % 1 for k in order]
+        weights = [1 / max(variances[k], 1e-60) for k in order]
+        self._shares = [weight / sum(weights) for weight in weights]
+        if self.ticks:
+            clock.doubt_the_period()
+        clock.jump(times[order[0]])
+        clock.tick(times[order[0]], 1 / sum(weights))
+        self._misses, self.number, self.ticks = 0, self.number + 1, 1
+        return Tick(self.number, times[order[0]], 1 / sum(weights), order, self._places, True)

@@ -1,0 +1,1 @@
+"""Anything that repeats: finding its rate, and timing its pattern in each cell of pixels."""

@@ -1,0 +1,66 @@
+"""Laying windows over each other, so that a pattern can be learned from them. Phases are in periods."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
+from neurofri_hw.fri.periodic.cells import Cells
+from neurofri_hw.fri.periodic.match import Expectation, Match, coefficients, match
+from neurofri_hw.fri.periodic.pattern import Pattern, shifts
+
+MOST_SLIDE, SLIDES, SLIDING_HARMONICS = 0.03, 61, 4  # the steady slides from one window to the next that are tried
+UNSTEADY = 0.1  # how far a window may lie from a steady slide
+PARTS = 4
+ROUNDS = 2
+
+
+class Lesson:
+    def __init__(self, windows: Sequence[Arrivals], cells: Cells, layout: Layout) -> None:
+        self._windows, self._cells, self._layout = windows, cells, layout
+        self._spectra = np.array([coefficients(window, cells) for window in windows])
+
+    def pattern(self, phases: np.ndarray, which: np.ndarray | slice = slice(None)) -> Pattern | None:
+        turns = shifts(phases[which], self._spectra.shape[3]).astype(np.complex64)
+        return Pattern.learned(self._spectra[which] * turns[:, None, None])
+
+    def phases_by(self, pattern: Pattern) -> np.ndarray:
+        return np.array([self._match(window, pattern, Expectation()).phase for window in self._windows])
+
+    def phases(self) -> np.ndarray:
+        """From a steady slide, and then each window's own. Aligning mostly noise would make a pattern of it."""
+        phases = self._steady_slide()
+        for _ in range(ROUNDS):
+            if (pattern := self.pattern(phases)) is None:
+                break
+            fits = self.cross_matched(phases, pattern)
+            firm = np.array([fit.is_needed() for fit in fits])
+            if 2 * firm.sum() <= len(firm):
+                break
+            phases = np.where(firm, [fit.phase for fit in fits], phases)
+        return phases
+
+    def cross_matched(self, phases: np.ndarray, whole: Pattern) -> list[Match]:
+        """A window's noise matches itself, so each part of the lesson is fitted with the pattern of the others."""
+        part_of = np.arange(len(phases)) % PARTS
+        parts = range(min(PARTS, len(phases)))
+        patterns = [(len(phases) > 2 and self.pattern(phases, part_of != part)) or whole for part in parts]
+        return [
+            self._match(window, patterns[part], Expectation(phase, UNSTEADY))
+            for window, phase, part in zip(self._windows, phases, part_of)
+        ]
+
+    def _match(self, window: Arrivals, pattern: Pattern, expected: Expectation) -> Match:
+        return match(window, pattern, self._cells, self._layout, expected)
+
+    def _steady_slide(self) -> np.ndarray:
+        """Each window's phase, if the pattern slides evenly from one to the next, as a period slightly off makes it."""
+        starts, lengths = np.transpose([(window.start, window.period * window.folds) for window in self._windows])
+        numbers = np.append(0, np.cumsum(np.rint(np.diff(starts) / lengths[:-1])))
+        slides, power = np.linspace(-MOST_SLIDE, MOST_SLIDE, SLIDES), np.zeros(SLIDES)
+        signed = self._spectra[:, :, 1] - self._spectra[:, :, 0]
+        signed = np.concatenate((signed, signed.sum(axis=1, keepdims=True)), axis=1)  # and all cells pooled
+        for harmonic in range(1, SLIDING_HARMONICS + 1):
+            turns = np.exp(2j * np.pi * harmonic * np.outer(slides, numbers))
+            power += (np.abs(turns @ signed[..., harmonic]) ** 2).sum(axis=1)
+        return np.asarray(slides[power.argmax()] * numbers)

@@ -1,0 +1,203 @@
+"""`signal.model = "learned"`: a pattern is learned for each cell of pixels, then shifted and scaled to fit each window.
+
+The cells are the signals of a MIMO problem with one delay: the moment at which the pattern's fundamental is brightest.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.inference.clock import COUNTABLE, Clock
+from neurofri_hw.fri.inference.following import Follower
+from neurofri_hw.fri.inference.tests import ENDED_EARLY, RISKS, Doubts
+from neurofri_hw.fri.no_kernel import noise
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
+from neurofri_hw.fri.no_kernel.background import CLUSTERING, is_only_background
+from neurofri_hw.fri.no_kernel.grain import Grain, grain_of, spread_out
+from neurofri_hw.fri.no_kernel.light import REMEMBERED_FITS, Fitted
+from neurofri_hw.fri.periodic.cells import cells_for, pooled
+from neurofri_hw.fri.periodic.lesson import MOST_SLIDE, Lesson
+from neurofri_hw.fri.periodic.match import Expectation, Match, coefficients, match
+from neurofri_hw.fri.periodic.pattern import HARMONICS, Pattern, shifts
+from neurofri_hw.fri.problem import Problem
+
+WIDEST_ERROR = 0.06  # of a period
+# The pattern may leave this many times the usual misfit, or this share of its own power, whichever is more.
+UNUSUAL, MOST_LEFT = 6.0, 0.5
+DISCORDANT = 2.0  # times their usual discord, from which on the cells widen their own window's error
+WEAKEST_FUNDAMENTAL = 0.01  # of the strongest harmonic's power; with less, the true period is a fraction of this one
+LOCKED = 4  # ticks, after which the clock says where the next is to be expected
+ADVICE = "raise window.periods or add pixels to channels.regions"
+LOST = f"the light is lost in the noise; {ADVICE}"
+
+
+class LearnedLight:
+    sketchy = wants_more = False
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self._problem, self._layout = problem, layout
+        self._grain = Grain(problem.tick, problem.tick)
+        self._cells = pooled(len(layout.signal_of))
+        self._pattern: Pattern | None = None
+        self._lesson: dict[float, Match] = {}  # by the windows' starts
+        self._history: deque[Match] = deque(maxlen=REMEMBERED_FITS)
+        self._follower = Follower(Clock(problem.period, problem.period))
+        self._factor = self._discord = self._misfit = self._scale = 1.0  # the usual ones, and the amplitude of gain 1
+        self._unit: float | None = None  # the size of a pattern whose amplitude is 1, as the first lesson set it
+        self._windows_seen = self._unmeasured = 1
+
+    def _own(self, window: Arrivals) -> Arrivals:
+        return spread_out(window, self._grain).between(0, window.folds * window.period)
+
+    def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
+        """A source may come and go, so once it has been learned, a lesson that hardly shows it changes nothing."""
+        self._grain, self._lesson = grain_of(windows, self._problem.tick), {}
+        if not (windows := [self._own(window) for window in windows if window.whole]):
+            return
+        old, cells = self._pattern if anchored else None, self._cells
+        if old is None:
+            channels = np.concatenate([window.channels for window in windows])
+            cells = cells_for(self._layout.places, np.bincount(channels, minlength=len(cells.of)))
+        lesson = Lesson(windows, cells, self._layout)
+        phases = lesson.phases_by(old) if old else lesson.phases()
+        if (pattern := lesson.pattern(phases)) is None:
+            self._cells = self._cells if self._pattern else cells
+            return
+        landmark = 0.0 if old else pattern.brightest
+        pattern = pattern.shifted(landmark)
+        fits = lesson.cross_matched(phases + landmark, pattern)
+        is_firm = 2 * sum(fit.is_needed() for fit in fits) > len(fits)
+        if self._unit is not None and not is_firm:
+            return
+        self._cells, self._pattern, self._windows_seen = cells, pattern, len(windows)
+        gains = np.mean([fit.gains[0] for fit in fits], axis=0)
+        if self._unit is None and is_firm:
+            self._unit = pattern.size * float(np.abs(gains).mean() / gains.sum())
+        self._scale = pattern.size / (self._unit or pattern.size) / (float(gains.sum()) if is_firm else 1.0)
+        self._misfit = max(1.0, float(np.median([fit.left for fit in fits])))
+        if old is None:
+            self._begin(windows, fits)
+
+    def _begin(self, windows: Sequence[Arrivals], fits: list[Match]) -> None:
+        """The noise and the clock start from the lesson, so that its own windows have the benefit of both."""
+        self._lesson = {window.start: fit for window, fit in zip(windows, fits)}
+        self._history.clear()
+        self._history.extend(filter(Match.is_needed, fits))
+        self._measure_noise()
+        period, folds = windows[0].period, windows[0].folds
+        self._follower = Follower(Clock(period, MOST_SLIDE * period / folds, every=folds))
+        for window, fit in zip(windows, fits):
+            if not self._doubts(fit).refusal():
+                self._follow(window, fit)
+
+    def _measure_noise(self) -> None:
+        self._unmeasured, self._factor = min(max(len(self._history), 1), REMEMBERED_FITS // 2), 1.0
+        if self._history:
+            members = np.array([fit.members for fit in self._history])
+            pulls = np.array([fit.pulls for fit in self._history])
+            pulls -= pulls.sum(axis=1, keepdims=True) * members / members.sum(axis=1, keepdims=True)
+            groups = noise.disagreement(pulls, members, np.array([fit.variance for fit in self._history]))
+            self._factor = groups.widened if groups else 1.0
+            self._discord = max(float(np.median([fit.discord for fit in self._history])), 1e-9)
+
+    def _variance(self, fit: Match) -> float:
+        """Of the phase, as far as the pixels show it."""
+        return self._factor * fit.variance * max(fit.discord / self._discord / DISCORDANT, 1)
+
+    @staticmethod
+    def _time(window: Arrivals, phase: float) -> float:
+        """Folding moves a delay to where it lies on average, which is in the window's middle period."""
+        return window.start + ((window.folds - 1) // 2 + phase) * window.period
+
+    def _follow(self, window: Arrivals, fit: Match) -> None:
+        self._follower.follow([self._time(window, fit.phase)], [self._variance(fit) * window.period**2])
+
+    def _expected(self, window: Arrivals) -> Expectation:
+        clock, dispersion = self._follower.clock, max(self._factor * self._follower.clock.jitter, 1.0)
+        gone, period, phase_std = clock.ahead(self._time(window, 0.5))
+        if self._follower.ticks < LOCKED or phase_std > COUNTABLE * period:
+            return Expectation(dispersion=dispersion)
+        return Expectation((0.5 - gone) % 1, float(np.hypot(phase_std, clock.scatter)) / period, dispersion)
+
+    def _doubts(self, fit: Match) -> Doubts:
+        assert self._pattern is not None
+        powers, doubts = self._pattern.powers, Doubts()
+        if fit.left > max(UNUSUAL * self._misfit, MOST_LEFT * fit.power):
+            why = "the events have another shape than before; check signal.period and channels.regions"
+            doubts = doubts._replace(unexplained=why)
+        if not fit.is_needed(max(self._factor, 1.0)):
+            doubts = doubts._replace(needless=LOST)
+        if self._variance(fit) > WIDEST_ERROR**2:
+            doubts = doubts._replace(loose=f"the events barely constrain the delay; {ADVICE}")
+        if fit.rival or powers[1] < WEAKEST_FUNDAMENTAL * powers.max():
+            why = "the shape fits about as well at another delay; check that signal.period is the shortest"
+            doubts = doubts._replace(rival=why)
+        return doubts
+
+    def fit(self, window: Arrivals) -> Fitted:
+        if not window.whole:
+            return Fitted(Estimate("insufficient", ENDED_EARLY))
+        window, pattern = self._own(window), self._pattern
+        if pattern is None:
+            return Fitted(self._with_no_pattern(window))
+        taught = self._lesson.pop(window.start, None)
+        fit = taught or match(window, pattern, self._cells, self._layout, self._expected(window))
+        rates = partial(_rates, pattern, fit, window)
+        if refusal := self._doubts(fit).refusal():
+            return Fitted(refusal, rates)
+        if not taught:
+            self._follow(window, fit)
+            self._history.append(fit)
+            self._unmeasured -= 1
+            if not self._unmeasured:
+                self._measure_noise()
+        stds = window.period * np.sqrt(self._variances(fit, window.period))
+        gains, gain_std = self._scale * fit.gains[0, :, None], self._scale * np.sqrt(fit.gains[1, :, None])
+        steady = np.fft.irfft(pattern.expected.sum(axis=0)).min(axis=1).sum() * 2 * (pattern.expected.shape[2] - 1)
+        background = float(np.clip(steady / max(pattern.expected[..., 0].real.sum(), 1), 0, 1))
+        delays = np.array([fit.phase * window.period])
+        return Fitted(Estimate("ok", "", delays, stds[:1], gains, gain_std, background, stds[1:]), rates)
+
+    def _variances(self, fit: Match, period: float) -> tuple[float, float]:
+        """Of the phase in all, and of its noise. What all pixels share shows only in the scatter about the clock."""
+        assert self._pattern is not None
+        own, clock, powers = self._variance(fit), self._follower.clock, self._pattern.powers
+        rise = 1 / (np.pi * np.sqrt(powers @ HARMONICS[: len(powers)] ** 2 / powers.sum()))  # as a sinusoid's
+        grain = self._grain.size / period
+        rounding = grain**2 / 12 * min(1.0, grain / rise) ** 2  # it averages out over a front that is longer than it
+        scattered = own * max(noise.Measured(clock.jitter, max(clock.scatter_dof, 2)).widened, 1)
+        return scattered * (1 + 1 / self._windows_seen) + rounding, own
+
+    def _with_no_pattern(self, window: Arrivals) -> Estimate:
+        """A rotor hardly changes the pooled rate, so each cell has to be steady too."""
+        if self._problem.period_tracked and len(window.times):  # its period was found, so the source is there
+            return Estimate("ill_conditioned", LOST)
+        seen = coefficients(window, self._cells, 2)
+        events = seen[..., 0].real.sum(axis=1)
+        rayleigh = float((np.abs(seen[:, 1, 1] - seen[:, 0, 1]) ** 2 / np.maximum(events, 1)).sum())
+        is_steady = 2 * rayleigh <= CLUSTERING * special.chdtri(
+            2 * max(int(np.count_nonzero(events)), 1), RISKS.false_alarm
+        )
+        if is_steady and is_only_background(window.times, window.on, window.period * window.folds, self._grain.size):
+            return no_innovations(self._layout.signals, 1.0 if len(window.times) else None)
+        return Estimate("misfit", "the light varies but no shape repeats; check signal.period")
+
+
+def _rates(pattern: Pattern, fit: Match, window: Arrivals, times: np.ndarray) -> np.ndarray:
+    """Of all cells together."""
+    harmonics = 2 * fit.gain * pattern.expected.sum(axis=0)
+    harmonics[:, 0] = np.bincount(window.on, minlength=2)
+    waves = shifts(times / window.period - fit.phase, harmonics.shape[1])
+    return np.asarray(np.maximum((harmonics @ waves.T).real, 0) / window.period)
+
+
+def light(problem: Problem, layout: Layout) -> LearnedLight:
+    return LearnedLight(problem, layout)
+
+
+def margin(problem: Problem) -> float:
+    return 0.0

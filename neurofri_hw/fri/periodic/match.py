@@ -1,0 +1,172 @@
+"""One window against a pattern: the delay that all cells share, the gain, and what each event adds to them.
+
+Phases are in periods.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.inference.tests import RISKS, detection_limit
+from neurofri_hw.fri.no_kernel.arrivals import GROUPS, Arrivals, Layout
+from neurofri_hw.fri.periodic.cells import Cells
+from neurofri_hw.fri.periodic.pattern import HARMONICS, Pattern, shifts
+
+BINS, GRID = 128, 256  # places in a period: to count events at, and to try as the delay
+NEWTON_STEPS = 3
+JUDGED_HARMONICS = 8  # in which what the pattern leaves over is measured
+CROWDED, CROWDED_EVENTS = (
+    2.0,
+    3.0,
+)  # a cell with more than so many times its usual events, and so many more, is cluttered
+NEEDED = detection_limit(np.inf)  # standard deviations of the gain
+_GRID = np.arange(GRID) / GRID
+
+
+class Expectation(NamedTuple):
+    """Of the delay, before the window is seen."""
+
+    phase: float = 0.0
+    std: float = np.inf
+    dispersion: float = 1.0  # how many times less the events tell than independent ones would
+
+
+class Match(NamedTuple):
+    phase: float
+    variance: float  # of the phase, if the events were independent
+    gain: float
+    gain_variance: float
+    gains: np.ndarray  # each signal's part of the gain, and of its variance
+    pulls: np.ndarray  # how far each group of pixels moves the phase
+    members: np.ndarray  # and its number of events
+    discord: float  # the variance that the cells' pulls show, over `variance`
+    left: float  # chi-squared for each degree of freedom
+    power: float  # the same, of the pattern itself
+    rival: bool  # another delay is about as probable
+
+    def is_needed(self, dispersion: float = 1.0) -> bool:
+        return self.gain > NEEDED * (self.gain_variance * dispersion) ** 0.5
+
+
+@lru_cache(maxsize=4)
+def _waves(count: int) -> np.ndarray:
+    """The Fourier transform from the bins to so many harmonics, as a real matrix."""
+    waves = np.exp(-2j * np.pi * np.outer(np.arange(BINS) / BINS, HARMONICS[:count]))
+    return np.asarray(waves.astype(np.complex64).view(np.float32))
+
+
+@compiled
+def _count(places: np.ndarray, on: np.ndarray, channels: np.ndarray, cell_of: np.ndarray, counts: np.ndarray) -> None:
+    """Each event is shared between two bins, so that a sharp edge is not rounded to one."""
+    for i in range(len(places)):
+        whole, row = np.int64(places[i]), 2 * cell_of[channels[i]] + on[i]
+        counts[row, whole % BINS] += whole + 1 - places[i]
+        counts[row, (whole + 1) % BINS] += places[i] - whole
+
+
+def coefficients(window: Arrivals, cells: Cells, count: int = len(HARMONICS)) -> np.ndarray:
+    """Cells x polarities x harmonics, of a window's own events."""
+    counts = np.zeros((2 * cells.size, BINS), np.float32)
+    _count(window.times * (BINS / window.period), window.on, window.channels, cells.of, counts)
+    return np.asarray((counts @ _waves(count)).view(np.complex64).reshape(cells.size, 2, count))
+
+
+@compiled
+def _add_scores(
+    places: np.ndarray,
+    on: np.ndarray,
+    channels: np.ndarray,
+    owners: tuple[np.ndarray, np.ndarray, np.ndarray],
+    tables: np.ndarray,
+    by_cell: np.ndarray,
+    by_group: np.ndarray,
+    by_signal: np.ndarray,
+) -> float:
+    """`tables` holds the filter and its slope in each bin. Returns the sum of the squared slopes."""
+    cell_of, group_of, signal_of = owners
+    squares = 0.0
+    for i in range(len(places)):
+        channel, whole = channels[i], np.int64(places[i])
+        row, later, before, after = 2 * cell_of[channel] + on[i], places[i] - whole, whole % BINS, (whole + 1) % BINS
+        value = (1 - later) * tables[0, row, before] + later * tables[0, row, after]
+        slope = (1 - later) * tables[1, row, before] + later * tables[1, row, after]
+        by_cell[cell_of[channel]] += slope
+        by_group[0, group_of[channel]] += slope
+        by_group[1, group_of[channel]] += 1
+        by_signal[0, signal_of[channel]] += value
+        by_signal[1, signal_of[channel]] += value * value
+        squares += slope * slope
+    return squares
+
+
+def match(window: Arrivals, pattern: Pattern, cells: Cells, layout: Layout, expected: Expectation) -> Match:
+    count = pattern.filter.shape[2]
+    seen = coefficients(window, cells, max(count, JUDGED_HARMONICS + 1))
+    events, filter_ = seen[..., 0].real, pattern.filter
+    if not pattern.is_common:  # a faint light shows in the events of whatever moves, but a rotor is only hidden by them
+        usual = CROWDED * pattern.expected[..., 0].real.sum(axis=1) + CROWDED_EVENTS
+        filter_ = filter_ * np.minimum(1, usual / np.maximum(events.sum(axis=1), 1))[:, None, None]
+    conjugate, angular = filter_.conj(), 2 * np.pi * HARMONICS[:count]
+    products = np.einsum("cph,cph->h", seen[..., :count], conjugate)
+    own = np.einsum("cph,cph->h", pattern.expected, conjugate)
+    chance = float(np.vdot(events, np.vecdot(filter_, filter_).real)) / 2
+    phase, rival = _likeliest(products, max(chance, 1e-300), expected)
+    phase = _peak(products, phase)
+    turn, energy = shifts(phase, count), float(own.real.sum())
+    gain = float((products * turn).real.sum()) / energy
+    # Each of the two measures of the peak's sharpness can be small by chance, but hardly both.
+    curvature = max(float((products * turn).real @ angular**2), gain * float(own.real @ angular**2) / 2, 1e-150)
+    moved = (filter_ * turn.conj()).reshape(-1, count)
+    tables = np.array([moved, 1j * angular * moved], np.complex64).view(np.float32) @ _waves(count).T
+    by_cell, by_group, by_signal = np.zeros(cells.size), np.zeros((2, GROUPS)), np.zeros((2, layout.signals))
+    owners, places = (cells.of, layout.group_of, layout.signal_of), window.times * (BINS / window.period)
+    squares = _add_scores(places, window.on, window.channels, owners, tables, by_cell, by_group, by_signal) + 1e-300
+    gains = by_signal / [[energy], [energy**2]]
+    fitted = gain * pattern.expected[..., : JUDGED_HARMONICS + 1] * turn[: JUDGED_HARMONICS + 1].conj()
+    return Match(
+        (phase - _peak(own, 0.0)) % 1,
+        min(squares / curvature**2, 1.0) if len(places) else 1.0,
+        gain,
+        float(gains[1].sum()) + 1e-300,
+        gains,
+        -by_group[0] / curvature,
+        by_group[1],
+        float(by_cell @ by_cell) / squares,
+        *_left_over(seen[..., : JUDGED_HARMONICS + 1], fitted, pattern.is_common),
+        rival,
+    )
+
+
+def _likeliest(products: np.ndarray, chance: float, expected: Expectation) -> tuple[float, bool]:
+    """The most probable peak of the correlation, and whether another is nearly as probable."""
+    correlation = np.fft.irfft(products, GRID) * (GRID / 2)
+    peaks = np.flatnonzero((correlation >= np.roll(correlation, 1)) & (correlation > np.roll(correlation, -1)))
+    if not len(peaks):
+        return 0.0, True
+    odds = np.maximum(correlation[peaks], 0) ** 2 / (2 * chance * expected.dispersion)
+    apart, std = (_GRID[peaks] - expected.phase + 0.5) % 1 - 0.5, max(expected.std, 1 / GRID)
+    odds += np.log(RISKS.jump + np.exp(-((apart / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi)))
+    return float(_GRID[peaks[odds.argmax()]]), bool((odds > odds.max() + np.log(RISKS.rival)).sum() > 1)
+
+
+def _peak(products: np.ndarray, phase: float) -> float:
+    angular = 2 * np.pi * HARMONICS[: len(products)]
+    for _ in range(NEWTON_STEPS):
+        turned = products * np.exp(1j * angular * phase)
+        step = -float(turned.imag @ angular) / max(float(turned.real @ angular**2), 1e-300)
+        phase += min(max(step, -2 / GRID), 2 / GRID)
+    return phase
+
+
+def _left_over(seen: np.ndarray, fitted: np.ndarray, pooled: bool) -> tuple[float, float]:
+    """The power of the residual and that of the fit, each beside what counting gives."""
+    residual = seen.astype(complex)
+    residual[..., : fitted.shape[2]] -= fitted
+    if pooled:
+        seen, fitted, residual = (one.sum(axis=0) for one in (seen, fitted, residual))
+    events = np.maximum(seen[..., :1].real, 1)
+    terms = max(int(np.count_nonzero(seen[..., 0])), 1) * JUDGED_HARMONICS
+    left, power = (float((np.abs(one[..., 1:]) ** 2 / events).sum()) / terms for one in (residual, fitted))
+    return left, power
