@@ -28,8 +28,6 @@ ALIKE = 0.5  # the correlation of one period with the next
 SAME = 0.9  # and that of periods which leave no room for a message
 BINS_PER_PERIOD = 12
 READ_OUT_S = 2e-3  # a camera's frames, bus and supplies have faster rhythms than this
-LIVELIEST = 0.95  # this quantile of a region's pixels stands for those that see its source best
-RARELY = 8  # periods; pixels that turn less often than this do not see a rhythm for themselves
 LONGEST_RUN = 16  # bits from one edge to the next, on average over a message and its pauses
 LONG_MESSAGE = 100  # edges. Fewer may fall near some clock by chance, if the looks are many
 LAMP_EDGES = 3  # in a period; a byte of text has four to six
@@ -115,11 +113,8 @@ def _described(scene: Scene, place: Place, rate: Periodicity, events: Signed) ->
     strength = rate.strength * min(1.0, PATCH / (region[2] * region[3])) ** 0.5
     source = PeriodicSource(region, period, strength, period_std_s=rate.rate.std * period**2)
     harmonic = np.sqrt(np.average(np.arange(len(rate.harmonics)) ** 2, weights=rate.harmonics))
-    if (
-        scene.camera
-        and period / harmonic < READ_OUT_S
-        and scene.turns_in(region, LIVELIEST) * RARELY * period < scene.span
-    ):
+    is_seen = place.kind != "glow" and scene.is_noticed(region, period)
+    if scene.camera and period / harmonic < READ_OUT_S and not is_seen:
         return Found(source, rate, "camera")
     return Found(source, rate, place.kind, _likeness(events, period) if place.kind == "lamp" else 0.0)
 
@@ -205,6 +200,8 @@ def _with_keyed(
     if keyed and keying == "clocked" and keyed.edge_rate * scene.span < LONG_MESSAGE:
         return found
     if keyed is None or turns < FOLLOWED * keyed.edge_rate:
+        return found
+    if scene.camera and not scene.switches_as_one(region, keyed.bit):
         return found
     strength = (scene.count_in(region) * min(1.0, PATCH / (region[2] * region[3]))) ** 0.5
     source = PeriodicSource(region, keyed.bit, strength, keyed=True)

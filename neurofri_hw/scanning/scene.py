@@ -5,26 +5,31 @@ from itertools import islice
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.core.events import EventBatch, SourceInfo
+from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.periodic.cells import Cells, cells_for
-from neurofri_hw.fri.periodic.search import Periodicity, add_lines
+from neurofri_hw.fri.periodic.search import Periodicity, add_lines, shows_pooled
 from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.stream.plan import Region
 
 FINER = 4
 ONE_WAY = 0.9  # hot pixels and leaks fire one way, and often at a steady rate; a light that blinks goes both ways
+LOPSIDED, ODD = 0.25, 3.0  # or they lean that way by this share, and so many times as far as any neighbour
 MANY = 10  # events, to tell that
 BODY = 0.35  # of a light's peak response, where its region ends
 GLOW = 0.2  # of the strongest light's: what is fainter at the same rate is its glow or reflection
 MOST_REGIONS, MOST_BLINKING = 32, 8
 REGULAR = 1.2  # turns a period: the pixels of a light itself go both ways in most
+LIVELIEST = 0.95  # this quantile of a region's pixels stands for those that see its source best
+RARELY = 8  # periods; pixels that turn less often than this do not see a rhythm for themselves
 MOST_OF_IT = 0.7  # of the whole scene's line: a faint patch that holds as much is a light of its own
 FEWEST_TURNS = 6
 STANDS_OUT = 1.5  # times what chance gives, the excess power of a place that is counted to a source
 PATCH_BODY = 0.2  # of a moving thing's peak response, where its region ends
+TOGETHER = 0.3  # the correlation of a keyed light's two halves, bit by bit
 IN_PHASE = 0.5  # the coherence of pixels that see one light
 
 
@@ -46,6 +51,13 @@ def _tally(pixels: np.ndarray, on: np.ndarray, counts: np.ndarray, ons: np.ndarr
         last[pixel] = on[i]
 
 
+def _leaking(counts: np.ndarray, ons: np.ndarray) -> np.ndarray:
+    """Pixels that fire one way, or do so beside what they see and far more than their neighbours."""
+    net, around = np.abs(2 * ons - counts), np.arange(9).reshape(3, 3) != 4
+    is_odd = (net > LOPSIDED * counts) & (net > ODD * ndimage.maximum_filter(net, footprint=around, mode="constant"))
+    return np.asarray((net >= MANY) & (is_odd | (net >= ONE_WAY * counts)))
+
+
 class Scene:
     def __init__(self, events: EventBatch, info: SourceInfo) -> None:
         self.shape = int(events.y.max()) + 1, int(events.x.max()) + 1
@@ -56,7 +68,7 @@ class Scene:
         # `turns` is how often each pixel changed polarity. Passing motion makes many events but few turns.
         counts, ons, turns = tallies = np.zeros((3, *self.shape), np.int32)
         _tally(pixels, on, *tallies.reshape(3, -1))
-        sound = (np.abs(2 * ons - counts) < ONE_WAY * counts) | (counts < MANY) | (not self.camera)
+        sound = ~_leaking(counts, ons) | (not self.camera)
         self.counts, self.turns = counts * sound, turns * sound
         kept = slice(None) if sound.all() else sound.ravel()[pixels]
         times = np.subtract(events.t[kept], events.t[0], out=np.empty(self.counts.sum()))
@@ -105,12 +117,17 @@ class Scene:
         if not self.camera:
             return [Place(region, "lamp") for region in blobs]
         brightest, patch, cells = next(blobs, None), *self._patch(line, counts, found.side)
-        if patch and abs(cells.sum()) < IN_PHASE * np.abs(cells).sum():
+        if patch and abs(cells.sum()) < IN_PHASE * np.abs(cells).sum() and self.is_noticed(patch, found.period):
             return [Place(patch, "motion")]
         if brightest and self.is_followed(brightest, found.period):
             return [Place(one, "lamp") for one in (brightest, *blobs) if self.is_followed(one, found.period)]
         is_local = brightest and abs(self.within(line, brightest).sum()) > MOST_OF_IT * abs(line.sum())
-        return [Place(brightest if brightest and is_local else self.whole, "glow")]
+        region = brightest if brightest and is_local else self.whole
+        # A leaking pixel fires at a steady rate too, so the line must show without the pixel that has most of it.
+        others = self.mask(region)
+        others.flat[np.argmax(others * excess / np.maximum(counts, 1))] = False
+        kept = others.ravel()[events.pixels]
+        return [Place(region, "glow")] * shows_pooled(Signed(*(column[kept] for column in events)), line.size, found)
 
     def _patch(self, line: np.ndarray, counts: np.ndarray, side: int) -> tuple[Region | None, np.ndarray]:
         """The connected area that holds most of a line's power, and the coefficients of the cells in it.
@@ -137,6 +154,20 @@ class Scene:
 
     def is_followed(self, region: Region, period: float) -> bool:
         return self.turns_in(region) >= REGULAR * self.span / period
+
+    def is_noticed(self, region: Region, period: float) -> bool:
+        """Whether any pixels see a rhythm for themselves, at least now and then."""
+        return self.turns_in(region, LIVELIEST) * RARELY >= self.span / period
+
+    def switches_as_one(self, region: Region, bit: float) -> bool:
+        """Whether the two halves of a region rise and fall together, as in one light and not in noise or motion."""
+        times, signs, pixels = self.inside(self.mask(region))
+        along = np.unravel_index(pixels, self.shape)[region[2] >= region[3]]
+        is_later, bins = along > along.mean(), np.unique((times / bit).astype(np.int64), return_inverse=True)[1]
+        first, second = (np.bincount(bins, signs * half) for half in (~is_later, is_later))
+        products = first * second
+        by_chance = -special.ndtri(RISKS.clock) * np.sqrt(products @ products)
+        return bool(products.sum() > max(by_chance, TOGETHER * np.sqrt((first @ first) * (second @ second))))
 
     def turns_in(self, region: Region, quantile: float = 0.75) -> float:
         """How often the livelier pixels of a region turned."""

@@ -8,14 +8,17 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.inference.rate import Rate, mean_rate
 from neurofri_hw.fri.periodic.cells import Cells, pooled
 from neurofri_hw.fri.periodic.comb import EXPLAINED, coarsest_comb
+from neurofri_hw.fri.periodic.pattern import CLUSTERING
 from neurofri_hw.fri.periodic.spectrum import (
     BINS_PER_CYCLE,
     FEWEST_PERIODS,
+    INDEPENDENT,
     Lines,
     Signed,
     clearest_rows,
@@ -34,7 +37,8 @@ APART = 8.0  # two rates in the same pixels are told from harmonics and sideband
 FAINTEST_BESIDE = 0.01  # and if the fainter has this share of the other's power
 FEWEST_PARTS, MOST_PARTS, CLEAR_PART = 4, 16, 8.0  # of a look, and the signal-to-noise ratio that each part needs
 COUNTABLE = 0.4  # cycles: the most error in the number that a look holds
-SIDEBANDS = 0.1  # lie within this share of their carrier
+SIDEBANDS, CARRIER_HARMONICS = 0.1, 2  # they lie within this share of their carrier, which so many harmonics may show
+LASTING_PARTS, LASTING = 8, 0.35  # parts of a look; those half a look apart need this share of a steady line's coherence
 SIGMAS = 4.0
 _TURN = np.exp(2j * np.pi * np.arange(1024) / 1024)
 
@@ -96,10 +100,11 @@ def periodicities(
         best = max(looks, key=_merit)
         comb = coarsest_comb(best.lines, best.firm, explained, beats=grain > 0)
         leading = max(round(best.lines.frequencies[comb.anchor] / comb.spacing), 1)
-        rate = _rate(events, best, comb.spacing / best.span, leading, comb.anchor)
-        if rate and best.cells.size > 1:
-            rate = _carrier(events, best.span, len(best.cells.of), rate, risk)
-        alone = bool(best.lines.alone[comb.anchor])
+        alone, lasts = bool(best.lines.alone[comb.anchor]), _lasts(events, best, comb.anchor)
+        rate = _rate(events, best, comb.spacing / best.span, leading, comb.anchor) if lasts else None
+        if best.cells.size > 1 and not (lasts and alone):
+            carrier = _carrier(events, best, comb.spacing, risk)
+            rate = carrier if carrier and not (rate and rate.std < carrier.std) else rate
         found = rate and Periodicity(rate, best.span, comb.harmonics, leading, best.cells.side, alone)
         best.firm[comb.anchor] = False
         if found:
@@ -107,20 +112,48 @@ def periodicities(
             looks = [_without(look, found) for look in looks]
 
 
-def _carrier(events: Signed, span: float, pixels: int, rate: Rate, risk: float) -> Rate:
+def _lasts(events: Signed, look: _Look, line: int) -> bool:
+    """Whether the cells keep their phases through the look.
+
+    What passes by shows every cell the same few edges, and the ripple that those leave in the summed spectra is no
+    noise. But it has little contrast, and no cell is in phase with itself much later.
+    """
+    if look.lines.contrasts[line] > FEWEST_PERIODS:
+        return True
+    sums = _coefficients(events, look, look.lines.frequencies[line] / look.span, look.span / LASTING_PARTS, LASTING_PARTS)
+    far = np.triu(np.ones((LASTING_PARTS, LASTING_PARTS)), LASTING_PARTS // 2)
+    by_cell = np.vecdot(sums @ far, sums).real
+    steady = far.sum() * INDEPENDENT * look.lines.powers[line] / LASTING_PARTS**2
+    chance = -special.ndtri(WEAK) * np.sqrt(CLUSTERING * by_cell @ by_cell) * (len(sums) > 1)
+    return bool(by_cell.sum() > max(LASTING * steady, chance))
+
+
+def _carrier(events: Signed, look: _Look, cycles: float, risk: float) -> Rate | None:
     """Where the pattern itself moves on, as on a stepping turntable, each cell holds only sidebands of the true rate.
 
-    The count of all events, whatever their polarity, then has the line itself. It is taken if it is the sharper.
+    The count of all events, whatever their polarity, then has the line itself.
     """
-    events, everything = events.until(span), pooled(pixels)
-    unsigned, cycles = events._replace(signs=np.ones_like(events.signs)), rate.hertz * span
-    look = _look(spectra(unsigned, everything, span, CELL_BINS), span, everything, 2 * cycles, risk**0.5)
-    near = look.firm & (np.abs(look.lines.frequencies / cycles - 1) < SIDEBANDS)
+    unsigned = events._replace(signs=np.ones_like(events.signs))
+    look = _pooled_look(unsigned, look.span, len(look.cells.of), cycles * CARRIER_HARMONICS, risk**0.5)
+    harmonics = np.clip(np.rint(look.lines.frequencies / cycles), 1, CARRIER_HARMONICS)
+    near = look.firm & (np.abs(look.lines.frequencies / (harmonics * cycles) - 1) < SIDEBANDS)
     if not near.any():
-        return rate
-    line = int(np.argmax(look.lines.powers * near))
-    own = _rate(unsigned, look, look.lines.frequencies[line] / span, 1, line)
-    return own if own and own.std < rate.std else rate
+        return None
+    line = int(np.argmax(look.lines.clarities * near))
+    return _rate(unsigned, look, look.lines.frequencies[line] / harmonics[line] / look.span, int(harmonics[line]), line)
+
+
+def shows_pooled(events: Signed, pixels: int, found: Periodicity) -> bool:
+    """Whether the line by which it was found stands out when these events are pooled."""
+    cycles = found.leading * found.rate.hertz * found.span
+    lines = _pooled_look(events, found.span, pixels, cycles, 1.0).lines
+    return bool((np.abs(lines.frequencies - cycles) < 1).any())
+
+
+def _pooled_look(events: Signed, span: float, pixels: int, cycles: float, risk: float) -> _Look:
+    """One that reaches an octave past so many cycles."""
+    everything, bins = pooled(pixels), max(1 << int(np.ceil(np.log2(2 * BINS_PER_CYCLE * cycles))), CELL_BINS)
+    return _look(spectra(events.until(span), everything, span, bins), span, everything, 2 * cycles, risk)
 
 
 def sharing_pixels(found: Iterator[Periodicity], tries: int) -> list[Periodicity]:
@@ -185,16 +218,23 @@ def add_lines(events: Signed, cell_of: np.ndarray, hertz: float, part: float, su
             sums[np.uint32(cell_of[np.uint32(pixels[i])]), column] += _TURN[np.uint32(step ^ half_turn)]
 
 
+def _coefficients(events: Signed, look: _Look, hertz: float, part: float, parts: int) -> np.ndarray:
+    """Cells x parts, scaled as the look's spectra are. A cell that was taken alone has no row for the rest."""
+    events, sums = events.until(look.span), np.zeros((look.cells.size, parts), complex)
+    add_lines(events, look.cells.of, hertz, part, sums)
+    sums /= np.sqrt(np.maximum(np.bincount(look.cells.of[events.pixels], minlength=len(sums)), 1))[:, None]
+    return sums[:1] if look.cells.size == 2 else sums
+
+
 def _rate(events: Signed, look: _Look, hertz: float, harmonic: int, line: int) -> Rate | None:
-    """From the line's phase in each part of the look. None if that is not steady enough to count its cycles,
-    or if these exact sums show the line to be an alias of the bins."""
-    events, cycles = events.until(look.span), int(hertz * look.span)
+    """From the line's phase in each part of the look.
+
+    None if that is not steady enough to count its cycles, or if these exact sums show it to be an alias of the bins.
+    """
+    cycles = int(hertz * look.span)
     parts = min(int(np.clip(look.lines.clarities[line] / CLEAR_PART, FEWEST_PARTS, MOST_PARTS)), cycles)
     each = cycles // parts
-    sums = np.zeros((look.cells.size, cycles // each), complex)
-    add_lines(events, look.cells.of, harmonic * hertz, each / hertz, sums)
-    sums /= np.sqrt(np.maximum(np.bincount(look.cells.of[events.pixels], minlength=len(sums)), 1))[:, None]
-    sums = sums[:1] if look.cells.size == 2 else sums
+    sums = _coefficients(events, look, harmonic * hertz, each / hertz, cycles // each)
     if len(sums.T) * (np.abs(sums) ** 2).sum() < look.lines.powers[line] / 4:
         return None
     # The cells' first principal component is their common phase in each part.

@@ -28,6 +28,7 @@ PAIRS = 12  # of places, which show how alike the cells' noise is
 ABOVE_CHANCE = 3.0  # a steady pixel's floor is far below chance, and what stands only on that floor is not worth a fit
 BLOCK = 64  # padded bins that share a rough background
 STRONGEST, CLEAREST, LOWEST = 120, 24, 48  # how many peaks of each kind are tested
+AROUND = np.arange(-8 * PADDING, 8 * PADDING + 1)  # padded bins, over which a line's contrast is taken
 NEIGHBOURHOOD, ALONE = 0.25, 4.0  # a line is alone if it has so many times the power of all else within this share
 
 
@@ -49,6 +50,7 @@ class Lines(NamedTuple):
     chances: np.ndarray  # that noise alone makes so clear a line, at that very frequency
     clarities: np.ndarray  # the signal-to-noise ratio of the line's phase
     alone: np.ndarray
+    contrasts: np.ndarray  # its peak over the mean power around it. N like edges in a row give at most N
 
     def chosen(self, which: np.ndarray) -> "Lines":
         return Lines(*(column[which] for column in self))
@@ -111,7 +113,8 @@ def lines_in(rows: np.ndarray, highest: float) -> Lines:
     alone = np.array(
         [own > ALONE * (_beside(power, peak) - b) for peak, own, b in zip(peaks, excess, background)], bool
     )
-    return Lines(frequencies, excess, chances, clarities, alone).chosen(excess > ABOVE_CHANCE)
+    contrasts = power[peaks] / power[np.clip(peaks[:, None] + AROUND, 0, len(power) - 1)].mean(axis=1)
+    return Lines(frequencies, excess, chances, clarities, alone, contrasts).chosen(excess > ABOVE_CHANCE)
 
 
 def _peaks(power: np.ndarray, highest: float) -> np.ndarray:
