@@ -1,6 +1,7 @@
 """An array of DVS pixels. Each is followed from event to event, so the cost goes with the events, not with time."""
 
 from dataclasses import dataclass
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +85,24 @@ def _draw(state: np.ndarray) -> np.uint64:
     return np.uint64(x * np.uint64(0x2545F4914F6CDD1D))
 
 
+@inlined
+def _light_time(time: float, speed_up: float) -> float:
+    """How far a light has got whose rate changes evenly from time zero on. One that slows down stays at rest."""
+    if speed_up == 0 or time <= 0:
+        return time
+    time = min(time, -1 / speed_up) if speed_up < 0 else time
+    return time * (1 + speed_up * time / 2)
+
+
+@inlined
+def _sensor_time(light_time: float, speed_up: float) -> float:
+    """The inverse of `_light_time`. It is infinite for what a light that comes to rest never reaches."""
+    if speed_up == 0 or light_time <= 0:
+        return light_time
+    rate_squared = 1 + 2 * speed_up * light_time
+    return 2 * light_time / (1 + np.sqrt(rate_squared)) if rate_squared > 0 else np.inf
+
+
 @compiled
 def _simulate(
     pixels: np.ndarray,
@@ -92,6 +111,7 @@ def _simulate(
     seen: np.ndarray,
     run_ends: np.ndarray,
     steps_us: np.ndarray,
+    speed_ups: np.ndarray,
     timing: tuple[float, float, float, float, float],
     normals: np.ndarray,
     state: np.ndarray,
@@ -103,7 +123,7 @@ def _simulate(
     count, filled, mask = run_ends.shape[1], 0, np.uint64(NORMALS - 1)
     for index in range(first, len(pixels)):
         p = pixels[index]
-        step_us = steps_us[max(p.signal, 0)]
+        step_us, speed_up = steps_us[max(p.signal, 0)], speed_ups[max(p.signal, 0)]
         per_us = 1 / step_us
         while p.due < end_us:
             if filled == len(stamps):
@@ -122,7 +142,7 @@ def _simulate(
                 p.stray = awake - np.log(_draw(state) * 2.0**-64 + 1e-30) / p.stray_rate
             p.leak, p.crossing = awake + p.leak_interval, np.inf
             if p.signal >= 0:
-                row, place = np.uint32(p.signal), awake * per_us
+                row, place = np.uint32(p.signal), _light_time(awake, speed_up) * per_us
                 lap = np.floor(place / count) * count
                 i = min(np.uint32(place - lap), np.uint32(count - 1))
                 reference = seen[row, i] + (place - lap - i) * (seen[row, i + 1] - seen[row, i])
@@ -138,7 +158,8 @@ def _simulate(
                             i = np.uint32(i + half * ((seen[row, np.uint32(i + half)] < level) == rising))
                             width = np.uint32(width - half)
                         part = (level - seen[row, i]) / (seen[row, i + 1] - seen[row, i])
-                        p.crossing, p.rising = max((lap + i + part) * step_us, awake + 0.01), rising
+                        crossing = _sensor_time((lap + i + part) * step_us, speed_up)
+                        p.crossing, p.rising = max(crossing, awake + 0.01), rising
                         break
                     i, lap = (np.uint32(0), lap + count) if j == count else (j, lap)
             p.due = min(p.crossing, p.stray, p.leak)
@@ -168,15 +189,23 @@ def _in_time_order(stamps: np.ndarray, codes: np.ndarray, begin: int, width: int
 class PixelArray:
     """`light` is the logarithm of the intensity. `lit_by` gives each pixel's row of it, or -1 for steady light.
 
-    `cycles` gives each row a cycle of its own, in place of the light's.
+    `cycles` gives each row a cycle of its own, in place of the light's. `speed_ups` gives each row the share of its
+    first rate that it gains in a second; the photoreceptor's filter is still applied as at that first rate.
     """
 
     def __init__(
-        self, model: PixelModel, light: Periodic, lit_by: np.ndarray, seed: int, cycles: np.ndarray | None = None
+        self,
+        model: PixelModel,
+        light: Periodic,
+        lit_by: np.ndarray,
+        seed: int,
+        cycles: np.ndarray | None = None,
+        speed_ups: np.ndarray | None = None,
     ) -> None:
         random, count = np.random.default_rng(seed), lit_by.size
         step = (np.full(len(light.samples), light.cycle) if cycles is None else cycles) / light.samples.shape[1]
         self._steps_us, self._frame_us = 1e6 * step, 1e6 * model.frame
+        self._speed_ups = np.zeros(len(step)) if speed_ups is None else 1e-6 * speed_ups
         self._seen, self._run_ends = _prepare(np.ascontiguousarray(light.samples), 2 * np.pi * model.cutoff * step)
         times_us = (1e6 * time for time in (model.refractory, model.latency, model.jitter))
         self._timing = (*times_us, float(model.noise), float(model.loss))
@@ -200,6 +229,13 @@ class PixelArray:
         self._rows = RowArbiter(1e6 * model.row_time, lit_by.shape) if model.row_time else None
         self.now_us = 0
 
+    def cycle_starts(self, cycle_us: float, begin: int, end: int) -> tuple[int, ...]:
+        """The times in this span at which the first row's light starts a cycle of this length, in microseconds."""
+        speed_up = float(self._speed_ups[0])
+        first, last = (ceil(_light_time(float(time), speed_up) / cycle_us) for time in (begin, end))
+        starts = (_sensor_time(float(n * cycle_us), speed_up) for n in range(first, last))
+        return tuple(round(start) for start in starts if start < np.inf)
+
     def advance(self) -> Events:
         """The events of the next STEP_US."""
         begin, self.now_us = self.now_us, self.now_us + STEP_US
@@ -208,6 +244,7 @@ class PixelArray:
             self._seen,
             self._run_ends,
             self._steps_us,
+            self._speed_ups,
             self._timing,
             self._normals,
             self._state,

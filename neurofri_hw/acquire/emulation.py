@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from math import ceil
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from firmware_sim.analog import Analog, FrontEnd
 from firmware_sim.dvs import Events, PixelArray, PixelModel
 from firmware_sim.edvs import Edvs
 from firmware_sim.room import Room
+from firmware_sim.rotor import Rotor
 from firmware_sim.serial_device import FaultyLine, InProcessPort, LineFaults, SerialDevice, WiredBoard
 from firmware_sim.waveform import Periodic
 from neurofri_hw.acquire.ideal_source import IdealSource
@@ -22,7 +22,7 @@ from neurofri_hw.core.source import Source
 from neurofri_hw.devices.board.driver import BoardSource
 from neurofri_hw.devices.edvs.driver import EdvsSource
 from neurofri_hw.rig.load import amended
-from neurofri_hw.rig.schema import Rig
+from neurofri_hw.rig.schema import Region, Rig
 from neurofri_hw.rig.to_plan import thresholds_of
 from neurofri_hw.stimulus.board_setup import board_settings, zeros_of
 from neurofri_hw.stimulus.signal import Stimulus
@@ -30,6 +30,7 @@ from neurofri_hw.stimulus.signal import Stimulus
 NAME, CAMERA_NAME = "emu:", "DAVIS346_emulated"
 SIZES = {"davis346": (346, 260), "edvs": (128, 128)}
 PATCH = 12  # the side of the lit square, where the rig names no region
+FAN_PATCH = 48  # and of a fan's
 IMBALANCE = 0.04  # ON thresholds are this much above nominal, and OFF ones below, as on a DAVIS346
 
 
@@ -95,17 +96,22 @@ def pixel_array(rig: Rig, stimulus: Stimulus, draw: int = 0) -> PixelArray:
     }
     model = PixelModel(threshold * (1 + IMBALANCE), threshold * (1 - IMBALANCE))
     model = replace(model, **{key: value for key, value in changes.items() if value is not None})
-    lamp = Periodic(stimulus.intensity(stimulus.samples, sensor.light), stimulus.cycle * (1 + wanted.drift))
     room = Room(wanted.room, wanted.spot, wanted.flicker, wanted.mains, wanted.lag or 0.0)
     seed = int(np.random.default_rng([wanted.seed, draw]).integers(1 << 62))
-    light = room.seen(lamp, phase=seed / (1 << 62))
-    lit_by, rows, cycles = _lit_by(rig, stimulus.signals, room), [light.samples], [light.cycle] * len(light.samples)
+    intensity = stimulus.intensity(stimulus.samples, sensor.light)
+    if wanted.blades:
+        intensity, lit_by = _fans(rig, wanted.blades, float(np.ptp(np.log(intensity))), room)
+    else:
+        lit_by = _lit_by(rig, stimulus.signals, room)
+    light = room.seen(Periodic(intensity, stimulus.cycle * (1 + wanted.drift)), phase=seed / (1 << 62))
+    rows, cycles = [light.samples], [light.cycle] * len(light.samples)
     phases = (np.arange(light.samples.shape[1]) + 0.5) / light.samples.shape[1]
     for marker in wanted.markers:
         _area(rig, lit_by, marker.region)[:] = len(cycles)
         rows.append(np.ptp(light.samples) * (phases < marker.duty)[None])
         cycles.append(1 / marker.rate)
-    return PixelArray(model, Periodic(np.concatenate(rows), light.cycle), lit_by, seed, np.array(cycles))
+    speed_ups = np.repeat([wanted.speed_up, 0.0], [len(light.samples), len(wanted.markers)])
+    return PixelArray(model, Periodic(np.concatenate(rows), light.cycle), lit_by, seed, np.array(cycles), speed_ups)
 
 
 def _area(rig: Rig, image: np.ndarray, region: tuple[int, ...]) -> np.ndarray:
@@ -116,11 +122,39 @@ def _area(rig: Rig, image: np.ndarray, region: tuple[int, ...]) -> np.ndarray:
     return image[y : y + h, x : x + w]
 
 
-def _lit_by(rig: Rig, signals: int, room: Room) -> np.ndarray:
+def _unlit(rig: Rig, patch: int) -> tuple[np.ndarray, Region]:
+    """The sensor in steady light, and a square of this side in its middle."""
     width, height = (None if rig.emulated_scheme.on_a_port else rig.emulator.size) or SIZES[rig.emulator.camera]
-    middle = (max(0, (width - PATCH) // 2), max(0, (height - PATCH) // 2), min(PATCH, width), min(PATCH, height))
+    middle = (max(0, (width - patch) // 2), max(0, (height - patch) // 2), min(patch, width), min(patch, height))
+    return np.full((height, width), -1), middle
+
+
+def _fans(rig: Rig, blades: int, contrast: float, room: Room) -> tuple[np.ndarray, np.ndarray]:
+    """A rotor in each region: the rows of their light, and each pixel's row once the room has had its part."""
+    lit_by, middle = _unlit(rig, FAN_PATCH)
+    rows: list[np.ndarray] = []
+    first_rows: dict[float, int] = {}  # rotors of one size share their rows
+    for region in rig.emulator.lit or rig.channels.regions or (middle,):
+        area = _area(rig, lit_by, region)
+        rotor = Rotor(blades, *area.shape)
+        if min(area.shape) < rotor.smallest_side:
+            cause = f"the region {list(region)} is too small to show {blades} blades"
+            remedy = f"give fewer, or a region of at least {rotor.smallest_side} pixels each way"
+            raise RigError(f"{rig.origin.name}: emulator.blades: {cause}; {remedy}")
+        if rotor.radius not in first_rows:
+            first_rows[rotor.radius] = sum(map(len, rows))
+            rows.append(rotor.intensity(contrast))
+        own = rotor.rows()
+        swept = (first_rows[rotor.radius] + own) * len(room.gains) + room.levels(*area.shape)
+        area[own >= 0] = swept[own >= 0]
+    return np.concatenate(rows), lit_by
+
+
+def _lit_by(rig: Rig, signals: int, room: Room) -> np.ndarray:
+    lit_by, middle = _unlit(rig, PATCH)
+    height, width = lit_by.shape
     everything = ((0, 0, width, height),) if signals > 1 else (middle,)
-    regions, lit_by, first = rig.emulator.lit or rig.channels.regions or everything, np.full((height, width), -1), 0
+    regions, first = rig.emulator.lit or rig.channels.regions or everything, 0
     per_pixel = rig.channels.per_pixel or not rig.channels.regions
     for x, y, w, h in regions:
         signal = (first + np.arange(w * h).reshape(h, w) * per_pixel) % signals
@@ -130,7 +164,7 @@ def _lit_by(rig: Rig, signals: int, room: Room) -> np.ndarray:
 
 
 class EmulatedCamera(Source):
-    """The light's sync output is wired to the camera's trigger input."""
+    """The light's sync output is wired to the camera's trigger input. A fan's fires as each blade passes."""
 
     def __init__(self, rig: Rig, stimulus: Stimulus, draw: int) -> None:
         super().__init__()
@@ -142,8 +176,7 @@ class EmulatedCamera(Source):
     def _read(self) -> Iterator[EventBatch]:
         while self._unplug_after is None or self._pixels.now_us < 1e6 * self._unplug_after:
             begin, events, end = self._pixels.now_us, self._pixels.advance(), self._pixels.now_us
-            cycles = range(ceil(begin / self._cycle_us), ceil(end / self._cycle_us))
-            yield EventBatch(*events, triggers=tuple(round(n * self._cycle_us) for n in cycles), until=end)
+            yield EventBatch(*events, triggers=self._pixels.cycle_starts(self._cycle_us, begin, end), until=end)
         raise DeviceError(f"{NAME} the camera was unplugged, as emulator.unplug_after asks; remove it to run on")
 
 

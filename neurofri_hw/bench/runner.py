@@ -12,13 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
-from neurofri_hw.acquire.opening import is_file, open_session, run_length
+from neurofri_hw.acquire.opening import is_file, is_live, open_session, run_length
 from neurofri_hw.acquire.session import Request
 from neurofri_hw.bench.advice import threshold_advice
+from neurofri_hw.bench.true_rate import compare_rate
 from neurofri_hw.bench.truth import Truth, worst_sigmas
 from neurofri_hw.core.errors import DeviceError, RigError
 from neurofri_hw.core.events import EventBatch
-from neurofri_hw.core.results import Comparison, Result, RunReport, Trace
+from neurofri_hw.core.results import Comparison, RateComparison, Result, RunReport, Trace
 from neurofri_hw.recordings.output import writing
 from neurofri_hw.report.message import escaped
 from neurofri_hw.rig.load import beside, load_rig
@@ -40,6 +41,7 @@ class Draw:
     warnings: list[str] = field(default_factory=list)
     failure: str | None = None
     trace: Trace | None = None
+    rate: RateComparison | None = None
 
 
 def check_rig(rig: Rig | str | os.PathLike[str], source: str | None = None) -> list[Result]:
@@ -100,7 +102,12 @@ def run_rig(rig: Rig, source: str | None = None, keep_in: Path | None = None) ->
         time.monotonic() - started,
         kept,
         draws[-1].trace,
+        _worst_rate(draws),
     )
+
+
+def _worst_rate(draws: list[Draw]) -> RateComparison | None:
+    return max((draw.rate for draw in draws if draw.rate), key=lambda rate: rate.error, default=None)
 
 
 def _stimulus(rig: Rig, uri: str, number: int) -> Stimulus | None:
@@ -109,6 +116,8 @@ def _stimulus(rig: Rig, uri: str, number: int) -> Stimulus | None:
     for key, truth in (("delay_error", "delays"), ("amplitude_error", "amplitudes")):
         if getattr(rig.expect, key) is not None and getattr(stimulus, truth, None) is None:
             raise RigError(f"{rig.origin.name}: expect.{key} needs the truth; give stimulus.{truth}")
+    if rig.expect.rate_error is not None and stimulus is None:
+        raise RigError(f"{rig.origin.name}: expect.rate_error needs the truth; give stimulus.period")
     return stimulus
 
 
@@ -141,6 +150,8 @@ def run_draw(rig: Rig, uri: str, number: int = 0, record: Path | None = None) ->
     if stimulus and stimulus.delays is not None:
         truth = Truth(rig, stimulus, sorted(triggers), session.info.ticks_per_second, draw.results)
         draw.comparisons = [truth.compare(result, start) for result, start in zip(draw.results, starts) if result.ok]
+    if stimulus and (rig.expect.rate_error is not None or rig.emulator.blades):
+        draw.rate = compare_rate(rig, stimulus, draw.results, emulated=not is_live(uri))
     draw.trace = trace_of(shown) if shown else None
     return draw
 
@@ -181,7 +192,18 @@ def _judge(rig: Rig, draws: list[Draw]) -> list[str]:
         failures.append(
             f"an amplitude is off by {off:.3g}, above expect.amplitude_error of {expect.amplitude_error:.3g}"
         )
-    return failures
+    return failures + _rate_failures(rig, draws)
+
+
+def _rate_failures(rig: Rig, draws: list[Draw]) -> list[str]:
+    allowed, worst = rig.expect.rate_error, _worst_rate(draws)
+    if allowed is None:
+        return []
+    if worst is None or not all(draw.rate for draw in draws):
+        return ["no rate was measured for expect.rate_error; check the signal, or raise source.duration"]
+    if worst.error > allowed:
+        return [f"the rate is off by {worst.error:.3g} of itself, above expect.rate_error of {allowed:.3g}"]
+    return []
 
 
 def _keep(record: Path, folder: Path, stem: str) -> str:

@@ -76,6 +76,20 @@ class Comparison:
     gains: np.ndarray  # by which each signal's amplitudes were multiplied before comparing
 
 
+@dataclass(frozen=True)
+class RateComparison:
+    """A run's mean rate beside the truth, in hertz."""
+
+    rate_hz: float
+    rate_std_hz: float
+    true_hz: float
+
+    @property
+    def error(self) -> float:
+        """As a share of the truth."""
+        return abs(self.rate_hz - self.true_hz) / max(abs(self.true_hz), np.finfo(float).tiny)
+
+
 @dataclass(frozen=True, eq=False)
 class RunReport:
     """A rig run as a test. It passed if `failures` is empty."""
@@ -88,6 +102,7 @@ class RunReport:
     seconds: float
     recordings: list[str]  # kept from the draws that failed
     trace: Trace | None
+    rate: RateComparison | None = None  # of the draw in which it is furthest off, if it was compared
 
     @property
     def passed(self) -> bool:

@@ -52,6 +52,9 @@ def summary(report: RunReport) -> str:
         lines[-1] += f". Worst delay error {time_text(worst)} ({worst / comparison.result.period_s:.1g} of a period)"
         if np.isfinite(comparison.true_amplitudes).all():
             lines[-1] += f", worst amplitude error {max(one.amplitude_error for one in report.comparisons):.2g}"
+    if rate := report.rate:
+        found = measured(rate.rate_hz, rate.rate_std_hz)
+        lines.append(f"Rate: {found} Hz, where the truth is {rate.true_hz:.9g} Hz (off by {rate.error:.1g} of it)")
     return "\n".join(map(printable, lines))
 
 

@@ -22,8 +22,9 @@ def check_rules(rig: Rig) -> None:
     _kernel(rig)
     _sensor(rig)
     _need(not rig.channels.per_pixel or rig.channels.mode == "mimo", "channels.per_pixel", 'needs mode = "mimo"')
-    is_learned = rig.signal.model == "learned" and rig.sensor.kind.camera
-    _need(is_learned or not rig.emulator.blades, "emulator.blades", 'needs signal.model = "learned" and a camera')
+    _fan(rig)
+    no_rate = "a signal with repeats = false has no rate; remove it"
+    _need(rig.signal.repeats or rig.expect.rate_error is None, "expect.rate_error", no_rate)
     stimulus = rig.stimulus
     if stimulus.bit_rate:
         keyed = rig.signal.degree == 0 and not (rig.signal.repeats or rig.filtered or stimulus.delays)
@@ -81,6 +82,28 @@ def _signal(rig: Rig) -> None:
     if not signal.repeats:
         _need(signal.period != "auto", "signal.period", "with repeats = false it is the window's length; give a time")
         _need(rig.window.periods == 1, "window.periods", "a signal with repeats = false cannot be folded; give 1")
+
+
+def _fan(rig: Rig) -> None:
+    emulator, blades = rig.emulator, rig.emulator.blades
+    if not blades:
+        _need(not emulator.speed_up, "emulator.speed_up", "only a fan speeds up; add emulator.blades, or remove it")
+        return
+    _need(rig.sensor.kind.camera, "emulator.blades", 'only a camera sees a fan; give sensor.type = "dvs", or remove it')
+    is_learned = rig.signal.model == "learned"
+    _need(
+        is_learned, "emulator.blades", 'a fan\'s shape has to be learned; give signal.model = "learned", or remove it'
+    )
+    differs = f"is {rig.signal.blades}, but emulator.blades is {blades}, so the speed would be wrong; make them equal"
+    _need(rig.signal.blades in (None, blades), "signal.blades", differs)
+    for key in ("delays", "waveform"):
+        unused = "a fan's blades make its signal; remove it, or emulator.blades"
+        _need(getattr(rig.stimulus, key) is None, f"stimulus.{key}", unused)
+    for key in ("delay_error", "amplitude_error"):
+        unknown = "a fan has a true rate, but no true delay or amplitude; give expect.rate_error in its place"
+        _need(getattr(rig.expect, key) is None, f"expect.{key}", unknown)
+    tied = "the emulator would speed up the room's flicker too; remove it, or emulator.flicker"
+    _need(not (emulator.speed_up and emulator.flicker), "emulator.speed_up", tied)
 
 
 def _bits(rig: Rig) -> None:

@@ -210,12 +210,14 @@ class EmulatorSection(Section):
     mains: Annotated[int, checked(whole(40, 70))] = 50
     lag: Duration = None
     blades: Annotated[int | None, checked(whole(1, MAX_BLADES))] = None
+    speed_up: Annotated[float, checked(number(-1, 1))] = 0.0
     markers: Annotated[tuple[Marker, ...], checked(each(_marker, 0, 64))] = ()
 
 
 class ExpectSection(Section):
     delay_error: Duration = None
     amplitude_error: Amount = None
+    rate_error: Share = None
     ok_share: Annotated[float, checked(number(0, 1))] = 1.0
     losses: Annotated[int, checked(whole(0, 10**9))] = 0
     latency: Duration = None

@@ -172,7 +172,8 @@ def _flicker(rig: Rig, period: float, signals: int, random: np.random.Generator)
     delays = np.array(rig.stimulus.delays if rig.stimulus.delays is not None else [period * random.random()])
     if len(delays) != 1 or delays[0] >= period:
         raise RigError(f"stimulus.delays: a flicker has one, at its brightest; give a time below {period:g} s")
-    return Stimulus(period, period, delays, None, [(Dirac(), float(delays[0]))], np.ones((signals, 1)), 1, None)
+    truth = None if rig.emulator.blades else delays  # a blade reaches each pixel at another time
+    return Stimulus(period, period, truth, None, [(Dirac(), float(delays[0]))], np.ones((signals, 1)), 1, None)
 
 
 def _message(rig: Rig, window: float, signals: int, random: np.random.Generator) -> Stimulus:
