@@ -13,8 +13,7 @@ from neurofri_hw.core.errors import RigError
 
 if TYPE_CHECKING:
     from neurofri_hw.acquire.session import Request
-    from neurofri_hw.core.results import Result
-    from neurofri_hw.stream.windows import Decoded
+    from neurofri_hw.cli.one_source import Outcome
 
 STARTING = "starting (the first run compiles for about half a minute)"
 
@@ -100,20 +99,24 @@ def _decode_one(request: "Request", format: str | None, output: Path | None, plo
             print(f"\n{outcome.in_words()}", flush=True)
         elif outcome.statuses:  # standard output holds only results, and an error stands out from what comes before it
             print(indent(outcome.in_words(), "note: " * failed), file=sys.stderr)
-        if plot and outcome.shown:
-            _plot(plot, Path(session.info.name).name, outcome.shown, list(outcome.recent))
+        if plot and outcome.kept:
+            _plot(plot, Path(session.info.name).name, outcome)
     if complaint := outcome.complaint():
         _note(complaint)
         raise typer.Exit(1)
 
 
-def _plot(path: Path, title: str, shown: "Decoded", results: "list[Result]") -> None:
+def _plot(path: Path, title: str, outcome: "Outcome") -> None:
     from neurofri_hw.recordings.output import writing
-    from neurofri_hw.report.plots import plot_run
+    from neurofri_hw.report.plots import Followed, plot_sources
     from neurofri_hw.stream.trace import trace_of
 
+    sources = [
+        Followed(list(kept.recent), trace_of(kept.shown), kept.shown.problem.repeats, kept.rates)
+        for _, kept in sorted(outcome.kept.items())
+    ]
     with writing(path):
-        plot_run(path, title, results, trace_of(shown), repeats=shown.problem.repeats)
+        plot_sources(path, title, sources, outcome.origin_s or 0.0)
 
 
 def _note(message: str) -> None:

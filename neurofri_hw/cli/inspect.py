@@ -113,9 +113,12 @@ def scan(
         print(_listed(sources))
     if plot:
         from neurofri_hw.report.plots import plot_scan
+        from neurofri_hw.scanning.frequency_map import frequency_map
 
+        counts = activity(events, session.info)
+        hertz = frequency_map(found, events, session.info, counts.shape)
         with writing(plot):
-            plot_scan(plot, Path(session.info.name).name, activity(events, session.info), sources)
+            plot_scan(plot, Path(session.info.name).name, counts, sources, hertz)
     _note(search.extent if found else f"nothing periodic or keyed was found; it {search.extent}; check the light")
     if not found:
         raise typer.Exit(1 if write_rig else 0)

@@ -16,6 +16,7 @@ from neurofri_hw.decoding import NothingFound, decoded_windows
 from neurofri_hw.fri.problem import Method
 from neurofri_hw.recordings.output import writing
 from neurofri_hw.report.formats import Format
+from neurofri_hw.report.rate_history import RateHistory
 from neurofri_hw.report.summary import Summary
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.stream.windows import Decoded
@@ -23,11 +24,32 @@ from neurofri_hw.stream.windows import Decoded
 PLOTTED_WINDOWS, SHOWN_LINES = 2000, 60
 
 
+def _is_better(window: Decoded, shown: Decoded) -> bool:
+    """A whole, ok window is worth most, and among equals the latest that has innovations."""
+    new, old = window.result, shown.result
+    return (new.ok, not new.partial, bool(new.delays_s)) > (old.ok, not old.partial, False)
+
+
+@dataclass
+class Kept:
+    """What a plot needs of one source, in memory that does not grow."""
+
+    shown: Decoded  # the window worth drawing
+    recent: deque[Result] = field(default_factory=lambda: deque(maxlen=PLOTTED_WINDOWS))
+    rates: RateHistory = field(default_factory=RateHistory)
+
+    def add(self, window: Decoded) -> None:
+        if _is_better(window, self.shown):
+            self.shown = window
+        self.recent.append(window.result)
+        self.rates.add(window.result)
+
+
 @dataclass
 class Outcome:
     statuses: Counter[str] = field(default_factory=Counter)
-    recent: deque[Result] = field(default_factory=lambda: deque(maxlen=PLOTTED_WINDOWS))
-    shown: Decoded | None = None  # the window worth drawing
+    kept: dict[int, Kept] = field(default_factory=dict)  # by the source's number, if there is to be a plot
+    best: Decoded | None = None  # the window whose reason is given if none is ok
     summary: Summary = field(default_factory=Summary)
     origin_s: float | None = None  # the start of the recording
     rows_kept_in: str = ""  # a file, once the rows are too many for the terminal
@@ -41,7 +63,7 @@ class Outcome:
     def complaint(self) -> str | None:
         if self.statuses["ok"]:
             return None
-        return f"no window was decoded: {self.shown.result.reason}" if self.shown else self.why_none
+        return f"no window was decoded: {self.best.result.reason}" if self.best else self.why_none
 
 
 def decode_to(
@@ -83,20 +105,17 @@ def decode_to(
 def _write(windows: Iterator[Decoded], form: Format, file: TextIO, outcome: Outcome, keep: bool) -> None:
     file.write(form.header)
     for window in windows:
-        result, shown = window.result, outcome.shown
+        result = window.result
         if not outcome.statuses:
             outcome.origin_s = min(result.start_s, inf if outcome.origin_s is None else outcome.origin_s)
         outcome.statuses[result.status] += 1
         outcome.summary.add(result, steps=window.problem.steps and not window.problem.learned)
-        better = shown is None or (result.ok, not result.partial, bool(result.delays_s)) > (
-            shown.result.ok,
-            not shown.partial,
-            False,
-        )
-        if better and (shown is None or shown.region == window.region):  # of several lights, the first is drawn
-            outcome.shown = window
-        if keep and outcome.shown and window.region == outcome.shown.region:
-            outcome.recent.append(result)
+        if outcome.best is None or _is_better(window, outcome.best):
+            outcome.best = window
+        if keep:
+            if window.source not in outcome.kept:
+                outcome.kept[window.source] = Kept(window)
+            outcome.kept[window.source].add(window)
         if form.from_the_start:
             result = replace(result, start_s=_since(result.start_s, outcome.origin_s or 0))
         file.write(form.lines(result))
