@@ -1,6 +1,6 @@
 """Random fans and vibrating things among passing objects, and what the product makes of them with no rig.
 
-They are drawn independently of the emulator: each pixel fires where its own light crosses a noisy threshold.
+They are drawn independently of the emulator: each pixel fires where its own noisy light has moved by a threshold.
 """
 
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.decoding import NothingFound, decoded_windows
 from tests.lights import spread
 
-SIDE, TABLE = 64, 4096
+SIDE, TABLE, NOISE = 64, 4096, 0.03
 INFO = SourceInfo("", "", None, SIDE, SIDE)
 Y, X = np.indices((SIDE, SIDE)).reshape(2, -1)
 
@@ -24,10 +24,14 @@ class Scene(NamedTuple):
     events: EventBatch
     hertz: float = 0.0  # at time 0
     ramp: float = 0.0  # the share by which it grows in a second
+    latency: float = 0.0  # the pixels' mean
     label: str = ""
 
     def cycles(self, times):
         return self.hertz * (times + self.ramp * times**2 / 2)
+
+    def rate_seen_at(self, time):
+        return self.hertz * (1 + self.ramp * (time - self.latency))
 
     def results(self, every_light=False):
         try:
@@ -48,12 +52,11 @@ def _crossings(profile, places, shifts, step, thresholds, seed):
             place = (places[pixel] + shifts[n]) % 1 * TABLE
             whole = int(place) % TABLE
             now = profile[whole] + (place - int(place)) * (profile[(whole + 1) % TABLE] - profile[whole])
+            now += NOISE * np.random.randn()
             level = level if n else now + threshold * (np.random.random() - 0.5)
             while abs(now - level) >= threshold:
                 level += threshold * np.sign(now - level)
-                share = min(max((level - before) / (now - before), 0.0), 1.0) if now != before else 1.0
-                rows.append(((n - 1 + share) * step, 1.0 * pixel, 1.0 * (now > before)))
-                threshold = thresholds[pixel] * (1 + 0.1 * np.random.randn())
+                rows.append(((n - 1 + (level - before) / (now - before)) * step, 1.0 * pixel, 1.0 * (now > before)))
             before = now
     return np.array(rows).reshape(-1, 3) if len(rows) else np.empty((0, 3))
 
@@ -100,8 +103,8 @@ def _clutter(rows, length, random):
     return np.concatenate([rows[~behind], *parts])
 
 
-def batch_of(rows, length, jitter, random):
-    times = rows[:, 0] + random.exponential(jitter, len(rows))
+def batch_of(rows, length, latency, random):
+    times = rows[:, 0] + random.exponential(latency, len(rows))
     order = np.argsort(times)
     order = order[(times[order] >= 0) & (times[order] < length)]
     pixels = rows[order, 1].astype(int)
@@ -136,8 +139,8 @@ def moving(random, kind="fan", changing=False, hertz=None, length=None, cluttere
     step, scene = 1 / hertz / 48, Scene(EventBatch.of(), hertz, ramp)
     rows, label = {"fan": _fan, "vibration": _vibration}[kind](scene.cycles(np.arange(0, length, step)), step, random)
     rows = _clutter(rows, length, random) if cluttered else rows
-    events = batch_of(rows, length, spread(random, 20e-6, 150e-6), random)
-    return scene._replace(events=events, label=f"{hertz:.5g} Hz, ramp {ramp:.3f}, {label}, {len(events)} events")
+    latency = spread(random, 20e-6, 150e-6)
+    return Scene(batch_of(rows, length, latency, random), hertz, ramp, latency, f"{hertz:.5g} Hz, {ramp:.3f}, {label}")
 
 
 def still(random, length=4.0):
@@ -164,7 +167,7 @@ class Score:
             self.missed += 1
             return self
         longest = max(lights[0]["stretches"], key=lambda one: one["to_s"] - one["from_s"])
-        true = scene.hertz * (1 + scene.ramp * (longest["from_s"] + longest["to_s"]) / 2)
+        true = scene.rate_seen_at((longest["from_s"] + longest["to_s"]) / 2)
         ratio = max(longest["rate_hz"] / true, true / longest["rate_hz"])
         if ratio > 1.05:
             is_harmonic = abs(ratio / round(ratio) - 1) < 0.05
@@ -174,10 +177,17 @@ class Score:
         self.rate_sigmas.append((longest["rate_hz"] - true) / longest["rate_std_hz"])
         good = [one for one in results if one.delays_s]
         self.windows, self.ok = self.windows + sum(not one.partial for one in results), self.ok + len(good)
-        times = np.array([one.start_s + (one.folds - 1) // 2 * one.period_s + one.delays_s[0] for one in good])
-        stds = np.array([one.delay_std_s[0] / one.period_s for one in good])
-        turns = np.exp(2j * np.pi * scene.cycles(times))
-        self.delay_sigmas += list(np.angle(turns / (turns @ stds**-2)) / (2 * np.pi) / stds)
+        rows = np.array(
+            [
+                (one.start_s + (one.folds - 1) // 2 * one.period_s + delay, std / one.period_s, amplitude > 0)
+                for one in good
+                for delay, std, amplitude in zip(one.delays_s, one.delay_std_s, one.amplitudes[0])
+            ]
+        )
+        for rising in set(rows[:, 2]):  # a lone edge that vibrates is taken for a lamp, with a rise and a fall
+            times, stds, _ = rows[rows[:, 2] == rising].T
+            turns = np.exp(2j * np.pi * scene.cycles(times))
+            self.delay_sigmas += list(np.angle(turns / (turns @ stds**-2)) / (2 * np.pi) / stds)
         return self
 
     @property

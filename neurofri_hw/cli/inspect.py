@@ -14,7 +14,7 @@ from neurofri_hw.report.text import aligned, measured, printable
 
 if TYPE_CHECKING:
     from neurofri_hw.acquire.session import Session
-    from neurofri_hw.core.results import PeriodicSource
+    from neurofri_hw.scanning.lights import Found
 
 LIVE_LOOK_S = 2.0
 
@@ -110,7 +110,7 @@ def scan(
     if as_json:
         print(json.dumps([asdict(source) for source in sources]))
     elif sources:
-        print(_listed(sources))
+        print(_listed(found))
     if plot:
         from neurofri_hw.report.plots import plot_scan
         from neurofri_hw.scanning.frequency_map import frequency_map
@@ -138,18 +138,15 @@ def _note(message: str) -> None:
     complain("note", message)
 
 
-def _listed(sources: "list[PeriodicSource]") -> str:
-    rows = [
-        (
-            str(list(s.region)),
-            f"{s.period_s:.6g}",
-            measured(1 / s.period_s, s.period_std_s / s.period_s**2) if s.period_std_s else f"{1 / s.period_s:.5g}",
-            f"{s.strength:.0f}",
-            "keyed; its bit" * s.keyed,
-        )
-        for s in sources
-    ]
-    return aligned([("region [x, y, width, height]", "period (s)", "frequency (Hz)", "strength", ""), *rows])
+def _listed(found: "list[Found]") -> str:
+    rows = [("region [x, y, width, height]", "period (s)", "frequency (Hz)", "strength", "")]
+    for source, seen in ((one.source, one.seen) for one in found):
+        hertz, remark = f"{1 / source.period_s:.5g}", "keyed; its bit"
+        if seen:
+            hertz = measured(seen.rate.hertz, seen.rate.std)
+            remark = f"changing by {seen.rate.drift * seen.period:+.1%} a second" * seen.is_changing
+        rows.append((str(list(source.region)), f"{source.period_s:.6g}", hertz, f"{source.strength:.0f}", remark))
+    return aligned(rows)
 
 
 def _scanned_trace(session: "Session", write_rig: Path | None, force: bool) -> None:

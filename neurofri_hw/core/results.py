@@ -37,6 +37,7 @@ class Result:
     folds: int = field(default=1, repr=False, compare=False)  # internal: periods in the window
     blades: int | None = field(default=None, repr=False, compare=False)  # internal: periods in a revolution
     source: int = field(default=0, repr=False, compare=False)  # internal: two sources may share a region
+    learned: bool = field(default=False, repr=False, compare=False)  # internal: its one delay is a learned pattern's
 
     @property
     def ok(self) -> bool:

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 from neurofri_hw.core.results import Result
-from neurofri_hw.fri.inference.clock import Clock
 from neurofri_hw.fri.inference.following import Follower
-from neurofri_hw.report.steadiness import MOST_SLIDE, PERIOD_ERROR
+from neurofri_hw.report.steadiness import follower_from, tick_of
 
 MOST_POINTS = 2000  # more than a picture has pixels across
 FOLLOWED = 0.5  # the share of the windows with innovations that keep a clock's step, if they repeat
@@ -38,13 +37,8 @@ class RateHistory:
         self._windows, self.end_s = self._windows + 1, result.start_s + result.folds * result.period_s
         if not (result.repeats and result.delays_s):
             return
-        if self._follower is None:
-            error = min(PERIOD_ERROR, MOST_SLIDE / result.folds) * result.period_s
-            self._follower = Follower(Clock(result.period_s, error, every=result.folds))
-        self._found += 1
-        middle = result.start_s - self.begin_s + (result.folds - 1) // 2 * result.period_s
-        variances = [noise**2 for noise in result.delay_noise_s or result.delay_std_s]
-        tick, clock = self._follower.follow([middle + d for d in result.delays_s], variances), self._follower.clock
+        self._follower, self._found = self._follower or follower_from(result), self._found + 1
+        tick, clock = tick_of(self._follower, result, self.begin_s), self._follower.clock
         if tick and tick.is_first:  # one tick says nothing of a rate
             self._stretch += 1
         elif tick:

@@ -2,29 +2,31 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from math import log
+from typing import Any
 
 import numpy as np
 
 from neurofri_hw.core.results import Result
 from neurofri_hw.fri.inference.clock import Clock
 from neurofri_hw.fri.inference.following import Follower, Tick
-from neurofri_hw.fri.inference.rate import Rate, Stretch
+from neurofri_hw.fri.inference.rate import FEWEST_FOR_DRIFT, Rate, Stretch
 
 BLOCK = 256  # rows that wait to be added to the sums
 # A signal repeats if this share of its windows has one count, and they scatter by less than this share of a spacing.
 USUAL_COUNT, STEADY = 0.7, 0.05
 PERIOD_ERROR, MOST_SLIDE = 0.01, 0.05  # of a period: how far off a rig's may be, if a window's delays slide no more
 MOST_STRETCHES = 32  # the longest are kept
+LOOSEST = 0.05  # of a rate; with a larger error it is not given
 AGREE = 3.0  # standard deviations; a stretch whose rate is so near to the longest one's is averaged with it
 
 
-def _follower_from(first: Result) -> Follower:
+def follower_from(first: Result) -> Follower:
     error = min(PERIOD_ERROR, MOST_SLIDE / first.folds)
     return Follower(Clock(first.period_s, error * first.period_s, every=first.folds))
 
 
-def _tick(follower: Follower, result: Result, origin: float) -> Tick | None:
+def tick_of(follower: Follower, result: Result, origin: float) -> Tick | None:
     middle = result.start_s - origin + (result.folds - 1) // 2 * result.period_s
     noises = result.delay_noise_s or result.delay_std_s
     return follower.follow([middle + delay for delay in result.delays_s], [noise**2 for noise in noises])
@@ -35,7 +37,7 @@ class Steadiness:
 
     def __init__(self, first: Result, repeats: bool) -> None:
         self.count, self.period, self.windows, self.in_step = len(first.delays_s), first.period_s, 0, 0
-        self._origin, self._follower = first.start_s, _follower_from(first) if repeats else None
+        self._origin, self._follower = first.start_s, follower_from(first) if repeats else None
         self._stretches: list[Stretch] = []
         self._rows: list[list[float]] = []
         self._first: np.ndarray | None = None  # the first row, which the others are taken from
@@ -46,9 +48,9 @@ class Steadiness:
         self.windows += 1
         order, lags = list(range(self.count)), [delay / self.period for delay in result.delays_s]
         if self._follower:
-            if (tick := _tick(self._follower, result, self._origin)) is None:
+            if (tick := tick_of(self._follower, result, self._origin)) is None:
                 return
-            self._count_in(tick)
+            self._count_in(tick, log(abs(result.amplitudes[0][0] or 1.0)) if result.learned else 0.0)
             order, lags = tick.order, tick.lags
         self.in_step += not self._follower or self.windows == 1 or self._follower.ticks > 1
         fields = result.delays_s, result.delay_noise_s or result.delay_std_s, result.delay_std_s, result.amplitudes[0]
@@ -56,13 +58,12 @@ class Steadiness:
         if len(self._rows) >= BLOCK:
             self._fold()
 
-    def _count_in(self, tick: Tick) -> None:
-        if not tick.is_first:
-            self._stretches[-1].add(tick.number, tick.time, tick.variance)
-            return
-        if len(self._stretches) >= MOST_STRETCHES:
-            self._stretches.remove(min(self._stretches, key=lambda stretch: stretch.ticks))
-        self._stretches.append(Stretch(tick.number, tick.time, tick.variance))
+    def _count_in(self, tick: Tick, size: float) -> None:
+        if tick.is_first:
+            if len(self._stretches) >= MOST_STRETCHES:
+                self._stretches.remove(min(self._stretches, key=lambda stretch: stretch.ticks))
+            self._stretches.append(Stretch(tick.number, tick.time))
+        self._stretches[-1].add(tick.number, tick.time, tick.variance, size)
 
     def _fold(self) -> None:
         if not self._rows:
@@ -74,7 +75,7 @@ class Steadiness:
         around = (delays - self._first[1] + self.period / 2) % self.period - self.period / 2
         self._sums += np.sum([lags, around, noises**2, stds**2, amplitudes], axis=1)
         self._products += lags.T @ lags
-        self._scatter += len(rows) * self._follower.clock.scatter**2 if self._follower else 0.0
+        self._scatter += len(rows) * self._follower.clock.scatter.std**2 if self._follower else 0.0
         self._taken += len(rows)
 
     def facts(self) -> dict[str, Any]:
@@ -88,7 +89,7 @@ class Steadiness:
         def scatter(weights: np.ndarray) -> float | None:
             """What all innovations share is the scatter about the clock."""
             variance = weights @ covariance @ weights + weights.sum() ** 2 * self._scatter / taken
-            return float(np.sqrt(max(variance, 0))) if taken > (2 if self._follower else 1) else None
+            return float(np.sqrt(max(variance, 0))) if taken > 2 else None
 
         each, places = np.eye(self.count), (self._first[0] + lags) * period
         innovations = [
@@ -112,7 +113,8 @@ class Steadiness:
         return {"innovations": innovations, "distances": distances} | rates
 
     def _rates(self) -> dict[str, Any]:
-        measured = [(stretch, rate) for stretch in self._stretches if (rate := stretch.rate())]
+        rates = [(stretch, stretch.rate()) for stretch in self._stretches]
+        measured = [(stretch, rate) for stretch, rate in rates if rate and rate.std < LOOSEST * rate.hertz]
         if not measured:
             return {}
         longest, its = max(measured, key=lambda pair: pair[0].ticks)
@@ -139,41 +141,23 @@ def _averaged(rates: list[Rate], leading: Rate) -> tuple[float, float]:
     return mean, float(np.sqrt(birge / weights.sum()))
 
 
-class Course(NamedTuple):
-    """The windows that a clock followed, for drawing."""
-
-    results: list[Result]
-    ticks: list[Tick]
-    hertz: np.ndarray  # what the clock knew after each
-    stds: np.ndarray
-
-
-def course_of(results: Sequence[Result]) -> Course | None:
-    """Of the windows of the usual count. None if they do not repeat."""
+def about_their_means(results: Sequence[Result]) -> tuple[list[Result], np.ndarray, np.ndarray] | None:
+    """The windows of the usual count, each delay less its stretch's trend, and its noise. None unless they repeat."""
     found = [result for result in results if result.delays_s]
     counts = Counter(len(result.delays_s) for result in found).most_common(1)
     if not counts or counts[0][1] < max(USUAL_COUNT * len(found), 2):
         return None
     found = [result for result in found if len(result.delays_s) == counts[0][0]]
-    follower, rows = _follower_from(found[0]), []
-    for result in found:
-        if tick := _tick(follower, result, found[0].start_s):
-            rows.append((result, tick, follower.clock.period, follower.clock.period_std))
-    if sum(not row[1].is_first for row in rows) < USUAL_COUNT * (len(found) - 1):
+    follower = follower_from(found[0])
+    followed = [(result, tick) for result in found if (tick := tick_of(follower, result, found[0].start_s))]
+    if sum(not tick.is_first for _, tick in followed) < USUAL_COUNT * (len(found) - 1):
         return None
-    kept, ticks, periods, stds = zip(*rows)
-    return Course(list(kept), list(ticks), 1 / np.array(periods), np.array(stds) / np.square(periods))
-
-
-def about_their_means(results: Sequence[Result]) -> tuple[list[Result], np.ndarray, np.ndarray] | None:
-    """The windows that a clock followed, each delay less its stretch's trend, and its noise."""
-    if (course := course_of(results)) is None:
-        return None
-    found, ticks, period = course.results, course.ticks, 1 / float(np.mean(course.hertz))
-    numbers, common = np.array([(tick.number, tick.time) for tick in ticks]).T
+    found, ticks = [result for result, _ in followed], [tick for _, tick in followed]
+    times, late = np.array([(tick.time, -tick.number) for tick in ticks]).T
     for stretch in np.split(np.arange(len(ticks)), [n for n, tick in enumerate(ticks) if n and tick.is_first]):
-        powers = np.vander(numbers[stretch] - numbers[stretch].mean(), min(2 + (len(stretch) > 8), len(stretch)))
-        common[stretch] -= powers @ np.linalg.lstsq(powers, common[stretch])[0]
+        terms = min(3 if len(stretch) >= FEWEST_FOR_DRIFT else 2, len(stretch))
+        powers = np.vander(times[stretch] - times[stretch].mean(), terms)
+        late[stretch] -= powers @ np.linalg.lstsq(powers, late[stretch])[0]
     lags = (np.array([tick.lags for tick in ticks]) - ticks[0].lags + 0.5) % 1 - 0.5
-    noises = [[(r.delay_noise_s or r.delay_std_s)[k] for k in tick.order] for r, tick in zip(found, ticks)]
-    return found, common[:, None] + period * (lags - lags.mean(axis=0)), np.array(noises)
+    noises = [[(r.delay_noise_s or r.delay_std_s)[k] for k in tick.order] for r, tick in followed]
+    return found, follower.clock.period * (late[:, None] + lags - lags.mean(axis=0)), np.array(noises)

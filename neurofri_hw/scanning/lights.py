@@ -182,7 +182,7 @@ def _with_keyed(
     if any(one.source.keyed or one.kind == "motion" for one in here):
         return found
     turns = scene.turns_in(region) / scene.span
-    periods = [one.source.period_s for one in here if one.likeness >= ALIKE]
+    periods = [one.source.period_s for one in here if one.likeness >= ALIKE or (one.seen and one.seen.is_changing)]
     if any(one.likeness > SAME and turns * one.source.period_s <= MOST_EDGES for one in here):
         return found
     if any(turns * period < LAMP_EDGES for period in periods):

@@ -62,7 +62,7 @@ class Scene:
     def __init__(self, events: EventBatch, info: SourceInfo) -> None:
         self.shape = int(events.y.max()) + 1, int(events.x.max()) + 1
         self.whole: Region = (0, 0, info.width, info.height)
-        self.camera, self.span = info.height > 1, (events.t[-1] - events.t[0] + 1) / info.ticks_per_second
+        self.camera, self.span = info.height > 1, int(events.t[-1] - events.t[0] + 1) / info.ticks_per_second
         pixels, on = events.y * np.int32(self.shape[1]), np.ascontiguousarray(events.on)
         pixels += events.x
         # `turns` is how often each pixel changed polarity. Passing motion makes many events but few turns.
@@ -116,10 +116,16 @@ class Scene:
         blobs = self._blobs(np.sqrt(np.maximum(excess, 0)) * (excess > STANDS_OUT * counts), GLOW)
         if not self.camera:
             return [Place(region, "lamp") for region in blobs]
-        brightest, patch, cells = next(blobs, None), *self._patch(line, counts, found.side)
-        if patch and abs(cells.sum()) < IN_PHASE * np.abs(cells).sum() and self.is_noticed(patch, found.period):
+        if found.moves_on:  # so it needs room beyond the pixels where it is now
+            busy = _around(_patch(ndimage.uniform_filter(counts * 1.0, 3 * found.side, mode="constant"), found.side))
+            reach = _around(self.mask(busy, max(busy[2:]) // 2))
+            return [Place(reach, "motion")] * self.is_noticed(busy, found.period)
+        brightest = next(blobs, None)
+        is_direct = bool(brightest and self.is_followed(brightest, found.period))
+        # A line that shows only when all pixels are pooled has no cells, unless some pixels follow it by themselves.
+        if (found.side or is_direct) and (patch := self._moving(line, counts, found.side or 1, found.period)):
             return [Place(patch, "motion")]
-        if brightest and self.is_followed(brightest, found.period):
+        if brightest and is_direct:
             return [Place(one, "lamp") for one in (brightest, *blobs) if self.is_followed(one, found.period)]
         is_local = brightest and abs(self.within(line, brightest).sum()) > MOST_OF_IT * abs(line.sum())
         region = brightest if brightest and is_local else self.whole
@@ -129,20 +135,14 @@ class Scene:
         kept = others.ravel()[events.pixels]
         return [Place(region, "glow")] * shows_pooled(Signed(*(column[kept] for column in events)), line.size, found)
 
-    def _patch(self, line: np.ndarray, counts: np.ndarray, side: int) -> tuple[Region | None, np.ndarray]:
-        """The connected area that holds most of a line's power, and the coefficients of the cells in it.
-
-        There is none if the line shows only when all pixels are pooled, as a `side` of 0 says.
-        """
-        if not side:
-            return None, np.empty(0)
+    def _moving(self, line: np.ndarray, counts: np.ndarray, side: int, period: float) -> Region | None:
+        """The area that holds most of a line's power, if its cells see it in different phases."""
         cells, strength = self.carried(line, counts, side)
-        body = strength > PATCH_BODY * strength.max()
-        labels, count = ndimage.label(ndimage.maximum_filter(body, 2 * side + 3))
-        if not count:
-            return None, np.empty(0)
-        body &= labels == np.argmax(np.bincount(labels[body], strength[body]))
-        return _around(body), cells[body & (strength > 0)]
+        if not strength.any():
+            return None
+        body = _patch(strength, side)
+        is_in_phase = abs(cells[body].sum()) >= IN_PHASE * np.abs(cells[body]).sum()
+        return None if is_in_phase or not self.is_noticed(_around(body), period) else _around(body)
 
     @staticmethod
     def carried(line: np.ndarray, counts: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +157,7 @@ class Scene:
 
     def is_noticed(self, region: Region, period: float) -> bool:
         """Whether any pixels see a rhythm for themselves, at least now and then."""
-        return self.turns_in(region, LIVELIEST) * RARELY >= self.span / period
+        return bool(self.turns_in(region, LIVELIEST) * RARELY >= self.span / period)
 
     def switches_as_one(self, region: Region, bit: float) -> bool:
         """Whether the two halves of a region rise and fall together, as in one light and not in noise or motion."""
@@ -198,6 +198,13 @@ class Scene:
             unspent[ndimage.maximum_filter(body, 5)] = 0
             if lit.sum() > 1 and not skirt:  # one pixel alone is more often a faulty one than a light
                 yield _around(lit)
+
+
+def _patch(strength: np.ndarray, side: int) -> np.ndarray:
+    """The connected area that holds most of it. Gaps of about a cell do not part it."""
+    body = strength > PATCH_BODY * strength.max()
+    labels, _ = ndimage.label(ndimage.maximum_filter(body, 2 * side + 3))
+    return np.asarray(body & (labels == np.argmax(np.bincount(labels[body], strength[body]))))
 
 
 def _around(mask: np.ndarray) -> Region:

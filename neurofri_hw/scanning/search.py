@@ -72,7 +72,7 @@ class Lookout:
 
     def _close_step(self) -> None:
         if self._begin is not None:
-            self.seconds += min(self._reached - self._begin, self._length) / self._info.ticks_per_second
+            self.seconds += min(max(self._reached - self._begin, 0), self._length) / self._info.ticks_per_second
         self._steps.append(self._open)
         self._open, self._begin, self._events, self._closed = [], None, 0, self._closed + 1
         while len(self._steps) > 1 and sum(len(batch) for step in self._steps for batch in step) > 2 * MOST_EVENTS:

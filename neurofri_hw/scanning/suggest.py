@@ -69,6 +69,9 @@ def _candidates(one: Found, info: SourceInfo) -> Iterator[Suggestion]:
     if one.kind == "motion":  # pooling would leave only a harmonic of it
         yield from (replace(candidate, moves=True) for candidate in learned)
         return
+    if one.seen.is_changing:  # only this model follows that from the first window
+        yield from learned
+        return
     power = one.seen.harmonics
     tops = range(2, min(len(power), MOST_HARMONICS + 1))
     cuts = [top for top in tops if power[top + 1 :].sum() < 0.25 * power[max(1, top - 2) : top + 1].sum()]
@@ -124,11 +127,11 @@ class _Trials:
         return max(tried, key=lambda candidate: (candidate.share, candidate.model != "diracs"))
 
     def tracked(self, fixed: Suggestion) -> Suggestion:
-        """A light's clock is not the sensor's, so its period is followed wherever that works as well."""
+        """A light's clock is not the sensor's, so its period is followed unless that mostly fails."""
         if fixed.model == "keyed" or fixed.tracked:
             return fixed
         tracked = self.scored(replace(fixed, tracked=True))
-        return tracked if tracked.share >= fixed.share - 0.1 and tracked.share else fixed
+        return tracked if tracked.share >= fixed.share / 2 and tracked.share else fixed
 
     def same_delays(self, chosen: Suggestion, other: PeriodicSource) -> bool:
         period = chosen.sources[0].period_s

@@ -126,8 +126,8 @@ class Decoder:
         if self._restarted:
             self._lose(Gap(time, time, _RESET))
         if isinstance(self._schedule, Grid) and start is not None:
-            if self._restarted:
-                self._schedule.move_to(time, length)
+            if self._restarted:  # with no period there is no grid to keep to
+                self._schedule.move_to(time, length if self._period else Fraction(1))
             elif time - start > MAX_EMPTY_WINDOWS * length:
                 self._number += self._schedule.move_to(time, length)
 

@@ -80,23 +80,27 @@ class Learner:
     def _fitted(self, window: Decoded) -> Decoded:
         if window.arrivals is None:
             return window
-        estimate, rates = self.light.fit(window.arrivals)
+        estimate, rates, stale = self.light.fit(window.arrivals)
         if estimate.status != "ok" and self.light.sketchy and not self._failures:
             self._learn([*self._recent, window.arrivals], anchored=bool(self._recent))
-            estimate, rates = self.light.fit(window.arrivals)
+            estimate, rates, stale = self.light.fit(window.arrivals)
         self._failures = 0 if estimate.status == "ok" else self._failures + 1
         self._taught &= self._failures < PATIENCE
         if len(estimate.delays):
-            self._keep(window.arrivals)
+            self._keep(window.arrivals, stale)
         window.estimate, window.rates = estimate, rates
         return window
 
-    def _keep(self, arrivals: Arrivals) -> None:
+    def _keep(self, arrivals: Arrivals, stale: bool) -> None:
         self._recent.append(arrivals)
         crowded = len(arrivals.times) * MOST_WINDOWS > MOST_EVENTS
         while crowded and len(self._recent) > 2 and sum(len(kept.times) for kept in self._recent) > 2 * MOST_EVENTS:
             self._recent.popleft()
         self._successes += 1
-        if self._successes >= self._revise_after:
+        if stale:
+            self._recent = deque(list(self._recent)[-SHORT_LESSON:], MOST_WINDOWS)
+            self._learn(list(self._recent), anchored=True)
+            self._successes, self._revise_after = 0, MOST_WINDOWS
+        elif self._successes >= self._revise_after:
             self._learn(list(self._recent), anchored=True)
             self._successes, self._revise_after = 0, min(4 * self._revise_after, LATEST_REVISION)

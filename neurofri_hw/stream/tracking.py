@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate
-from neurofri_hw.fri.inference.clock import FASTEST_CHANGE, Clock
+from neurofri_hw.fri.inference.clock import FASTEST_CHANGE, REMEMBERED, Clock
 from neurofri_hw.fri.inference.following import Follower
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.periodic.cells import cells_for
@@ -21,7 +21,7 @@ SAME_PERIOD = 0.01  # two looks agree within this share, and their errors, and w
 MOST_EVENTS = 3_000_000
 TRIES = 4  # of the strongest rates, for one that is near the rig's
 FASTEST = 25e3  # hertz; a camera's pixel follows nothing faster
-DRIFT_SIGMAS = 3.0  # a drift that stands out less is left to the clock
+LEEWAY = 1.5  # of its standard deviations, by which windows may lag behind the clock's period
 SEARCH_ERROR = 2e-4  # of the period: what a search may leave beyond its stated error, since it takes one harmonic
 PATIENCE = 6  # windows in a row that fail before the period is sought again
 
@@ -81,9 +81,11 @@ class Tracker:
 
     def __init__(self, found: Periodicity, folds: int, learns: bool, patience: int) -> None:
         rate = found.rate
-        drift = rate.drift if abs(rate.drift) > DRIFT_SIGMAS * rate.drift_std else 0.0
+        drift = rate.sure_drift
         period = 1 / (rate.hertz - drift * found.span / 2)
-        period_std = float(np.hypot(rate.std * period, SEARCH_ERROR)) * period
+        at_the_start = np.hypot(rate.std, rate.drift_std * found.span / 2 if drift else 0.0)
+        period_std = float(np.hypot(at_the_start * period, SEARCH_ERROR)) * period
+        self._usual, self._weight = found.period, period_std**-2  # the weighted mean of the clock's periods
         self._follower = Follower(Clock(period, period_std, -drift * period**3, folds))
         self._folds, self._patience, self._failures, self.has_followed = folds, patience, 0, False
         # By so many times its own error, a wrong period moves a delay. A fit that learns depends on it only by folding.
@@ -94,9 +96,10 @@ class Tracker:
         return self._failures >= self._patience
 
     def period_from(self, start: float) -> float:
-        """Of the window that starts then."""
+        """Of the window that starts then: the usual one as far as the clock allows, so that noise is not chased."""
         clock = self._follower.clock
-        return clock.ahead(start + self._folds * clock.period / 2)[1]
+        period, leeway = clock.ahead(start + self._folds * clock.period / 2)[1], LEEWAY * clock.period_std
+        return min(max(self._usual, period - leeway), period + leeway)
 
     def follow(self, estimate: Estimate, start: float, period: float) -> Estimate:
         """Learn from a window that was cut at this period. Returns it with the period's error in its error bars."""
@@ -107,9 +110,12 @@ class Tracker:
         middle = start + (self._folds - 1) // 2 * period
         tick = self._follower.follow((middle + estimate.delays).tolist(), (estimate.noise**2).tolist())
         self._failures, self.has_followed = 0, self.has_followed or bool(tick and not tick.is_first)
+        clock = self._follower.clock
+        weight = clock.period_std**-2
+        self._weight = self._weight * (1 - 1 / REMEMBERED) + weight
+        self._usual += (clock.period - self._usual) * weight / self._weight
         if not self._stretches:
             return estimate
-        clock = self._follower.clock
         error = float(np.hypot(clock.period_std, clock.period - period)) * self._stretches
         return replace(
             estimate, delay_std=np.hypot(estimate.delay_std, error), delay_noise=np.hypot(estimate.noise, error)

@@ -75,6 +75,7 @@ class Decoded:
             self.problem.folds,
             self.problem.blades,
             self.source,
+            self.problem.learned,
         )
 
 

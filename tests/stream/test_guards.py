@@ -6,11 +6,13 @@ import pytest
 from neurofri_hw import load_rig
 from neurofri_hw.core.events import Gap
 from neurofri_hw.fri.estimate import Estimate
+from neurofri_hw.fri.inference.rate import Rate
+from neurofri_hw.fri.periodic.search import Periodicity
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.signals import Spline
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.stream.continuity import RepeatCheck
-from neurofri_hw.stream.tracking import PeriodTracker, SteadyTracker
+from neurofri_hw.stream.tracking import Tracker
 from neurofri_hw.stream.windows import Decoded, windows_of
 from tests.draws import rig_for
 from tests.needs import ROOT
@@ -35,9 +37,10 @@ def test_a_trigger_inside_the_kernels_length_spoils_the_window():
     assert "nearer than the kernel" in results[1].reason and results[3].ok
 
 
-@pytest.mark.parametrize("tracker", [PeriodTracker, SteadyTracker])
-def test_the_doubt_in_a_tracked_period_is_in_the_error_bars(tracker):
-    found = tracker(0.1, 10**6).follow(Estimate("ok", "", np.array([0.05]), np.array([1e-9])), 0, 4)
+@pytest.mark.parametrize("learns", [False, True])
+def test_the_doubt_in_a_tracked_period_is_in_the_error_bars(learns):
+    tracker = Tracker(Periodicity(Rate(10.0, 0.001), 1.0, np.ones(2), 1, 0, True), 4, learns, 6)
+    found = tracker.follow(Estimate("ok", "", np.array([0.05]), np.array([1e-9])), 0, 0.1)
     assert 1e-5 < found.delay_std[0] < 1e-3
 
 

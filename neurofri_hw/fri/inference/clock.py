@@ -5,6 +5,8 @@ filters, one for each pair of a wander and a jitter, which are weighed by how we
 multiple model. In each, the drift takes a random walk from tick to tick. The steadiest has no drift at all.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
@@ -21,6 +23,14 @@ MOST_JITTER = COUNTABLE / 2
 REMEMBERED = 128  # ticks, over which their scatter is measured
 
 
+class Scatter(NamedTuple):
+    """Of the latest ticks about the clock."""
+
+    std: float
+    jitter: float  # their variance, over that which was stated
+    dof: float
+
+
 class Clock:
     """Ticks are numbered from its origin, which `move` carries along. Times are in seconds."""
 
@@ -30,15 +40,15 @@ class Clock:
         """`drift` is the change of the period from one tick to the next, and one tick in `every` will be seen."""
         step = period * min(fastest * period, MOST_STEP / every**2)
         wanders, jitters = (grid.ravel() for grid in np.meshgrid(step * WANDERS, JITTERS))
-        self._models = np.column_stack((wanders**2, jitters, np.full(len(jitters), 1 / len(jitters))))
+        # Each model's variance of the wander, its jitter and its probability. Then its sums over the remembered
+        # ticks: of 1, and of their squared errors, plain and over their stated variances.
+        self._models = np.zeros((len(wanders), 6))
+        self._models[:, :3] = np.column_stack((wanders**2, jitters, np.full(len(jitters), 1 / len(jitters))))
         self._states = np.column_stack((0 * wanders, np.full(len(wanders), period), drift * (wanders > 0)))
         self._covariances = np.zeros((len(wanders), 3, 3))
         self._covariances[:, 1, 1], self._covariances[:, 2, 2] = period_std**2, np.minimum(5 * wanders, step) ** 2
         self._afresh = self._covariances.copy()
         self._mean, self._covariance = np.zeros(3), np.zeros((3, 3))
-        self._scatter = np.zeros(
-            3
-        )  # sums over the remembered ticks: 1, and their squared errors, plain and as z-scores
         self.jump(0.0)
 
     @property
@@ -58,18 +68,9 @@ class Clock:
         return float(self._covariance[1, 1] ** 0.5)
 
     @property
-    def scatter(self) -> float:
-        """The standard deviation of the ticks about the clock."""
-        return float((self._scatter[1] / max(self._scatter[0], 1)) ** 0.5)
-
-    @property
-    def jitter(self) -> float:
-        """The ticks' variance about the clock, over that which was stated."""
-        return float(self._scatter[2] / self._scatter[0]) if self._scatter[0] else 1.0
-
-    @property
-    def scatter_dof(self) -> float:
-        return float(self._scatter[0])
+    def scatter(self) -> Scatter:
+        dof, plain, relative = (self._models[:, 2] @ self._models[:, 3:]).tolist()
+        return Scatter((plain / max(dof, 1)) ** 0.5, relative / dof if dof else 1.0, dof)
 
     def ahead(self, time: float) -> tuple[float, float, float]:
         """At this time: the ticks gone by since the origin, the period, and the error of the phase."""
@@ -101,20 +102,23 @@ class Clock:
         self.doubt_the_period()
         self.jump(time)
 
-    def expects(self, time: float, variance: float) -> bool:
-        """Whether a tick at this time is likelier to be that at the origin than to be anywhere."""
+    def expects(self, time: float, variance: float, chances: int = 1) -> bool:
+        """Whether a tick at this time is likelier to be that at the origin than to follow a jump.
+
+        `chances` is how many ticks have gone by since the last that was seen.
+        """
         density = _density(self._models, self._states, self._covariances, time, variance)
-        return bool(density * self.period > RISKS.jump)
+        return bool(density * self.period > RISKS.jump * max(chances, 1))
 
     def tick(self, time: float, variance: float) -> None:
         """The tick at the origin was seen at this time."""
         bank = self._models, self._states, self._covariances
-        _tick(*bank, 0.0, time, variance, self._scatter, self._mean, self._covariance)
+        _tick(*bank, 0.0, time, variance, self._mean, self._covariance)
 
     def observe(self, ticks: np.ndarray, times: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Several near the origin. Returns how far each lies from the clock that results, and its leverage on that."""
         bank = self._models, self._states, self._covariances
-        _ticks(*bank, ticks * 1.0, times, variances, self._scatter, self._mean, self._covariance)
+        _ticks(*bank, ticks * 1.0, times, variances, self._mean, self._covariance)
         design = np.column_stack((np.ones(len(ticks)), ticks, ticks**2 / 2))
         jitter = self._models[:, 1] @ self._models[:, 2]
         leverages = np.vecdot(design @ self._covariance, design) / (jitter * variances)
@@ -197,6 +201,10 @@ def _density(models: np.ndarray, states: np.ndarray, covariances: np.ndarray, ti
 @inlined
 def _mix(models: np.ndarray, states: np.ndarray, covariances: np.ndarray, mean: np.ndarray, all_: np.ndarray) -> None:
     """Each model takes over from the whole mixture, with the probability that the source has just switched to it."""
+    sums = np.zeros(3)
+    for m in range(len(models)):
+        for i in range(3):
+            sums[i] += models[m, 2] * models[m, 3 + i]
     for m in range(len(models)):
         weight = (1 - SWITCH) * models[m, 2] + SWITCH / len(models)
         new, models[m, 2] = SWITCH / len(models) / weight, weight
@@ -206,6 +214,7 @@ def _mix(models: np.ndarray, states: np.ndarray, covariances: np.ndarray, mean: 
                 covariances[m, i, j] = (1 - new) * (covariances[m, i, j] + new * apart) + new * all_[i, j]
         for i in range(3):
             states[m, i] += new * (mean[i] - states[m, i])
+            models[m, 3 + i] += new * (sums[i] - models[m, 3 + i])
         if models[m, 0] == 0:
             states[m, 2] = 0
             for i in range(3):
@@ -220,14 +229,13 @@ def _tick(
     x: float,
     time: float,
     variance: float,
-    scatter: np.ndarray,
     mean: np.ndarray,
     all_: np.ndarray,
 ) -> None:
     """Kalman's update of each model by the tick at `x`, and Bayes' of their weights."""
     variance, half = max(variance, (FINEST * mean[1]) ** 2), x * x / 2
     squares, spreads, gain, least = np.empty(len(models)), np.empty(len(models)), np.empty(3), np.inf
-    total = errors = shown = 0.0
+    total, kept = 0.0, 1 - 1 / REMEMBERED
     for m in range(len(models)):
         state, c = states[m], covariances[m]
         for i in range(3):
@@ -242,18 +250,16 @@ def _tick(
         least = min(least, squares[m])
     for m in range(len(models)):
         models[m, 2] *= np.exp((least - squares[m]) / 2) / np.sqrt(spreads[m])
-        # What the tick leaves of its own error, and the share of that error which it can show at all.
-        noise = _noise(models[m, 1], variance, mean[1])
-        own = noise / spreads[m]
         total += models[m, 2]
-        errors += models[m, 2] * own * squares[m] * noise / variance
-        shown += models[m, 2] * own
+        # The share of its own error that the tick can show, and the square of what it does show.
+        noise = _noise(models[m, 1], variance, mean[1])
+        shown = noise / spreads[m]
+        error = shown * squares[m] * noise
+        models[m, 3] = kept * models[m, 3] + shown
+        models[m, 4] = kept * models[m, 4] + error
+        models[m, 5] = kept * models[m, 5] + error / variance
     for m in range(len(models)):
         models[m, 2] /= total
-    kept = 1 - 1 / REMEMBERED
-    scatter[0] = kept * scatter[0] + shown / total
-    scatter[1] = kept * scatter[1] + errors / total * variance
-    scatter[2] = kept * scatter[2] + errors / total
     _merge(models, states, covariances, mean, all_)
     _mix(models, states, covariances, mean, all_)
 
@@ -266,9 +272,8 @@ def _ticks(
     ticks: np.ndarray,
     times: np.ndarray,
     variances: np.ndarray,
-    scatter: np.ndarray,
     mean: np.ndarray,
     all_: np.ndarray,
 ) -> None:
     for n in range(len(ticks)):
-        _tick(models, states, covariances, ticks[n], times[n], variances[n], scatter, mean, all_)
+        _tick(models, states, covariances, ticks[n], times[n], variances[n], mean, all_)

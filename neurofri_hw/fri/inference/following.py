@@ -44,7 +44,7 @@ class Follower:
         offset = sum(share * one for share, one in zip(self._shares, offsets))
         time = clock.origin + offset * clock.period
         variance = sum(share**2 * variances[k] for share, k in zip(self._shares, order))
-        if not clock.expects(time, variance):
+        if abs(offset) > 2 * COUNTABLE or not clock.expects(time, variance, steps):
             self._misses += 1
             return self._start(times, variances) if self._misses >= PATIENCE else None
         clock.tick(time, variance)

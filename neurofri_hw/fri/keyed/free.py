@@ -51,7 +51,7 @@ class FreeLight:
         return read_out_cycle(times, np.concatenate([one.on for one in windows])) > 2 * self._free.grain.longest
 
     def fit(self, window: Arrivals) -> Fitted:
-        estimate, rates = self._chosen.fit(window)
+        estimate, rates, _ = self._chosen.fit(window)
         return Fitted(replace(estimate, message=None) if estimate.message else estimate, rates)
 
 

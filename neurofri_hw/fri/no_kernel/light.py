@@ -15,6 +15,7 @@ class Fitted(NamedTuple):
     estimate: Estimate
     # For drawing: the fitted rates of OFF and of ON events at given times, in events a second over all folds.
     rates: Callable[[np.ndarray], np.ndarray] | None = None
+    stale: bool = False  # the latest windows would teach it better
 
 
 class Light(Protocol):

@@ -31,6 +31,7 @@ UNUSUAL, MOST_LEFT = 6.0, 0.5
 DISCORDANT = 2.0  # times their usual discord, from which on the cells widen their own window's error
 WEAKEST_FUNDAMENTAL = 0.01  # of the strongest harmonic's power; with less, the true period is a fraction of this one
 LOCKED = 4  # ticks, after which the clock says where the next is to be expected
+STALE = 0.7  # of the lesson's gain. With less for a while, what moves has changed its look, or the light has dimmed
 ADVICE = "raise window.periods or add pixels to channels.regions"
 LOST = f"the light is lost in the noise; {ADVICE}"
 
@@ -49,6 +50,7 @@ class LearnedLight:
         self._factor = self._discord = self._misfit = self._scale = 1.0  # the usual ones, and the amplitude of gain 1
         self._unit: float | None = None  # the size of a pattern whose amplitude is 1, as the first lesson set it
         self._windows_seen = self._unmeasured = 1
+        self._gains, self._taught_gain = deque[float](maxlen=LOCKED), 0.0  # the latest, and the lesson's mean
 
     def _own(self, window: Arrivals) -> Arrivals:
         return spread_out(window, self._grain).between(0, window.folds * window.period)
@@ -67,7 +69,7 @@ class LearnedLight:
         if (pattern := lesson.pattern(phases)) is None:
             self._cells = self._cells if self._pattern else cells
             return
-        landmark = 0.0 if old else pattern.brightest
+        landmark = 0.0 if old else self._landmark(pattern, windows, phases)
         pattern = pattern.shifted(landmark)
         fits = lesson.cross_matched(phases + landmark, pattern)
         is_firm = 2 * sum(fit.is_needed() for fit in fits) > len(fits)
@@ -78,21 +80,48 @@ class LearnedLight:
         if self._unit is None and is_firm:
             self._unit = pattern.size * float(np.abs(gains).mean() / gains.sum())
         self._scale = pattern.size / (self._unit or pattern.size) / (float(gains.sum()) if is_firm else 1.0)
+        self._taught_gain = float(gains.sum()) if is_firm else 0.0
+        self._gains.clear()
         self._misfit = max(1.0, float(np.median([fit.left for fit in fits])))
         if old is None:
             self._begin(windows, fits)
 
+    def _landmark(self, pattern: Pattern, windows: Sequence[Arrivals], phases: np.ndarray) -> float:
+        """Motion has no brightest moment, so a new pattern of it takes over the last one's phase, or the clock's."""
+        if self._pattern is None or (pattern.is_a_light and self._pattern.is_a_light):
+            return pattern.brightest
+        fits = [match(window, self._pattern, self._cells, self._layout, Expectation()) for window in windows]
+        targets = [(fit.phase, not self._doubts(fit).refusal()) for fit in fits]
+        if 2 * sum(is_firm for _, is_firm in targets) < len(targets):
+            targets = [(one.phase, np.isfinite(one.std)) for one in map(self._expected, windows)]
+        target, weights = np.transpose(targets)
+        common = weights @ np.exp(2j * np.pi * (target - phases))
+        return float(np.angle(common) / (2 * np.pi)) if common else pattern.brightest
+
     def _begin(self, windows: Sequence[Arrivals], fits: list[Match]) -> None:
         """The noise and the clock start from the lesson, so that its own windows have the benefit of both."""
-        self._lesson = {window.start: fit for window, fit in zip(windows, fits)}
         self._history.clear()
         self._history.extend(filter(Match.is_needed, fits))
         self._measure_noise()
+        self._follow_anew(windows, fits)
+        fits = [self._stretched(window, fit) for window, fit in zip(windows, fits)]
+        self._follow_anew(windows, fits)
+        self._lesson = {window.start: fit for window, fit in zip(windows, fits)}
+
+    def _follow_anew(self, windows: Sequence[Arrivals], fits: list[Match]) -> None:
         period, folds = windows[0].period, windows[0].folds
         self._follower = Follower(Clock(period, MOST_SLIDE * period / folds, every=folds))
         for window, fit in zip(windows, fits):
             if not self._doubts(fit).refusal():
                 self._follow(window, fit)
+
+    def _stretched(self, window: Arrivals, fit: Match) -> Match:
+        """If the source's period is not the window's, its phase slides between the events' centre and the delay."""
+        if self._follower.ticks < LOCKED:
+            return fit
+        period = self._follower.clock.ahead(window.start + fit.centre * window.period)[1] / window.period
+        phase = fit.phase - (period - 1) * (fit.centre - (window.folds - 1) // 2 - fit.phase)
+        return fit._replace(phase=(phase - period * np.floor(phase)) % 1)
 
     def _measure_noise(self) -> None:
         self._unmeasured, self._factor = min(max(len(self._history), 1), REMEMBERED_FITS // 2), 1.0
@@ -117,11 +146,11 @@ class LearnedLight:
         self._follower.follow([self._time(window, fit.phase)], [self._variance(fit) * window.period**2])
 
     def _expected(self, window: Arrivals) -> Expectation:
-        clock, dispersion = self._follower.clock, max(self._factor * self._follower.clock.jitter, 1.0)
+        clock, dispersion = self._follower.clock, max(self._factor * self._follower.clock.scatter.jitter, 1.0)
         gone, period, phase_std = clock.ahead(self._time(window, 0.5))
         if self._follower.ticks < LOCKED or phase_std > COUNTABLE * period:
             return Expectation(dispersion=dispersion)
-        return Expectation((0.5 - gone) % 1, float(np.hypot(phase_std, clock.scatter)) / period, dispersion)
+        return Expectation((0.5 - gone) % 1, float(np.hypot(phase_std, clock.scatter.std)) / period, dispersion)
 
     def _doubts(self, fit: Match) -> Doubts:
         assert self._pattern is not None
@@ -145,7 +174,9 @@ class LearnedLight:
         if pattern is None:
             return Fitted(self._with_no_pattern(window))
         taught = self._lesson.pop(window.start, None)
-        fit = taught or match(window, pattern, self._cells, self._layout, self._expected(window))
+        fit = taught or self._stretched(
+            window, match(window, pattern, self._cells, self._layout, self._expected(window))
+        )
         rates = partial(_rates, pattern, fit, window)
         if refusal := self._doubts(fit).refusal():
             return Fitted(refusal, rates)
@@ -160,16 +191,18 @@ class LearnedLight:
         steady = np.fft.irfft(pattern.expected.sum(axis=0)).min(axis=1).sum() * 2 * (pattern.expected.shape[2] - 1)
         background = float(np.clip(steady / max(pattern.expected[..., 0].real.sum(), 1), 0, 1))
         delays = np.array([fit.phase * window.period])
-        return Fitted(Estimate("ok", "", delays, stds[:1], gains, gain_std, background, stds[1:]), rates)
+        self._gains.append(fit.gain)
+        is_stale = len(self._gains) == LOCKED and max(self._gains) < STALE * self._taught_gain
+        return Fitted(Estimate("ok", "", delays, stds[:1], gains, gain_std, background, stds[1:]), rates, is_stale)
 
     def _variances(self, fit: Match, period: float) -> tuple[float, float]:
         """Of the phase in all, and of its noise. What all pixels share shows only in the scatter about the clock."""
         assert self._pattern is not None
-        own, clock, powers = self._variance(fit), self._follower.clock, self._pattern.powers
+        own, scatter, powers = self._variance(fit), self._follower.clock.scatter, self._pattern.powers
         rise = 1 / (np.pi * np.sqrt(powers @ HARMONICS[: len(powers)] ** 2 / powers.sum()))  # as a sinusoid's
         grain = self._grain.size / period
         rounding = grain**2 / 12 * min(1.0, grain / rise) ** 2  # it averages out over a front that is longer than it
-        scattered = own * max(noise.Measured(clock.jitter, max(clock.scatter_dof, 2)).widened, 1)
+        scattered = own * max(noise.Measured(scatter.jitter, max(scatter.dof, 2)).widened, 1)
         return scattered * (1 + 1 / self._windows_seen) + rounding, own
 
     def _with_no_pattern(self, window: Arrivals) -> Estimate:

@@ -36,6 +36,7 @@ class Expectation(NamedTuple):
 class Match(NamedTuple):
     phase: float
     variance: float  # of the phase, if the events were independent
+    centre: float  # the moment in the window at which the events, on average, show the phase
     gain: float
     gain_variance: float
     gains: np.ndarray  # each signal's part of the gain, and of its variance
@@ -83,10 +84,10 @@ def _add_scores(
     by_cell: np.ndarray,
     by_group: np.ndarray,
     by_signal: np.ndarray,
-) -> float:
-    """`tables` holds the filter and its slope in each bin. Returns the sum of the squared slopes."""
+) -> tuple[float, float]:
+    """`tables` holds the filter and its slope in each bin. Returns the sum of the squared slopes, and their centre."""
     cell_of, group_of, signal_of = owners
-    squares = 0.0
+    squares, moment = 1e-300, 0.0
     for i in range(len(places)):
         channel, whole = channels[i], np.int64(places[i])
         row, later, before, after = 2 * cell_of[channel] + on[i], places[i] - whole, whole % BINS, (whole + 1) % BINS
@@ -98,7 +99,8 @@ def _add_scores(
         by_signal[0, signal_of[channel]] += value
         by_signal[1, signal_of[channel]] += value * value
         squares += slope * slope
-    return squares
+        moment += slope * slope * places[i]
+    return squares, moment / squares / BINS
 
 
 def match(window: Arrivals, pattern: Pattern, cells: Cells, layout: Layout, expected: Expectation) -> Match:
@@ -122,12 +124,13 @@ def match(window: Arrivals, pattern: Pattern, cells: Cells, layout: Layout, expe
     tables = np.array([moved, 1j * angular * moved], np.complex64).view(np.float32) @ _waves(count).T
     by_cell, by_group, by_signal = np.zeros(cells.size), np.zeros((2, GROUPS)), np.zeros((2, layout.signals))
     owners, places = (cells.of, layout.group_of, layout.signal_of), window.times * (BINS / window.period)
-    squares = _add_scores(places, window.on, window.channels, owners, tables, by_cell, by_group, by_signal) + 1e-300
+    squares, centre = _add_scores(places, window.on, window.channels, owners, tables, by_cell, by_group, by_signal)
     gains = by_signal / [[energy], [energy**2]]
     fitted = gain * pattern.expected[..., : JUDGED_HARMONICS + 1] * turn[: JUDGED_HARMONICS + 1].conj()
     return Match(
         (phase - _peak(own, 0.0)) % 1,
         min(squares / curvature**2, 1.0) if len(places) else 1.0,
+        centre,
         gain,
         float(gains[1].sum()) + 1e-300,
         gains,

@@ -77,6 +77,12 @@ class Pattern:
         return float(-np.angle(light.sum() if self.is_common else light[np.abs(light).argmax()]) / (2 * np.pi))
 
     @property
+    def is_a_light(self) -> bool:
+        """Whether ON and OFF events take turns in all cells together."""
+        off, on = self.expected[:, :, 1].sum(axis=0)
+        return self.is_common and abs(on - off) > abs(on + off)
+
+    @property
     def powers(self) -> np.ndarray:
         """Of each harmonic. The count has none."""
         return np.append(0, _power(self.expected[..., 1:]).sum(axis=(0, 1)))

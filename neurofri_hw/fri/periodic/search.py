@@ -38,7 +38,12 @@ FAINTEST_BESIDE = 0.01  # and if the fainter has this share of the other's power
 FEWEST_PARTS, MOST_PARTS, CLEAR_PART = 4, 16, 8.0  # of a look, and the signal-to-noise ratio that each part needs
 COUNTABLE = 0.4  # cycles: the most error in the number that a look holds
 SIDEBANDS, CARRIER_HARMONICS = 0.1, 2  # they lie within this share of their carrier, which so many harmonics may show
-LASTING_PARTS, LASTING = 8, 0.35  # parts of a look; those half a look apart need this share of a steady line's coherence
+LASTING_PARTS, LASTING = (
+    8,
+    0.35,
+)  # parts of a look; those half a look apart need this share of a steady line's coherence
+CHANGING = 0.01  # the share by which a rate changes in a second. A lamp's changes less
+PHASES, SAMPLED = 12, 20_000  # places in a period, and events, to find its quietest
 SIGMAS = 4.0
 _TURN = np.exp(2j * np.pi * np.arange(1024) / 1024)
 
@@ -50,10 +55,15 @@ class Periodicity(NamedTuple):
     leading: int  # the harmonic by which it was found
     side: int  # of the cells in which it was found, or 0 if they were pooled
     alone: bool  # no line near that one is nearly as strong
+    moves_on: bool = False  # no cell keeps its phase, so it shows only in the count of all events
 
     @property
     def period(self) -> float:
         return 1 / self.rate.hertz
+
+    @property
+    def is_changing(self) -> bool:
+        return abs(self.rate.sure_drift) * self.period > CHANGING
 
     @property
     def strength(self) -> float:
@@ -102,10 +112,10 @@ def periodicities(
         leading = max(round(best.lines.frequencies[comb.anchor] / comb.spacing), 1)
         alone, lasts = bool(best.lines.alone[comb.anchor]), _lasts(events, best, comb.anchor)
         rate = _rate(events, best, comb.spacing / best.span, leading, comb.anchor) if lasts else None
-        if best.cells.size > 1 and not (lasts and alone):
-            carrier = _carrier(events, best, comb.spacing, risk)
-            rate = carrier if carrier and not (rate and rate.std < carrier.std) else rate
-        found = rate and Periodicity(rate, best.span, comb.harmonics, leading, best.cells.side, alone)
+        carrier = None if best.cells.size == 1 or (lasts and alone) else _carrier(events, best, comb.spacing, risk)
+        moves_on = bool(carrier and not (rate and rate.std < carrier.std))
+        rate = carrier if moves_on else rate
+        found = rate and Periodicity(rate, best.span, comb.harmonics, leading, best.cells.side, alone, moves_on)
         best.firm[comb.anchor] = False
         if found:
             yield found
@@ -120,7 +130,9 @@ def _lasts(events: Signed, look: _Look, line: int) -> bool:
     """
     if look.lines.contrasts[line] > FEWEST_PERIODS:
         return True
-    sums = _coefficients(events, look, look.lines.frequencies[line] / look.span, look.span / LASTING_PARTS, LASTING_PARTS)
+    sums = _coefficients(
+        events, look, look.lines.frequencies[line] / look.span, look.span / LASTING_PARTS, LASTING_PARTS
+    )
     far = np.triu(np.ones((LASTING_PARTS, LASTING_PARTS)), LASTING_PARTS // 2)
     by_cell = np.vecdot(sums @ far, sums).real
     steady = far.sum() * INDEPENDENT * look.lines.powers[line] / LASTING_PARTS**2
@@ -178,7 +190,7 @@ def _without(look: _Look, found: Periodicity) -> _Look:
 
 def _lattice(times: np.ndarray) -> float:
     """The shortest step between distinct times, where most events share theirs."""
-    steps = np.diff(times[:20_000])
+    steps = np.diff(times[:SAMPLED])
     return float(steps[steps > 0].min()) if 0 < 2 * np.count_nonzero(steps) < len(steps) else 0.0
 
 
@@ -231,7 +243,11 @@ def _rate(events: Signed, look: _Look, hertz: float, harmonic: int, line: int) -
 
     None if that is not steady enough to count its cycles, or if these exact sums show it to be an alias of the bins.
     """
-    cycles = int(hertz * look.span)
+    events, start = events.until(look.span), 0.0
+    if hertz * look.span > 2 * FEWEST_PARTS:  # an edge on the parts' border would fall now into one, now into the next
+        folded = np.bincount((events.times[:SAMPLED] * hertz % 1 * PHASES).astype(int), minlength=PHASES)
+        start = (int(np.argmin(folded + np.roll(folded, 1) + np.roll(folded, -1))) + 0.5) / PHASES / hertz
+    events, cycles = events.since(start), int(hertz * (look.span - start))
     parts = min(int(np.clip(look.lines.clarities[line] / CLEAR_PART, FEWEST_PARTS, MOST_PARTS)), cycles)
     each = cycles // parts
     sums = _coefficients(events, look, harmonic * hertz, each / hertz, cycles // each)

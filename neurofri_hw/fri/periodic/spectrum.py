@@ -43,6 +43,11 @@ class Signed(NamedTuple):
         count = self.times.searchsorted(end)
         return Signed(self.times[:count], self.signs[:count], self.pixels[:count])
 
+    def since(self, start: float) -> "Signed":
+        """Timed from then."""
+        count = self.times.searchsorted(start)
+        return Signed(self.times[count:] - start, self.signs[count:], self.pixels[count:])
+
 
 class Lines(NamedTuple):
     frequencies: np.ndarray
