@@ -131,7 +131,7 @@ def _vibration(cycles, step, random):
     return _seen(profile, mask, _across(random), shifts, step, random), f"swing {swing:.1f}, size {size:.0f}"
 
 
-def moving(random, kind="fan", changing=False, hertz=None, length=None, cluttered=True):
+def moving(random, kind="fan", changing=False, hertz=None, length=None, cluttered=True, latency=None):
     """It lasts 80 periods or more. One that changes does so by up to 20 % a second, and by 40 % in all."""
     hertz = hertz or (spread(random, 20, 400) if kind == "fan" else spread(random, 8, 200))
     length = length or max(80 / hertz, 0.6)
@@ -139,7 +139,7 @@ def moving(random, kind="fan", changing=False, hertz=None, length=None, cluttere
     step, scene = 1 / hertz / 48, Scene(EventBatch.of(), hertz, ramp)
     rows, label = {"fan": _fan, "vibration": _vibration}[kind](scene.cycles(np.arange(0, length, step)), step, random)
     rows = _clutter(rows, length, random) if cluttered else rows
-    latency = spread(random, 20e-6, 150e-6)
+    latency = latency or spread(random, 20e-6, 150e-6)
     return Scene(batch_of(rows, length, latency, random), hertz, ramp, latency, f"{hertz:.5g} Hz, {ramp:.3f}, {label}")
 
 

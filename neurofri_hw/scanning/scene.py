@@ -29,6 +29,7 @@ MOST_OF_IT = 0.7  # of the whole scene's line: a faint patch that holds as much 
 FEWEST_TURNS = 6
 STANDS_OUT = 1.5  # times what chance gives, the excess power of a place that is counted to a source
 PATCH_BODY = 0.2  # of a moving thing's peak response, where its region ends
+ONE_SIDED = 0.25  # the share of a keyed light's events that is left when ON and OFF cancel within each bit
 TOGETHER = 0.3  # the correlation of a keyed light's two halves, bit by bit
 IN_PHASE = 0.5  # the coherence of pixels that see one light
 
@@ -119,7 +120,8 @@ class Scene:
         if found.moves_on:  # so it needs room beyond the pixels where it is now
             busy = _around(_patch(ndimage.uniform_filter(counts * 1.0, 3 * found.side, mode="constant"), found.side))
             reach = _around(self.mask(busy, max(busy[2:]) // 2))
-            return [Place(reach, "motion")] * self.is_noticed(busy, found.period)
+            is_moving = self.is_noticed(busy, found.period) and not self.switches_as_one(busy, found.period)
+            return [Place(reach, "motion")] * is_moving
         brightest = next(blobs, None)
         is_direct = bool(brightest and self.is_followed(brightest, found.period))
         # A line that shows only when all pixels are pooled has no cells, unless some pixels follow it by themselves.
@@ -165,6 +167,8 @@ class Scene:
         along = np.unravel_index(pixels, self.shape)[region[2] >= region[3]]
         is_later, bins = along > along.mean(), np.unique((times / bit).astype(np.int64), return_inverse=True)[1]
         first, second = (np.bincount(bins, signs * half) for half in (~is_later, is_later))
+        if np.abs(first + second).sum() < ONE_SIDED * len(signs):
+            return False
         products = first * second
         by_chance = -special.ndtri(RISKS.clock) * np.sqrt(products @ products)
         return bool(products.sum() > max(by_chance, TOGETHER * np.sqrt((first @ first) * (second @ second))))

@@ -74,7 +74,8 @@ def _candidates(one: Found, info: SourceInfo) -> Iterator[Suggestion]:
         return
     power = one.seen.harmonics
     tops = range(2, min(len(power), MOST_HARMONICS + 1))
-    cuts = [top for top in tops if power[top + 1 :].sum() < 0.25 * power[max(1, top - 2) : top + 1].sum()]
+    # The steps from level to level have harmonics of their own, far above the signal's.
+    cuts = [top for top in tops if power[top + 1 : 3 * top].sum() < 0.25 * power[max(1, top - 2) : top + 1].sum()]
     for harmonics in cuts[:MOST_KERNELS]:
         for linear in (False, True) if SENSORS[base.sensor].camera else (False,):
             yield replace(base, model="diracs", harmonics=harmonics, linear=linear)

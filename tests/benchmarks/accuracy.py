@@ -1,13 +1,15 @@
 """Error against the Cramer-Rao bound, and whether the error bars and the status can be trusted."""
 
 import functools
+import itertools
 import shutil
 import sys
 
 import numpy as np
 
 from neurofri_hw import fri
-from tests import benches, echoes, lights, messages
+from neurofri_hw.scanning.search import Search
+from tests import benches, echoes, lights, messages, rotors
 from tests.benchmarks.common import Row
 from tests.draws import M, emulator_trial, level_noise_trial, noisy_levels, random_signal, rig_for
 from tests.needs import CASES, ROOT
@@ -76,6 +78,21 @@ def no_kernel(folder):
             faults = f"{score.wild} of {score.ok} wild or with a false edge; {score.missed} edges missed"
             bound = f"RMS error {score.bound_ratio:.2f} x the bound" if score.over_bound else ""
             yield Row(f"{name}, from {seen}", f"{held}; {faults}", bound)
+
+
+def rates(folder):
+    draws = 10 if "--quick" in sys.argv else 200
+    for kind, changing in itertools.product(("fan", "vibration"), (False, True)):
+        score = rotors.trial(draws, seed=11, kind=kind, changing=changing)
+        errors = np.quantile(np.abs(score.rate_errors), [0.5, 0.99, 1])
+        found = f"{score.missed} of {draws} missed, {score.harmonics} at a harmonic; {score.ok / score.windows:.1%} ok"
+        rate = "rate off by {:.5%} (median), {:.4%} (99 % of scenes), {:.4%} (worst)".format(*errors)
+        held = f"intervals hold {score.rate_coverage:.1%} of rates and {score.delay_coverage:.1%} of delays"
+        name = f"{kind.capitalize()}, {'changing' if changing else 'steady'}"
+        yield Row(name, f"{found}; {rate}", f"{held}; {score.wild} of {len(score.delay_sigmas)} wild")
+    scenes = (rotors.still(np.random.default_rng([11, draw])) for draw in range(2 * draws))
+    false = sum(bool(Search([scene.events], rotors.INFO).run().sources) for scene in scenes)
+    yield Row("Clutter alone, for 4 s", f"a source in {false} of {2 * draws}")
 
 
 def _wrong_by_the_peer(message):

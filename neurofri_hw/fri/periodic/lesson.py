@@ -27,18 +27,19 @@ class Lesson:
     def phases_by(self, pattern: Pattern) -> np.ndarray:
         return np.array([self._match(window, pattern, Expectation()).phase for window in self._windows])
 
-    def phases(self) -> np.ndarray:
-        """From a steady slide, and then each window's own. Aligning mostly noise would make a pattern of it."""
+    def phases(self) -> np.ndarray | None:
+        """From a steady slide, and then each window's own. None if they jump so far that the period must be wrong."""
         phases = self._steady_slide()
         for _ in range(ROUNDS):
             if (pattern := self.pattern(phases)) is None:
                 break
             fits = self.cross_matched(phases, pattern)
             firm = np.array([fit.is_needed() for fit in fits])
-            if 2 * firm.sum() <= len(firm):
+            if 2 * firm.sum() <= len(firm):  # aligning mostly noise would make a pattern of it
                 break
             phases = np.where(firm, [fit.phase for fit in fits], phases)
-        return phases
+        steps = np.abs((np.diff(phases) + 0.5) % 1 - 0.5)
+        return None if 2 * (steps > UNSTEADY).sum() > len(phases) else phases
 
     def cross_matched(self, phases: np.ndarray, whole: Pattern) -> list[Match]:
         """A window's noise matches itself, so each part of the lesson is fitted with the pattern of the others."""

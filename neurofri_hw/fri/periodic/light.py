@@ -66,7 +66,7 @@ class LearnedLight:
             cells = cells_for(self._layout.places, np.bincount(channels, minlength=len(cells.of)))
         lesson = Lesson(windows, cells, self._layout)
         phases = lesson.phases_by(old) if old else lesson.phases()
-        if (pattern := lesson.pattern(phases)) is None:
+        if phases is None or (pattern := lesson.pattern(phases)) is None:
             self._cells = self._cells if self._pattern else cells
             return
         landmark = 0.0 if old else self._landmark(pattern, windows, phases)

@@ -60,7 +60,8 @@ class Pattern:
         kept = slice(present[-1] + 1)
         expected = (events * common + own)[..., kept]
         filter_ = (_log_rate(common) + own / np.maximum(events, 1e-9)) * _TAPER / (by_cell * by_harmonic)
-        size = np.sqrt((expected * mean[..., kept].conj()).real.sum(axis=2).clip(0)).sum()
+        unshrunk = (events * common + apart * (own != 0))[..., kept]
+        size = np.sqrt((expected * unshrunk.conj()).real.sum(axis=2).clip(0)).sum()
         is_common = _power(events * common).sum() >= _power(own).sum()
         expected[..., :1] = events
         return cls(expected, filter_[..., kept], float(size), bool(is_common))

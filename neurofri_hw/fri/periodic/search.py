@@ -63,7 +63,7 @@ class Periodicity(NamedTuple):
 
     @property
     def is_changing(self) -> bool:
-        return abs(self.rate.sure_drift) * self.period > CHANGING
+        return self.alone and abs(self.rate.sure_drift) * self.period > CHANGING
 
     @property
     def strength(self) -> float:

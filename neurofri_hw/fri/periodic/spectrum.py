@@ -23,6 +23,7 @@ LOBE, INDEPENDENT = 2.0, 1.5  # of the Hann taper: its main lobe's half width, a
 REFERENCES, REACH = 48, 96.0  # on each side of a line: the places that show the background, and the furthest of them
 SHOULDER = np.arange(LOBE * PADDING, 2 * LOBE * PADDING + 1).astype(int)  # padded bins, just past the main lobe
 QUANTILE = 0.25  # of those places, so that other lines among them do not count
+LOW, LENIENCE = 0.125, 1.5  # from this quantile to the median the background's spread is measured, to about this factor
 EFFICIENCY = 0.25  # of that quantile of exponential variables, beside their mean
 PAIRS = 12  # of places, which show how alike the cells' noise is
 ABOVE_CHANCE = 3.0  # a steady pixel's floor is far below chance, and what stands only on that floor is not worth a fit
@@ -104,8 +105,9 @@ def lines_in(rows: np.ndarray, highest: float) -> Lines:
     reach = np.clip(peaks / PADDING / 2, LOBE, REACH)
     offsets = np.rint(PADDING * np.linspace(LOBE, reach, REFERENCES, axis=1)).astype(int)
     sides = np.minimum(peaks[:, None] + np.array([-offsets, offsets]), len(power) - 1)
-    levels = np.sort(power[sides], axis=2)[..., int(QUANTILE * REFERENCES)].max(axis=0)
-    cells = _independent_cells(rows, power, sides)
+    ranked = np.sort(power[sides], axis=2)
+    levels = ranked[..., int(QUANTILE * REFERENCES)].max(axis=0)
+    cells = np.minimum(_independent_cells(rows, power, sides), _cells_shown(ranked))
     # The top of a broad hump stands above the places far from it, but not above its own shoulders.
     shoulders = power[np.clip(peaks[:, None] + np.array([-SHOULDER, SHOULDER])[:, None], 0, len(power) - 1)]
     background = np.maximum(levels * cells / special.gammaincinv(cells, QUANTILE), shoulders.min(axis=2).max(axis=0))
@@ -145,6 +147,15 @@ def _independent_cells(rows: np.ndarray, power: np.ndarray, sides: np.ndarray) -
     products = by_frequency[below] @ by_frequency[above].conj().transpose(0, 2, 1)
     likeness = power_of(products) / (power[below][:, :, None] * power[above][:, None, :])
     return np.asarray(1 / np.clip(likeness.mean(axis=(1, 2)), 1 / len(rows), 1))
+
+
+def _cells_shown(ranked: np.ndarray) -> np.ndarray:
+    """The most independent cells whose sum could vary as much as the power beside each line does.
+
+    An edge that sweeps over cells gives them all one spectrum, though their phases are unlike.
+    """
+    spread = np.log(ranked[..., REFERENCES // 2] / ranked[..., int(LOW * REFERENCES)]).mean(axis=0)
+    return np.asarray(np.maximum(LENIENCE * (special.ndtri(LOW) / np.maximum(spread, 1e-3)) ** 2, 1))
 
 
 def _beside(power: np.ndarray, peak: int) -> float:

@@ -1,12 +1,15 @@
 """`signal.model = "learned"`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from neurofri_hw import RigError
-from tests import lights
+from neurofri_hw import RigError, summarise
+from tests import lights, rotors
 from tests.fri.no_kernel.test_edges import PHASES, seen, whole
 from tests.lights import Scene, from_columns, rig_of, trial
+from tests.streams import decoded
 
 RIG = rig_of({"model": "learned", "period": 0.01}, window={"start": 0})
 
@@ -60,3 +63,28 @@ def test_a_wrong_period_is_not_an_empty_ok():
 def test_keys_that_a_learned_shape_cannot_take(signal, words):
     with pytest.raises(RigError, match=words):
         rig_of({"model": "learned", "period": 0.01} | signal)
+
+
+def test_the_amplitude_keeps_one_scale_through_every_revision():
+    depths = np.where(np.arange(400) < 40, 0.8, 0.4)
+    results = whole(modulated(np.full(400, 0.3), depths, size=1000).results)
+    amplitudes = np.array([result.amplitudes[0][0] for result in results])
+    assert amplitudes[:40].mean() == pytest.approx(1, abs=0.03)
+    assert amplitudes[40:360].reshape(-1, 20).mean(axis=1) == pytest.approx(np.full(16, 0.5), abs=0.05)
+
+
+def test_a_window_cut_at_a_wrong_period_has_its_delay_corrected():
+    fan = rotors.moving(np.random.default_rng(0), hertz=50, cluttered=False)
+    rig = rig_of({"model": "learned", "period": 0.0203})
+    results = whole(decoded([fan.events], rig, rotors.INFO))
+    turns = np.exp(2j * np.pi * fan.cycles(np.array([r.start_s + r.delays_s[0] for r in results if r.ok])))
+    assert len(turns) > 70 and np.std(np.angle(turns / turns.mean())) / (2 * np.pi) < 0.0015
+
+
+def test_a_pattern_that_changes_its_look_is_learned_again():
+    """A fan whose picture creeps over the sensor."""
+    fan = rotors.moving(np.random.default_rng(1), hertz=50, length=4, cluttered=False)
+    events = replace(fan.events, x=(fan.events.x + fan.events.t // 250_000).astype(fan.events.x.dtype))
+    results = decoded([events], rig_of({"model": "learned", "period": "auto"}), replace(rotors.INFO, width=80))
+    (light,) = summarise(results).lights
+    assert light["statuses"]["ok"] > 160 and light["rate_hz"] == pytest.approx(50, rel=1e-4)
