@@ -155,6 +155,18 @@ class Search:
         self._settles(self.lookout.look(final=True))
         return self.sighting
 
+    def longer_looks(self) -> Iterator[Sighting]:
+        """After `run`, for a source that decodes badly: a slower one may be what upsets it."""
+        looks = (self.lookout.look(thorough=True) for _, completes in self.parts() if completes)
+        while self._steps_back < LONGEST_LOOK:
+            look = next(looks, None)
+            new = look or self.lookout.look(final=True, thorough=True)
+            self._steps_back = max(new.steps, self._steps_back + 1)
+            if new.steps > 1 and new.sources:
+                yield new
+            if look is None:
+                return
+
     def _settles(self, new: Sighting) -> bool:
         if (own := [one for one in new.found if one.is_the_cameras]) and not self._named_the_camera:
             rates, self._named_the_camera = ", ".join(f"{1 / one.source.period_s:.5g}" for one in own), True

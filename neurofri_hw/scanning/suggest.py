@@ -18,6 +18,7 @@ from neurofri_hw.scanning.suggestion import Suggestion
 from neurofri_hw.stream.windows import windows_of
 
 FEWEST_WINDOWS, TRIAL_WINDOWS, LONGEST_TRIAL = 3, 12, 256
+FEWEST_MOVING = 8  # windows; folding blurs motion, so that a few are alike by chance
 SHORTEST_TRIAL_S = 0.13  # so that the period can be found in it
 GOOD_SHARE, FULL_SHARE = 0.7, 0.9  # of the windows tried; a shape is folded until it reaches the second
 FOLDS = (1, 4, 16, 64)
@@ -119,7 +120,8 @@ class _Trials:
     def best_model(self, one: Found) -> Suggestion:
         tried: list[Suggestion] = []
         for candidate in _candidates(one, self._info):
-            if tried and candidate.window_s * FEWEST_WINDOWS * self._info.ticks_per_second > np.ptp(self._events.t):
+            fewest = FEWEST_MOVING if candidate.moves else FEWEST_WINDOWS
+            if tried and candidate.window_s * fewest * self._info.ticks_per_second > np.ptp(self._events.t):
                 continue
             tried.append(self.scored(candidate))
             _log.debug("tried %s in %s: %.0f %% ok", candidate.model, one.source.region, 100 * tried[-1].share)

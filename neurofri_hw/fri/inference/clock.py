@@ -15,7 +15,7 @@ from neurofri_hw.fri.inference.tests import RISKS
 FASTEST_CHANGE = 0.2  # the share by which a rate may change in a second
 MOST_STEP = 0.02  # and from one period to the next
 WANDERS = np.append(0, 5.0 ** -np.arange(9))  # the drift's step from tick to tick, as a share of the fastest change
-JITTERS = 4.0 ** np.arange(-1, 6)  # the ticks' variance, over that which is stated
+JITTERS = 4.0 ** np.array([-1, 0, 1, 2, 3, 5, 8])  # the ticks' variance, over that which is stated
 SWITCH = 1e-4  # the probability, at each observation, that the source goes over to another of these models
 FINEST = 1e-7  # of a period: a smaller error would be lost in the rounding of the covariances
 COUNTABLE = 1 / 8  # of a period: with a larger error of the phase, whole cycles may have been miscounted
@@ -120,7 +120,7 @@ class Clock:
         bank = self._models, self._states, self._covariances
         _ticks(*bank, ticks * 1.0, times, variances, self._mean, self._covariance)
         design = np.column_stack((np.ones(len(ticks)), ticks, ticks**2 / 2))
-        jitter = self._models[:, 1] @ self._models[:, 2]
+        jitter = np.exp(np.log(self._models[:, 1]) @ self._models[:, 2])
         leverages = np.vecdot(design @ self._covariance, design) / (jitter * variances)
         return times - design @ self._mean, np.minimum(leverages, 1)
 

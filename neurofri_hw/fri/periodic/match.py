@@ -143,7 +143,7 @@ def match(window: Arrivals, pattern: Pattern, cells: Cells, layout: Layout, expe
 
 
 def _likeliest(products: np.ndarray, chance: float, expected: Expectation) -> tuple[float, bool]:
-    """The most probable peak of the correlation, and whether another is nearly as probable."""
+    """The most probable peak of the correlation, and whether another of its order is nearly as probable."""
     correlation = np.fft.irfft(products, GRID) * (GRID / 2)
     peaks = np.flatnonzero((correlation >= np.roll(correlation, 1)) & (correlation > np.roll(correlation, -1)))
     if not len(peaks):
@@ -151,7 +151,9 @@ def _likeliest(products: np.ndarray, chance: float, expected: Expectation) -> tu
     odds = np.maximum(correlation[peaks], 0) ** 2 / (2 * chance * expected.dispersion)
     apart, std = (_GRID[peaks] - expected.phase + 0.5) % 1 - 0.5, max(expected.std, 1 / GRID)
     odds += np.log(RISKS.jump + np.exp(-((apart / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi)))
-    return float(_GRID[peaks[odds.argmax()]]), bool((odds > odds.max() + np.log(RISKS.rival)).sum() > 1)
+    best = peaks[odds.argmax()]
+    rivals = (odds > odds.max() + np.log(RISKS.rival)) & (correlation[peaks] > correlation[best] / 2)
+    return float(_GRID[best]), bool(rivals.sum() > 1)
 
 
 def _peak(products: np.ndarray, phase: float) -> float:
