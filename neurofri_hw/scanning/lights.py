@@ -11,7 +11,7 @@ from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import PeriodicSource
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.keyed.serial import Frame
-from neurofri_hw.fri.periodic.search import APART, SIGMAS, Periodicity, periodicities, sharing_pixels
+from neurofri_hw.fri.periodic.search import APART, SIGMAS, Periodicity, in_the_counts, periodicities, sharing_pixels
 from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.scanning.scene import GLOW, Place, Scene
 from neurofri_hw.stream.plan import Region
@@ -60,6 +60,8 @@ def scan(events: EventBatch, info: SourceInfo, skipping: tuple[Region, ...] = ()
     for region in skipping:
         left &= ~scene.mask(region, HALO)
     found = _repeating(scene, left)
+    if scene.camera and all(one.kind in DIFFUSE for one in found):
+        found += _passing(scene, left)
     for region in scene.blinking() if keyed != "none" else ():
         if not any(overlap(region, skipped) for skipped in skipping):
             found = _with_keyed(found, region, scene, events, info, keyed)
@@ -97,6 +99,12 @@ def _repeating(scene: Scene, left: np.ndarray) -> list[Found]:
             found += _in(scene, place, rate)
             left = left & ~scene.mask(place.region, HALO * scene.camera)
     return found
+
+
+def _passing(scene: Scene, left: np.ndarray) -> list[Found]:
+    events = scene.inside(left)
+    rate = in_the_counts(events, scene.span, scene.coarse_cells(), RISKS.source) if len(events.times) else None
+    return [_described(scene, place, rate, events) for place in scene.places(events, rate)] if rate else []
 
 
 def _in(scene: Scene, place: Place, known: Periodicity) -> Iterator[Found]:

@@ -11,11 +11,11 @@ from neurofri_hw.core.compiling import compiled
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.periodic.cells import Cells, cells_for
-from neurofri_hw.fri.periodic.search import Periodicity, add_lines, shows_pooled
+from neurofri_hw.fri.periodic.search import ZOOM, Periodicity, add_lines, shows_pooled
 from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.stream.plan import Region
 
-FINER = 4
+FINER, ACROSS = 4, 16  # times as fine as the usual cells; and how many coarse ones span the sensor
 ONE_WAY = 0.9  # hot pixels and leaks fire one way, and often at a steady rate; a light that blinks goes both ways
 LOPSIDED, ODD = 0.25, 3.0  # or they lean that way by this share, and so many times as far as any neighbour
 MANY = 10  # events, to tell that
@@ -70,6 +70,7 @@ class Scene:
         counts, ons, turns = tallies = np.zeros((3, *self.shape), np.int32)
         _tally(pixels, on, *tallies.reshape(3, -1))
         sound = ~_leaking(counts, ons) | (not self.camera)
+        self._places = np.indices(self.shape, np.int32)[::-1].reshape(2, -1)
         self.counts, self.turns = counts * sound, turns * sound
         kept = slice(None) if sound.all() else sound.ravel()[pixels]
         times = np.subtract(events.t[kept], events.t[0], out=np.empty(self.counts.sum()))
@@ -93,11 +94,13 @@ class Scene:
 
     def cellings(self, mask: np.ndarray) -> list[Cells]:
         """Cells that hold most of what happens there, and finer ones where pixels turn most, for a small rotor."""
-        places = np.indices(self.shape)[::-1].reshape(2, -1)
-        coarse = cells_for(places, (self.counts * mask).ravel())
+        coarse = cells_for(self._places, (self.counts * mask).ravel())
         if coarse.side < FINER:
             return [coarse]
-        return [coarse, cells_for(places, (self.turns * mask).ravel(), coarse.side // FINER)]
+        return [coarse, cells_for(self._places, (self.turns * mask).ravel(), coarse.side // FINER)]
+
+    def coarse_cells(self) -> Cells:
+        return cells_for(self._places, self.counts.ravel(), -(-max(self.shape) // ACROSS))
 
     def blinking(self) -> list[Region]:
         """Where pixels keep turning, regularly or not."""
@@ -135,7 +138,10 @@ class Scene:
         others = self.mask(region)
         others.flat[np.argmax(others * excess / np.maximum(counts, 1))] = False
         kept = others.ravel()[events.pixels]
-        return [Place(region, "glow")] * shows_pooled(Signed(*(column[kept] for column in events)), line.size, found)
+        rest = Signed(*(column[kept] for column in events))
+        # And a scene's light is steady, so a line that a longer look loses came of something else.
+        spans = {found.span, min(ZOOM * found.span, self.span)}
+        return [Place(region, "glow")] * all(shows_pooled(rest, line.size, found, span) for span in spans)
 
     def _moving(self, line: np.ndarray, counts: np.ndarray, side: int, period: float) -> Region | None:
         """The area that holds most of a line's power, if its cells see it in different phases."""

@@ -73,6 +73,19 @@ def test_the_slowest_and_the_fastest_are_found(hertz, length):
     assert found.source.period_s * hertz == pytest.approx(1, abs=0.003)
 
 
+def test_a_sweep_whose_edges_never_repeat_is_found_in_the_counts():
+    random = np.random.default_rng(0)
+    times = np.sort(random.uniform(0, 2, 40_000))
+    x = np.clip(32 + 22 * np.sin(2 * np.pi * 5 * times) + random.normal(0, 3, len(times)), 0, SIDE - 1)
+    (found,) = scan(replace(scattered(times), x=x.astype(np.uint16)), INFO)
+    assert found.source.period_s == pytest.approx(0.2, rel=0.005)
+
+
+def test_a_rhythm_of_the_whole_scene_that_soon_ends_is_no_light():
+    times = np.arange(0, 0.1, 1 / 300).repeat(60) + np.random.default_rng(0).normal(0, 5e-4, 30 * 60) + 0.01
+    assert scan(together(noise(2), scattered(times, np.ones(len(times), bool))), INFO) == []
+
+
 def test_a_scans_errors_hold():
     scores = []
     for draw in range(30):
@@ -134,6 +147,10 @@ def test_a_source_that_starts_again_has_a_rate_for_each_stretch():
     (light,) = summary.lights
     assert [one["rate_hz"] for one in light["stretches"]] == pytest.approx([50, 50.4], abs=0.02)
     assert light["rpm"] == pytest.approx(1000, abs=0.1) and "stretches" in str(summary)
+
+
+def test_real_boxes_that_slide_past_are_no_source():
+    assert nf.scan(case("recordings/davis240c_boxes_imu.aedat")) == []
 
 
 def test_a_real_turntable_is_one_stretch_at_its_step_rate():

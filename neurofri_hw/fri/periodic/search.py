@@ -155,11 +155,29 @@ def _carrier(events: Signed, look: _Look, cycles: float, risk: float) -> Rate | 
     return _rate(unsigned, look, look.lines.frequencies[line] / harmonics[line] / look.span, int(harmonics[line]), line)
 
 
-def shows_pooled(events: Signed, pixels: int, found: Periodicity) -> bool:
-    """Whether the line by which it was found stands out when these events are pooled."""
-    cycles = found.leading * found.rate.hertz * found.span
-    lines = _pooled_look(events, found.span, pixels, cycles, 1.0).lines
-    return bool((np.abs(lines.frequencies - cycles) < 1).any())
+def in_the_counts(events: Signed, span: float, cells: Cells, risk: float) -> Periodicity | None:
+    """The slow rate of something whose path varies, so that only when it passes each cell repeats, and not its edges.
+
+    Such counts swell and fade with any motion, so only a line of high contrast and many periods is taken.
+    """
+    events = events._replace(signs=np.ones_like(events.signs))
+    look = _look(spectra(events, cells, span, FEWEST_BINS), span, cells, FEWEST_BINS / BINS_PER_CYCLE / 2, risk)
+    if not (look.firm & (look.lines.contrasts > FEWEST_PERIODS)).any():
+        return None
+    comb = coarsest_comb(look.lines, look.firm, EXPLAINED, beats=False)
+    leading = max(round(look.lines.frequencies[comb.anchor] / comb.spacing), 1)
+    rate = _rate(events, look, comb.spacing / span, leading, comb.anchor)
+    if rate is None or comb.spacing < 2 * FEWEST_PERIODS:
+        return None
+    return Periodicity(rate, span, comb.harmonics, leading, cells.side, True, moves_on=True)
+
+
+def shows_pooled(events: Signed, pixels: int, found: Periodicity, span: float) -> bool:
+    """Whether the line by which it was found stands out in a look of this span, when these events are pooled."""
+    hertz = np.float64(found.leading * found.rate.hertz)
+    lines = _pooled_look(events, span, pixels, hertz * span, 1.0).lines
+    near = np.abs(lines.frequencies / span - hertz) < found.slack(np.asarray(hertz), span)
+    return bool((near & (lines.chances < WEAK * found.span / span)).any())
 
 
 def _pooled_look(events: Signed, span: float, pixels: int, cycles: float, risk: float) -> _Look:
