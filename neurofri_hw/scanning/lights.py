@@ -22,6 +22,7 @@ DIFFUSE = ("glow", "camera")
 SAME_RATE = 0.004
 FASTEST = 25e3  # hertz; a camera's pixel follows nothing faster
 PATCH = 256  # pixels; strength counts no more of them, so that a lamp outranks the wall that it lights
+FEWEST = 4  # periods; a hand or a camera sways alike for fewer by chance
 STEADY = 8  # periods; what is seen for fewer may be something that passes by
 HALO = 2  # pixels around a source, which go with it
 ALIKE = 0.5  # the correlation of one period with the next
@@ -59,7 +60,9 @@ def scan(events: EventBatch, info: SourceInfo, skipping: tuple[Region, ...] = ()
     left = np.ones(scene.shape, bool)
     for region in skipping:
         left &= ~scene.mask(region, HALO)
-    found = _repeating(scene, left)
+    found = [
+        one for one in _repeating(scene, left) if one.kind != "motion" or FEWEST * one.source.period_s <= scene.span
+    ]
     if scene.camera and all(one.kind in DIFFUSE for one in found):
         found += _passing(scene, left)
     for region in scene.blinking() if keyed != "none" else ():
@@ -194,6 +197,9 @@ def _with_keyed(
     if any(one.likeness > SAME and turns * one.source.period_s <= MOST_EDGES for one in here):
         return found
     if any(turns * period < LAMP_EDGES for period in periods):
+        return found
+    # Reading bits is slow, so the pixels must first switch together at some rate that they might be keyed at.
+    if scene.camera and not any(scene.switches_as_one(region, 1 / (run * turns)) for run in (2, LONGEST_RUN) if turns):
         return found
     from neurofri_hw.fri.keyed.acquisition import FOLLOWED
     from neurofri_hw.scanning.keyed import clocked_light, unclocked_light  # the whole decoder is slow to import

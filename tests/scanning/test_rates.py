@@ -77,7 +77,7 @@ def test_a_sweep_whose_edges_never_repeat_is_found_in_the_counts():
     random = np.random.default_rng(0)
     times = np.sort(random.uniform(0, 2, 40_000))
     x = np.clip(32 + 22 * np.sin(2 * np.pi * 5 * times) + random.normal(0, 3, len(times)), 0, SIDE - 1)
-    (found,) = scan(replace(scattered(times), x=x.astype(np.uint16)), INFO)
+    (found,) = scan(replace(scattered(times), x=x.astype(np.int16)), INFO)
     assert found.source.period_s == pytest.approx(0.2, rel=0.005)
 
 
