@@ -127,7 +127,7 @@ def _described(scene: Scene, place: Place, rate: Periodicity, events: Signed) ->
     is_seen = place.kind != "glow" and scene.is_noticed(region, period)
     if scene.camera and period / harmonic < READ_OUT_S and not is_seen:
         return Found(source, rate, "camera")
-    return Found(source, rate, place.kind, _likeness(events, period) if place.kind == "lamp" else 0.0)
+    return Found(source, rate, place.kind, _likeness(events, period) if place.kind != "glow" else 0.0)
 
 
 def _is_new(one: Found, stronger: list[Found]) -> bool:
@@ -190,7 +190,7 @@ def _with_keyed(
     """A message has lines too, at its bit rate and wherever it repeats. They give way to the keyed light."""
     lamps = [one for one in found if one.source.region != scene.whole or not scene.camera]
     here = [one for one in lamps if overlap(one.source.region, region)]
-    if any(one.source.keyed or one.kind == "motion" for one in here):
+    if any(one.source.keyed for one in here):
         return found
     turns = scene.turns_in(region) / scene.span
     periods = [one.source.period_s for one in here if one.likeness >= ALIKE or (one.seen and one.seen.is_changing)]

@@ -12,7 +12,7 @@ from neurofri_hw.decoding import decoded_windows
 from neurofri_hw.scanning.lights import scan
 from neurofri_hw.scanning.search import Search
 from neurofri_hw.stream import tracking
-from tests import rotors
+from tests import messages, rotors
 from tests.fri.no_kernel.test_edges import PHASES, SQUARE
 from tests.lights import rig_of, through_pixels
 from tests.needs import case
@@ -84,6 +84,12 @@ def test_a_sweep_whose_edges_never_repeat_is_found_in_the_counts():
 def test_a_rhythm_of_the_whole_scene_that_soon_ends_is_no_light():
     times = np.arange(0, 0.1, 1 / 300).repeat(60) + np.random.default_rng(0).normal(0, 5e-4, 30 * 60) + 0.01
     assert scan(together(noise(2), scattered(times, np.ones(len(times), bool))), INFO) == []
+
+
+def test_a_sharp_beacon_whose_pixels_answer_at_different_times_is_no_motion():
+    events = messages.message(np.random.default_rng([12, 1])).scene.events
+    found = scan(placed(events, 3, 3, int((events.x.max() + 1) ** 0.5)), INFO)
+    assert [one.source.keyed for one in found] == [True]
 
 
 def test_a_scans_errors_hold():
