@@ -186,7 +186,7 @@ class Score:
         )
         for rising in set(rows[:, 2]):  # a lone edge that vibrates is taken for a lamp, with a rise and a fall
             times, stds, _ = rows[rows[:, 2] == rising].T
-            turns = np.exp(2j * np.pi * scene.cycles(times))
+            turns = np.exp(2j * np.pi * scene.cycles(times - scene.latency))
             self.delay_sigmas += list(np.angle(turns / (turns @ stds**-2)) / (2 * np.pi) / stds)
         return self
 

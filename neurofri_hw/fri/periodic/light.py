@@ -47,6 +47,7 @@ class LearnedLight:
         self._lesson: dict[float, Match] = {}  # by the windows' starts
         self._history: deque[Match] = deque(maxlen=REMEMBERED_FITS)
         self._follower = Follower(Clock(problem.period, problem.period))
+        self._lag = 0.0  # periods, from a delay to the clock's tick
         self._factor = self._discord = self._misfit = self._scale = 1.0  # the usual ones, and the amplitude of gain 1
         self._unit: float | None = None  # the size of a pattern whose amplitude is 1, as the first lesson set it
         self._windows_seen = self._unmeasured = 1
@@ -103,25 +104,30 @@ class LearnedLight:
         self._history.clear()
         self._history.extend(filter(Match.is_needed, fits))
         self._measure_noise()
-        self._follow_anew(windows, fits)
-        fits = [self._stretched(window, fit) for window, fit in zip(windows, fits)]
-        self._follow_anew(windows, fits)
-        self._lesson = {window.start: fit for window, fit in zip(windows, fits)}
-
-    def _follow_anew(self, windows: Sequence[Arrivals], fits: list[Match]) -> None:
         period, folds = windows[0].period, windows[0].folds
         self._follower = Follower(Clock(period, MOST_SLIDE * period / folds, every=folds))
+        self._lag = fits[len(fits) // 2].centre - fits[len(fits) // 2].phase
         for window, fit in zip(windows, fits):
             if not self._doubts(fit).refusal():
                 self._follow(window, fit)
+        self._lesson = {window.start: fit for window, fit in zip(windows, fits)}
 
-    def _stretched(self, window: Arrivals, fit: Match) -> Match:
-        """If the source's period is not the window's, its phase slides between the events' centre and the delay."""
-        if self._follower.ticks < LOCKED:
-            return fit
-        period = self._follower.clock.ahead(window.start + fit.centre * window.period)[1] / window.period
-        phase = fit.phase - (period - 1) * (fit.centre - (window.folds - 1) // 2 - fit.phase)
-        return fit._replace(phase=(phase - period * np.floor(phase)) % 1)
+    def _moment(self, window: Arrivals, fit: Match, lag: float) -> float:
+        """When the source was `lag` periods past the window's first delay, in periods of the window.
+
+        The events show the phase at their centre. From there it goes on at the source's period, not the window's.
+        """
+        is_locked = self._follower.ticks >= LOCKED
+        period = (
+            self._follower.clock.ahead(window.start + fit.centre * window.period)[1] if is_locked else window.period
+        )
+        return fit.centre + (fit.phase + lag - fit.centre) * period / window.period
+
+    def _delay(self, window: Arrivals, fit: Match) -> float:
+        """Folding moves a delay to where it lies on average, which is in the window's middle period."""
+        middle = (window.folds - 1) // 2
+        phase = self._moment(window, fit, middle) - middle
+        return (self._moment(window, fit, middle - np.floor(phase)) - middle) % 1 * window.period
 
     def _measure_noise(self) -> None:
         self._unmeasured, self._factor = min(max(len(self._history), 1), REMEMBERED_FITS // 2), 1.0
@@ -137,20 +143,19 @@ class LearnedLight:
         """Of the phase, as far as the pixels show it."""
         return self._factor * fit.variance * max(fit.discord / self._discord / DISCORDANT, 1)
 
-    @staticmethod
-    def _time(window: Arrivals, phase: float) -> float:
-        """Folding moves a delay to where it lies on average, which is in the window's middle period."""
-        return window.start + ((window.folds - 1) // 2 + phase) * window.period
-
     def _follow(self, window: Arrivals, fit: Match) -> None:
-        self._follower.follow([self._time(window, fit.phase)], [self._variance(fit) * window.period**2])
+        """The clock ticks near the events' centre, where an error of its own period cannot feed back into it."""
+        lag = self._lag + round(fit.centre - fit.phase - self._lag)
+        time = window.start + self._moment(window, fit, lag) * window.period
+        self._follower.follow([time], [self._variance(fit) * window.period**2])
 
     def _expected(self, window: Arrivals) -> Expectation:
         clock, dispersion = self._follower.clock, max(self._factor * self._follower.clock.scatter.jitter, 1.0)
-        gone, period, phase_std = clock.ahead(self._time(window, 0.5))
+        gone, period, phase_std = clock.ahead(window.start + window.folds / 2 * window.period)
         if self._follower.ticks < LOCKED or phase_std > COUNTABLE * period:
             return Expectation(dispersion=dispersion)
-        return Expectation((0.5 - gone) % 1, float(np.hypot(phase_std, clock.scatter.std)) / period, dispersion)
+        phase = (window.folds / 2 - gone - self._lag) % 1
+        return Expectation(phase, float(np.hypot(phase_std, clock.scatter.std)) / period, dispersion)
 
     def _doubts(self, fit: Match) -> Doubts:
         assert self._pattern is not None
@@ -174,9 +179,7 @@ class LearnedLight:
         if pattern is None:
             return Fitted(self._with_no_pattern(window))
         taught = self._lesson.pop(window.start, None)
-        fit = taught or self._stretched(
-            window, match(window, pattern, self._cells, self._layout, self._expected(window))
-        )
+        fit = taught or match(window, pattern, self._cells, self._layout, self._expected(window))
         rates = partial(_rates, pattern, fit, window)
         if refusal := self._doubts(fit).refusal():
             return Fitted(refusal, rates)
@@ -190,7 +193,7 @@ class LearnedLight:
         gains, gain_std = self._scale * fit.gains[0, :, None], self._scale * np.sqrt(fit.gains[1, :, None])
         steady = np.fft.irfft(pattern.expected.sum(axis=0)).min(axis=1).sum() * 2 * (pattern.expected.shape[2] - 1)
         background = float(np.clip(steady / max(pattern.expected[..., 0].real.sum(), 1), 0, 1))
-        delays = np.array([fit.phase * window.period])
+        delays = np.array([self._delay(window, fit)])
         self._gains.append(fit.gain)
         is_stale = len(self._gains) == LOCKED and max(self._gains) < STALE * self._taught_gain
         return Fitted(Estimate("ok", "", delays, stds[:1], gains, gain_std, background, stds[1:]), rates, is_stale)
