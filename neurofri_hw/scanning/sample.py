@@ -10,7 +10,7 @@ import numpy as np
 from neurofri_hw.core.events import LATEST_TICK, EventBatch, SourceInfo, join
 
 SCAN_S = 2.0
-MOST_EVENTS = 4_000_000
+MOST_EVENTS = 8_000_000  # that are held to be scanned
 # So many events are stale if the wait after them is this long, and so many times what the next ones take.
 MOST_STALE, USUAL_EVENTS, STALE_S, STALE_RATIO = 64, 500, 0.25, 4
 

@@ -108,9 +108,10 @@ class Scene:
 
     def lines(self, events: Signed, found: Periodicity) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's Fourier coefficient at the leading harmonic, and its count, in the look that showed it."""
-        events, sums = events.until(found.span), np.zeros((self.counts.size, 1), complex)
-        add_lines(events, np.arange(len(sums), dtype=np.int32), found.leading / found.period, np.inf, sums)
-        return sums.reshape(self.shape), np.bincount(events.pixels, minlength=len(sums)).reshape(self.shape)
+        pixels = np.arange(self.counts.size, dtype=np.int32)
+        sums, counts = np.zeros((len(pixels), 1), complex), np.zeros(len(pixels), np.int64)
+        add_lines(events.until(found.span), pixels, found.leading / found.period, np.inf, sums, counts)
+        return sums.reshape(self.shape), counts.reshape(self.shape)
 
     def places(self, events: Signed, found: Periodicity) -> list[Place]:
         """The sources of this period. Where no pixel sees one directly, it is the light of the whole scene."""

@@ -75,7 +75,7 @@ class Lookout:
             self.seconds += min(max(self._reached - self._begin, 0), self._length) / self._info.ticks_per_second
         self._steps.append(self._open)
         self._open, self._begin, self._events, self._closed = [], None, 0, self._closed + 1
-        while len(self._steps) > 1 and sum(len(batch) for step in self._steps for batch in step) > 2 * MOST_EVENTS:
+        while len(self._steps) > 1 and sum(len(batch) for step in self._steps for batch in step) > MOST_EVENTS:
             self._steps.popleft()
 
     def look(self, skipping: tuple[Region, ...] = (), final: bool = False, thorough: bool = False) -> Sighting:
@@ -97,14 +97,22 @@ class Lookout:
         keyed: Keying = "any" if self._closed == 1 else "clocked" if steps == 1 else "none"
         return Sighting(scan(events, self._info, skipping, keyed), events, steps)
 
+    def would_lose(self, steps: int) -> bool:
+        """Whether one more like the last would push the first of so many steps out."""
+        return steps >= LONGEST_LOOK or sum(map(len, self.held(steps) + self.held(1))) > MOST_EVENTS
+
     def held(self, steps: int) -> list[EventBatch]:
         return [batch for step in list(self._steps)[-steps:] for batch in step]
 
 
 def is_sure(sighting: Sighting, info: SourceInfo) -> bool:
-    """Whether its first source was seen for enough periods."""
+    """Whether a source was seen for enough periods. One among like lines may be a harmonic of what needs longer."""
     times = sighting.events.t
-    return any(STEADY * one.source.period_s * info.ticks_per_second <= times[-1] - times[0] for one in sighting.sources)
+    return any(
+        STEADY * one.source.period_s * info.ticks_per_second <= times[-1] - times[0]
+        for one in sighting.sources
+        if one.kind == "lamp" or (one.seen and (one.seen.alone or one.seen.moves_on))
+    )
 
 
 def _split(batch: EventBatch, count: int) -> tuple[EventBatch, EventBatch]:
@@ -158,7 +166,7 @@ class Search:
     def longer_looks(self) -> Iterator[Sighting]:
         """After `run`, for a source that decodes badly: a slower one may be what upsets it."""
         looks = (self.lookout.look(thorough=True) for _, completes in self.parts() if completes)
-        while self._steps_back < LONGEST_LOOK:
+        while not self.lookout.would_lose(self._steps_back):
             look = next(looks, None)
             new = look or self.lookout.look(final=True, thorough=True)
             self._steps_back = max(new.steps, self._steps_back + 1)
@@ -175,7 +183,7 @@ class Search:
         self._steps_back = max(new.steps, self._steps_back + 1 if old.sources else 0)
         if is_new_sure or (bool(new.sources), len(new.events)) >= (bool(old.sources), len(old.events)):
             self.sighting = new
-        return is_new_sure or bool(self.sighting.sources and self._steps_back >= LONGEST_LOOK)
+        return is_new_sure or bool(self.sighting.sources and self.lookout.would_lose(self._steps_back))
 
     @property
     def extent(self) -> str:

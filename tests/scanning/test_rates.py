@@ -9,16 +9,19 @@ import pytest
 import neurofri_hw as nf
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.decoding import decoded_windows
+from neurofri_hw.scanning import search
 from neurofri_hw.scanning.lights import scan
+from neurofri_hw.scanning.scene import Scene
 from neurofri_hw.scanning.search import Search
 from neurofri_hw.stream import tracking
 from tests import messages, rotors
+from tests.draws import rig_for
 from tests.fri.no_kernel.test_edges import PHASES, SQUARE
 from tests.lights import rig_of, through_pixels
 from tests.needs import case
 from tests.rotors import INFO, SIDE
 from tests.scanning.test_scan import placed, together
-from tests.streams import cut_at, decoded
+from tests.streams import STIMULUS, cut_at, decoded, read
 
 
 def scattered(times, on=None, seed=0):
@@ -58,7 +61,8 @@ def test_what_sways_or_passes_by_is_no_source():
 def test_a_pixel_that_leaks_steadily_beside_what_it_sees_is_no_source():
     leak, seen = np.arange(0, 2, 1 / 37), np.random.default_rng(0).uniform(0, 2, 40)
     pixel = together(scattered(leak, np.ones(len(leak), bool)), scattered(seen))
-    assert scan(together(noise(2), replace(pixel, x=0 * pixel.x + 9, y=0 * pixel.y + 9)), INFO) == []
+    events = together(noise(2), replace(pixel, x=0 * pixel.x + 9, y=0 * pixel.y + 9))
+    assert scan(events, INFO) == [] and Scene(events, INFO).counts.sum() == ((events.x != 9) | (events.y != 9)).sum()
 
 
 def test_pixels_that_turn_at_random_are_no_keyed_light():
@@ -124,9 +128,16 @@ def test_it_looks_further_and_says_how_far(cli, tmp_path):
 
 
 def test_a_long_search_holds_only_its_latest_steps():
-    search = Search(cut_at(noise(60, 200), range(0, 12_000, 100)), INFO)
-    assert not search.run().sources and search.lookout.seconds == pytest.approx(60, abs=0.5)
-    assert sum(map(len, search.lookout.held(1000))) < 200 * 17
+    long = Search(cut_at(noise(60, 200), range(0, 12_000, 100)), INFO)
+    assert not long.run().sources and long.lookout.seconds == pytest.approx(60, abs=0.5)
+    assert sum(map(len, long.lookout.held(1000))) < 200 * 17
+
+
+def test_a_source_so_busy_that_a_step_holds_few_periods_is_not_taken_for_a_harmonic(monkeypatch):
+    events, info, _ = read("emu:", rig_for("dvs", stimulus=STIMULUS), duration=1.5)
+    monkeypatch.setattr(search, "MOST_EVENTS", int(len(events) / 15 * 7))
+    results = [one.result for one in decoded_windows(iter([events]), info, None, None)]
+    assert sum(result.ok for result in results) >= 14 and results[1].period_s == pytest.approx(0.1, rel=1e-3)
 
 
 def test_all_picks_up_a_source_that_appears_later():

@@ -44,6 +44,7 @@ LASTING_PARTS, LASTING = (
 )  # parts of a look; those half a look apart need this share of a steady line's coherence
 CHANGING = 0.01  # the share by which a rate changes in a second. A lamp's changes less
 PHASES, SAMPLED = 12, 20_000  # places in a period, and events, to find its quietest
+FINE_GRID = 10e-6  # seconds; no pixel is fast enough to beat with stamps as fine as this
 SIGMAS = 4.0
 _TURN = np.exp(2j * np.pi * np.arange(1024) / 1024)
 
@@ -108,7 +109,7 @@ def periodicities(
     looks = list(_looks(events, span, cellings, risk, fastest))
     while looks := [look for look in looks if look.firm.any()]:
         best = max(looks, key=_merit)
-        comb = coarsest_comb(best.lines, best.firm, explained, beats=grain > 0)
+        comb = coarsest_comb(best.lines, best.firm, explained, beats=grain > FINE_GRID)
         leading = max(round(best.lines.frequencies[comb.anchor] / comb.spacing), 1)
         alone, lasts = bool(best.lines.alone[comb.anchor]), _lasts(events, best, comb.anchor)
         rate = _rate(events, best, comb.spacing / best.span, leading, comb.anchor) if lasts else None
@@ -237,22 +238,25 @@ def _look(rows: np.ndarray, span: float, cells: Cells, highest: float, risk: flo
 
 
 @compiled
-def add_lines(events: Signed, cell_of: np.ndarray, hertz: float, part: float, sums: np.ndarray) -> None:
-    """Each cell's Fourier coefficient at one frequency, with a column for each part of the time."""
+def add_lines(
+    events: Signed, cell_of: np.ndarray, hertz: float, part: float, sums: np.ndarray, counts: np.ndarray
+) -> None:
+    """Each cell's Fourier coefficient at one frequency, with a column for each part of the time, and its count."""
     times, signs, pixels = events
     for i in range(len(times)):
-        column = np.int64(times[i] / part)
+        cell, column = np.uint32(cell_of[np.uint32(pixels[i])]), np.int64(times[i] / part)
+        counts[cell] += 1
         if column < sums.shape[1]:
             step = np.int64(times[i] * hertz * len(_TURN) + 0.5) & (len(_TURN) - 1)
             half_turn = (signs[i] < 0) * (len(_TURN) // 2)
-            sums[np.uint32(cell_of[np.uint32(pixels[i])]), column] += _TURN[np.uint32(step ^ half_turn)]
+            sums[cell, column] += _TURN[np.uint32(step ^ half_turn)]
 
 
 def _coefficients(events: Signed, look: _Look, hertz: float, part: float, parts: int) -> np.ndarray:
     """Cells x parts, scaled as the look's spectra are. A cell that was taken alone has no row for the rest."""
-    events, sums = events.until(look.span), np.zeros((look.cells.size, parts), complex)
-    add_lines(events, look.cells.of, hertz, part, sums)
-    sums /= np.sqrt(np.maximum(np.bincount(look.cells.of[events.pixels], minlength=len(sums)), 1))[:, None]
+    sums, counts = np.zeros((look.cells.size, parts), complex), np.zeros(look.cells.size, np.int64)
+    add_lines(events.until(look.span), look.cells.of, hertz, part, sums, counts)
+    sums /= np.sqrt(np.maximum(counts, 1))[:, None]
     return sums[:1] if look.cells.size == 2 else sums
 
 
