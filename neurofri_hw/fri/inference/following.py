@@ -1,6 +1,8 @@
 """Following a repeating signal's innovations with a clock: which cycle each is in, and when the count is lost."""
 
 from collections.abc import Sequence
+from itertools import pairwise
+from math import hypot
 from typing import NamedTuple
 
 from neurofri_hw.fri.inference.clock import COUNTABLE, Clock
@@ -26,6 +28,8 @@ class Follower:
         self.clock, self.number, self.ticks = clock, 0, 0
         self._places: list[float] = []
         self._shares: list[float] = []
+        self._order: list[int] = []  # the last window's
+        self._clear = 0.0  # half the least distance between places. Within that, no other order can be better
         self._misses = 0
 
     def follow(self, times: Sequence[float], variances: Sequence[float]) -> Tick | None:
@@ -54,23 +58,24 @@ class Follower:
 
     def _paired(self, phases: list[float]) -> tuple[list[int], list[float]]:
         """Which goes with each place, and how late it is. One may have gone over the window's border."""
-        count, best = len(phases), None
-        for turn in range(count):
-            order = [(k + turn) % count for k in range(count)]
-            offsets = [(phases[k] - place + 0.5) % 1 - 0.5 for k, place in zip(order, self._places)]
-            squares = sum(offset**2 for offset in offsets)
-            if best is None or squares < best[0]:
-                best = squares, order, offsets
-        assert best
-        return best[1:]
+        order, offsets = self._order, self._offsets(phases, self._order)
+        if max(map(abs, offsets)) > self._clear:
+            turns = ([(k + turn) % len(phases) for k in range(len(phases))] for turn in range(len(phases)))
+            self._order = order = min(turns, key=lambda turn: hypot(*self._offsets(phases, turn)))
+            offsets = self._offsets(phases, order)
+        return order, offsets
+
+    def _offsets(self, phases: list[float], order: list[int]) -> list[float]:
+        return [(phases[k] - place + 0.5) % 1 - 0.5 for k, place in zip(order, self._places)]
 
     def _start(self, times: Sequence[float], variances: Sequence[float]) -> Tick:
         clock, count = self.clock, len(times)
         phases, order = [(time - times[0]) / clock.period for time in times], list(range(count))
         if count == len(self._places):  # each innovation keeps its identity, as far as their spacing shows it
             pairs = (self._paired([phase - first for phase in phases]) for first in phases)
-            order = min(pairs, key=lambda pair: sum(offset**2 for offset in pair[1]))[0]
+            order = min(pairs, key=lambda pair: hypot(*pair[1]))[0]
         self._places = [(phases[k] - phases[order[0]]) % 1 for k in order]
+        self._order, self._clear = order, min(b - a for a, b in pairwise([*sorted(self._places), 1])) / 2
         weights = [1 / max(variances[k], 1e-60) for k in order]
         self._shares = [weight / sum(weights) for weight in weights]
         if self.ticks:
