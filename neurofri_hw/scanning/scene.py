@@ -11,7 +11,8 @@ from neurofri_hw.core.compiling import compiled
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.periodic.cells import Cells, cells_for
-from neurofri_hw.fri.periodic.search import ZOOM, Periodicity, add_lines, shows_pooled
+from neurofri_hw.fri.periodic.look import ZOOM, add_lines
+from neurofri_hw.fri.periodic.search import Periodicity, shows_pooled
 from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.stream.plan import Region
 

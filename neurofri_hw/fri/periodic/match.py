@@ -17,10 +17,7 @@ from neurofri_hw.fri.periodic.pattern import HARMONICS, Pattern, shifts
 BINS, GRID = 128, 256  # places in a period: to count events at, and to try as the delay
 NEWTON_STEPS = 3
 JUDGED_HARMONICS = 8  # in which what the pattern leaves over is measured
-CROWDED, CROWDED_EVENTS = (
-    2.0,
-    3.0,
-)  # a cell with more than so many times its usual events, and so many more, is cluttered
+CROWDED, CROWDED_EVENTS = 2.0, 3.0  # a cell is cluttered beyond so many times its usual events, and so many more
 NEEDED = detection_limit(np.inf)  # standard deviations of the gain
 _GRID = np.arange(GRID) / GRID
 
