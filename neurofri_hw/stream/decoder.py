@@ -95,7 +95,10 @@ class Decoder:
         yield from map(self._settled, self.learner.flush() if self.learner else ())
 
     def _checked(self, windows: Iterator[Decoded]) -> Iterator[Decoded]:
-        return chain.from_iterable(map(self._repeats.push, windows)) if self._repeats else windows
+        for window in chain.from_iterable(map(self._repeats.push, windows)) if self._repeats else windows:
+            if self._tracker and self._tracker.is_lost_after(window.estimate):
+                self._period = self._tracker = None
+            yield window
 
     def _feed(self, batch: EventBatch) -> Iterator[Decoded]:
         first_event = int(batch.t[0]) if len(batch) else None
@@ -256,8 +259,6 @@ class Decoder:
             estimate = self._tracker.follow(estimate, (start - self._tracked_from) / self._rate, problem.period)
             if self._tracker.has_followed:
                 self._patience, self._near = 0, self._near and self._problem.period
-            if self._tracker.lost:
-                self._period = self._tracker = None
         window.estimate = estimate
         return window
 

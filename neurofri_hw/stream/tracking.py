@@ -23,7 +23,7 @@ TRIES = 4  # of the strongest rates, for one that is near the rig's
 FASTEST = 25e3  # hertz; a camera's pixel follows nothing faster
 LEEWAY = 1.5  # of its standard deviations, by which windows may lag behind the clock's period
 SEARCH_ERROR = 2e-4  # of the period: what a search may leave beyond its stated error, since it takes one harmonic
-PATIENCE = 6  # windows in a row that fail before the period is sought again
+PATIENCE = 6  # windows that fail, on balance, before the period is sought again
 
 
 class PeriodSearch:
@@ -88,11 +88,15 @@ class Tracker:
         self._usual, self._weight = found.period, period_std**-2  # the weighted mean of the clock's periods
         self._follower = Follower(Clock(period, period_std, -drift * period**3, folds))
         self._folds, self._patience, self._failures, self.has_followed = folds, patience, 0, False
+        self._learns = learns
         # By so many times its own error, a wrong period moves a delay. A fit that learns depends on it only by folding.
         self._stretches = (folds - 1) / 12**0.5 if learns else folds / 2
 
-    @property
-    def lost(self) -> bool:
+    def is_lost_after(self, verdict: Estimate) -> bool:
+        """With no kernel a window may fit at any period, so one that does outweighs only one that does not."""
+        if len(verdict.delays):
+            self._failures = max(self._failures - 1, 0) if self._learns else 0
+        self._failures += verdict.status not in ("gap", "ok")
         return self._failures >= self._patience
 
     def period_from(self, start: float) -> float:
@@ -104,12 +108,11 @@ class Tracker:
     def follow(self, estimate: Estimate, start: float, period: float) -> Estimate:
         """Learn from a window that was cut at this period. Returns it with the period's error in its error bars."""
         if estimate.status != "ok" or not len(estimate.delays):
-            self._failures += estimate.status not in ("gap", "ok")
             return estimate
         # Folding moves each delay to where it lies on average, which is in the window's middle period.
         middle = start + (self._folds - 1) // 2 * period
         tick = self._follower.follow((middle + estimate.delays).tolist(), (estimate.noise**2).tolist())
-        self._failures, self.has_followed = 0, self.has_followed or bool(tick and not tick.is_first)
+        self.has_followed |= bool(tick and not tick.is_first)
         clock = self._follower.clock
         weight = clock.period_std**-2
         self._weight = self._weight * (1 - 1 / REMEMBERED) + weight

@@ -166,6 +166,15 @@ def test_a_source_that_starts_again_has_a_rate_for_each_stretch():
     assert light["rpm"] == pytest.approx(1000, abs=0.1) and "stretches" in str(summary)
 
 
+@pytest.mark.parametrize("hertz", [30, 80])
+def test_a_fan_that_is_switched_to_another_speed_is_found_again(hertz):
+    first, then = (rotors.moving(np.random.default_rng(1), hertz=f, length=1.5, cluttered=False) for f in (50, hertz))
+    events = together(first.events, replace(then.events, t=then.events.t + 1_500_000))
+    results = decoded([events], rig_of({"model": "learned", "period": "auto"}), INFO)
+    rates = [1 / result.period_s for result in results if result.ok and result.start_s > 1.5]
+    assert len(rates) > hertz / 2 and rates == pytest.approx([hertz] * len(rates), rel=0.01)
+
+
 def test_real_boxes_that_slide_past_are_no_source():
     assert nf.scan(case("recordings/davis240c_boxes_imu.aedat")) == []
 

@@ -95,4 +95,4 @@ class Stretch:
         fades = abs(trend[0]) * np.ptp(times) > DRIFT_SIGMAS * np.std(sizes - np.polyval(trend, times))
         slide = LATENCY * trend[0] * fades
         std = hypot(rate.std, slide, rate.drift * LAG / rate.hertz)
-        return rate._replace(hertz=rate.hertz + rate.drift * to_the_middle, std=std)
+        return rate._replace(hertz=float(rate.hertz + rate.drift * to_the_middle), std=std)

@@ -11,6 +11,7 @@ from neurofri_hw.fri.periodic.pattern import Pattern, shifts
 
 MOST_SLIDE, SLIDES, SLIDING_HARMONICS = 0.03, 61, 4  # the steady slides from one window to the next that are tried
 UNSTEADY = 0.1  # how far a window may lie from a steady slide
+SIGMAS, MOST_JUMPS = 3.0, 0.25  # and by so many of its errors more, but for this share of the windows
 PARTS = 4
 ROUNDS = 2
 
@@ -29,7 +30,7 @@ class Lesson:
 
     def phases(self) -> np.ndarray | None:
         """From a steady slide, and then each window's own. None if they jump so far that the period must be wrong."""
-        phases = self._steady_slide()
+        phases, variances = self._steady_slide(), np.zeros(len(self._windows))
         for _ in range(ROUNDS):
             if (pattern := self.pattern(phases)) is None:
                 break
@@ -38,8 +39,10 @@ class Lesson:
             if 2 * firm.sum() <= len(firm):  # aligning mostly noise would make a pattern of it
                 break
             phases = np.where(firm, [fit.phase for fit in fits], phases)
+            variances = np.array([fit.variance for fit in fits])
         steps = np.abs((np.diff(phases) + 0.5) % 1 - 0.5)
-        return None if 2 * (steps > UNSTEADY).sum() > len(phases) else phases
+        jumps = steps > UNSTEADY + SIGMAS * np.sqrt(variances[1:] + variances[:-1])
+        return None if jumps.sum() > MOST_JUMPS * len(phases) else phases
 
     def cross_matched(self, phases: np.ndarray, whole: Pattern) -> list[Match]:
         """A window's noise matches itself, so each part of the lesson is fitted with the pattern of the others."""
