@@ -58,6 +58,11 @@ def test_what_sways_or_passes_by_is_no_source():
     assert [one.source for scene in scenes for one in scan(scene.events, INFO)] == []
 
 
+@pytest.mark.parametrize("draw", [256, 304])
+def test_three_like_edges_that_pass_in_a_short_look_are_no_source(draw):
+    assert not Search([rotors.still(np.random.default_rng([0, draw])).events], INFO).run().sources
+
+
 def test_a_pixel_that_leaks_steadily_beside_what_it_sees_is_no_source():
     leak, seen = np.arange(0, 2, 1 / 37), np.random.default_rng(0).uniform(0, 2, 40)
     pixel = together(scattered(leak, np.ones(len(leak), bool)), scattered(seen))

@@ -36,6 +36,7 @@ FAINTEST_BESIDE = 0.01  # and if the fainter has this share of the other's power
 SIDEBANDS, CARRIER_HARMONICS = 0.1, 2  # they lie within this share of their carrier, which so many harmonics may show
 CHANGING = 0.01  # the share by which a rate changes in a second. A lamp's changes less
 FINE_GRID = 10e-6  # seconds; no pixel is fast enough to beat with stamps as fine as this
+FEWEST_IN_A_PART = 4.5  # periods, in a look at only the first part
 SIGMAS = 4.0
 
 
@@ -90,6 +91,8 @@ def periodicities(
     if grain:  # a grid of stamps beats with the light, so lines near its rate are passed over
         fastest = min(fastest, 1 / (4 * grain))
     looks = list(looks_at(events, span, cellings, risk, fastest))
+    for look in (look for look in looks if look.span < span):  # what is that slow is for a longer look to show
+        look.firm[look.lines.frequencies < FEWEST_IN_A_PART] = False
     while looks := [look for look in looks if look.firm.any()]:
         best = max(looks, key=_merit)
         comb = coarsest_comb(best.lines, best.firm, explained, beats=grain > FINE_GRID)
