@@ -11,7 +11,15 @@ from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import PeriodicSource
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.keyed.serial import Frame
-from neurofri_hw.fri.periodic.search import APART, SIGMAS, Periodicity, in_the_counts, periodicities, sharing_pixels
+from neurofri_hw.fri.periodic.search import (
+    APART,
+    FASTEST,
+    SIGMAS,
+    Periodicity,
+    in_the_counts,
+    periodicities,
+    sharing_pixels,
+)
 from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.scanning.scene import GLOW, Place, Scene
 from neurofri_hw.stream.plan import Region
@@ -20,7 +28,6 @@ MOST_SOURCES = 16
 TRIES = 6  # rates that are tried in the pixels that are left, before they are given up
 DIFFUSE = ("glow", "camera")
 SAME_RATE = 0.004
-FASTEST = 25e3  # hertz; a camera's pixel follows nothing faster
 PATCH = 256  # pixels; strength counts no more of them, so that a lamp outranks the wall that it lights
 FEWEST = 4  # periods; a hand or a camera sways alike for fewer by chance
 STEADY = 8  # periods; what is seen for fewer may be something that passes by

@@ -28,10 +28,15 @@ def gather(batches: Iterable[EventBatch], info: SourceInfo, seconds: float) -> l
     return taken
 
 
+def on_one_clock(batches: list[EventBatch]) -> EventBatch:
+    """The longest stretch of them."""
+    cuts = [0, *(n for n, batch in enumerate(batches) if n and batch.restart), len(batches)]
+    return max((join(batches[a:b]) if b > a else EventBatch.of() for a, b in itertools.pairwise(cuts)), key=len)
+
+
 def sample_of(batches: list[EventBatch], info: SourceInfo, seconds: float) -> EventBatch:
     """The longest stretch of them on one clock, cut to length."""
-    cuts = [0, *(n for n, batch in enumerate(batches) if n and batch.restart), len(batches)]
-    events = max((join(batches[a:b]) for a, b in itertools.pairwise(cuts)), key=len)
+    events = on_one_clock(batches)
     end = int(events.t[:1].sum()) + min(ceil(seconds * info.ticks_per_second), LATEST_TICK)
     return events.select(slice(0, min(MOST_EVENTS, int(events.t.searchsorted(end)))))
 

@@ -6,13 +6,12 @@ The stream is cut into steps at fixed times, so that what is found does not depe
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
 from math import ceil, inf
 from typing import NamedTuple
 
-from neurofri_hw.core.events import LATEST_TICK, EventBatch, SourceInfo, join
+from neurofri_hw.core.events import LATEST_TICK, EventBatch, SourceInfo
 from neurofri_hw.scanning.lights import STEADY, Found, Keying, scan, sources_among
-from neurofri_hw.scanning.sample import MOST_EVENTS, SCAN_S
+from neurofri_hw.scanning.sample import MOST_EVENTS, SCAN_S, on_one_clock
 from neurofri_hw.stream.plan import Region
 
 LONGEST_LOOK = 8  # steps. Sixteen seconds hold eight periods of half a hertz
@@ -92,7 +91,7 @@ class Lookout:
         return longer if longer.sources else latest
 
     def _scanned(self, steps: int, skipping: tuple[Region, ...]) -> Sighting:
-        events = _on_one_clock(self.held(steps))
+        events = on_one_clock(self.held(steps))
         # Each further look is another chance for motion to pass for edges, so those must then keep a clock.
         keyed: Keying = "any" if self._closed == 1 else "clocked" if steps == 1 else "none"
         return Sighting(scan(events, self._info, skipping, keyed), events, steps)
@@ -119,12 +118,6 @@ def _split(batch: EventBatch, count: int) -> tuple[EventBatch, EventBatch]:
     """The triggers and the gaps go with the first part, since it does no harm to hear of them early."""
     first = replace(batch.select(slice(count)), until=None)
     return first, replace(batch.select(slice(count, None)), triggers=(), gaps=(), restart=False)
-
-
-def _on_one_clock(batches: list[EventBatch]) -> EventBatch:
-    """The longest stretch of them."""
-    cuts = [0, *(n for n, batch in enumerate(batches) if n and batch.restart), len(batches)]
-    return max((join(batches[a:b]) if b > a else EventBatch.of() for a, b in pairwise(cuts)), key=len)
 
 
 class Search:

@@ -10,7 +10,7 @@ from neurofri_hw.fri.inference.following import Follower
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.periodic.cells import cells_for
 from neurofri_hw.fri.periodic.comb import EXPLAINED, EXPLAINED_IN_FULL
-from neurofri_hw.fri.periodic.search import APART, Periodicity, periodicities, sharing_pixels
+from neurofri_hw.fri.periodic.search import APART, FASTEST, Periodicity, periodicities, sharing_pixels
 from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.stream.buffer import EventBuffer
@@ -20,7 +20,6 @@ SURE_PERIODS = 7
 SAME_PERIOD = 0.01  # two looks agree within this share, and their errors, and what the rate may have changed by
 MOST_EVENTS = 3_000_000
 TRIES = 4  # of the strongest rates, for one that is near the rig's
-FASTEST = 25e3  # hertz; a camera's pixel follows nothing faster
 LEEWAY = 1.5  # of its standard deviations, by which windows may lag behind the clock's period
 SEARCH_ERROR = 2e-4  # of the period: what a search may leave beyond its stated error, since it takes one harmonic
 PATIENCE = 6  # windows that fail, on balance, before the period is sought again

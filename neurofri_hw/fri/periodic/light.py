@@ -191,12 +191,11 @@ class LearnedLight:
                 self._measure_noise()
         stds = window.period * np.sqrt(self._variances(fit, window.period))
         gains, gain_std = self._scale * fit.gains[0, :, None], self._scale * np.sqrt(fit.gains[1, :, None])
-        steady = np.fft.irfft(pattern.expected.sum(axis=0)).min(axis=1).sum() * 2 * (pattern.expected.shape[2] - 1)
-        background = float(np.clip(steady / max(pattern.expected[..., 0].real.sum(), 1), 0, 1))
         delays = np.array([self._delay(window, fit)])
         self._gains.append(fit.gain)
         is_stale = len(self._gains) == LOCKED and max(self._gains) < STALE * self._taught_gain
-        return Fitted(Estimate("ok", "", delays, stds[:1], gains, gain_std, background, stds[1:]), rates, is_stale)
+        estimate = Estimate("ok", "", delays, stds[:1], gains, gain_std, pattern.background, stds[1:])
+        return Fitted(estimate, rates, is_stale)
 
     def _variances(self, fit: Match, period: float) -> tuple[float, float]:
         """Of the phase in all, and of its noise. What all pixels share shows only in the scatter about the clock."""

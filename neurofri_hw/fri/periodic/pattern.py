@@ -7,6 +7,7 @@ is only noise drops out. Arrays hold the events' Fourier coefficients h = 0, 1, 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -83,7 +84,13 @@ class Pattern:
         off, on = self.expected[:, :, 1].sum(axis=0)
         return self.is_common and abs(on - off) > abs(on + off)
 
-    @property
+    @cached_property
+    def background(self) -> float:
+        """The share of its events that come at a steady rate."""
+        steady = np.fft.irfft(self.expected.sum(axis=0)).min(axis=1).sum() * 2 * (self.expected.shape[2] - 1)
+        return float(np.clip(steady / max(self.expected[..., 0].real.sum(), 1), 0, 1))
+
+    @cached_property
     def powers(self) -> np.ndarray:
         """Of each harmonic. The count has none."""
         return np.append(0, _power(self.expected[..., 1:]).sum(axis=(0, 1)))

@@ -30,6 +30,7 @@ from neurofri_hw.fri.periodic.spectrum import (
     spectra,
 )
 
+FASTEST = 25e3  # hertz; a camera's pixel follows nothing faster
 POOLED_FIRST = 2.0  # pooling loses nothing of a light, and reaches higher harmonics. So its power counts for more
 APART = 8.0  # two rates in the same pixels are told from harmonics and sidebands only if they differ by this factor
 FAINTEST_BESIDE = 0.01  # and if the fainter has this share of the other's power
@@ -114,7 +115,7 @@ def _carrier(events: Signed, look: Look, cycles: float, risk: float) -> Rate | N
 
     The count of all events, whatever their polarity, then has the line itself.
     """
-    unsigned = events._replace(signs=np.ones_like(events.signs))
+    unsigned = events.unsigned()
     look = pooled_look(unsigned, look.span, len(look.cells.of), cycles * CARRIER_HARMONICS, risk**0.5)
     harmonics = np.clip(np.rint(look.lines.frequencies / cycles), 1, CARRIER_HARMONICS)
     near = look.firm & (np.abs(look.lines.frequencies / (harmonics * cycles) - 1) < SIDEBANDS)
@@ -131,7 +132,7 @@ def in_the_counts(events: Signed, span: float, cells: Cells, risk: float) -> Per
 
     Such counts swell and fade with any motion, so only a line of high contrast and many periods is taken.
     """
-    events = events._replace(signs=np.ones_like(events.signs))
+    events = events.unsigned()
     look = look_from(spectra(events, cells, span, FEWEST_BINS), span, cells, FEWEST_BINS / BINS_PER_CYCLE / 2, risk)
     if not (look.firm & (look.lines.contrasts > FEWEST_PERIODS)).any():
         return None

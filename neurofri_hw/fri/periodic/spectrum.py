@@ -44,6 +44,10 @@ class Signed(NamedTuple):
         count = self.times.searchsorted(end)
         return Signed(self.times[:count], self.signs[:count], self.pixels[:count])
 
+    def unsigned(self) -> "Signed":
+        """Each counts alike, whatever its polarity."""
+        return self._replace(signs=np.ones_like(self.signs))
+
     def since(self, start: float) -> "Signed":
         """Timed from then."""
         count = self.times.searchsorted(start)
