@@ -7,8 +7,7 @@ from scipy.signal import hilbert
 
 from neurofri_hw import fri
 from neurofri_hw.fri.problem import Observation, Problem
-from neurofri_hw.fri.recover import solve
-from neurofri_hw.fri.templates.pulses import PulseEstimator
+from neurofri_hw.fri.solvers import estimator_for
 
 # Times are in microseconds: a 5 MHz transducer, sampled at 100 MHz.
 TIMES = np.arange(0, 12, 0.01)
@@ -29,11 +28,13 @@ class Trace(NamedTuple):
     amplitudes: np.ndarray
     pulse: fri.MeasuredPulse
 
+    def estimator(self, **problem):
+        problem = {"count": None, "harmonics": None, "filtered": False, "repeats": False} | problem
+        return estimator_for(Problem(self.pulse, 12.0, **problem))
+
     def decoded(self, threshold, estimator=None, **problem):
         events = fri.encode_samples(TIMES, self.values, threshold)
-        problem = {"count": None, "harmonics": None, "filtered": False, "repeats": False} | problem
-        seen = Observation.of([[events]], 12.0)
-        return solve(Problem(self.pulse, 12.0, **problem), seen, estimator=estimator), len(events.times)
+        return (estimator or self.estimator(**problem)).fit(Observation.of([[events]], 12.0)), len(events.times)
 
     def through_the_kernel(self, threshold, harmonics=100, count=None):
         """The paper's way: the trace as one period, low-passed to these harmonics, and then encoded."""
@@ -101,9 +102,10 @@ def trial(draws, threshold, seed=0, shape=ringing, stream=False, **options):
     """With `stream`, the draws are the windows of one run, and the estimator learns from them."""
     ok = wild = missed = 0
     errors, sigmas, peers, counts = [], [], [], []
-    estimator = PulseEstimator() if stream else None
+    estimator = None
     for draw in range(draws):
         made = trace(np.random.default_rng([seed, draw]), shape, **options)
+        estimator = estimator if stream and draw else made.estimator()
         found, events = made.decoded(threshold, estimator)
         counts.append(events)
         if found.status != "ok":

@@ -4,12 +4,14 @@ import ast
 import subprocess
 import sys
 from graphlib import TopologicalSorter
+from pkgutil import resolve_name
 
 import pytest
 
 import neurofri_hw
 from neurofri_hw.devices.schemes import SCHEMES
-from neurofri_hw.fri.solvers import SOLVERS
+from neurofri_hw.fri.estimator import Estimator
+from neurofri_hw.fri.solvers import ESTIMATORS
 from tests.needs import ROOT
 
 # Each imports only from those before it.
@@ -82,10 +84,7 @@ def test_no_module_reaches_into_anothers_private_attributes():
 
 
 def test_every_row_of_the_tables_has_what_it_promises():
-    for solver in SOLVERS:
-        assert hasattr(solver.estimator(), "margin") and hasattr(
-            solver.estimator(), "light" if solver.learns else "fit"
-        )
+    assert all(issubclass(resolve_name(f"neurofri_hw.fri.{name}"), Estimator) for name in ESTIMATORS)
     for scheme in SCHEMES.values():
         assert hasattr(scheme.module, "open_device") and hasattr(scheme.module, "listed") == bool(scheme.heading)
 

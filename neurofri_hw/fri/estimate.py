@@ -36,6 +36,8 @@ class Estimate:
     unexplained: tuple[tuple[float, float], ...] = ()  # from and to, of each wave that is not reported
     curves: Callable[[], tuple[np.ndarray, ...]] | None = None  # for drawing: gives times, and each signal's fit
     message: Message | None = None
+    # For drawing: the fitted rates of OFF and of ON events at given times, in events a second over all folds.
+    rates: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def noise(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The two inputs of every fit: what is assumed, and what was observed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Literal, Self
@@ -47,6 +47,10 @@ class Problem:
     clockless: bool = False  # a bit clock was sought already, and none was found
     folds: int = 1  # periods in a window
     blades: int | None = None  # periods in one revolution of a rotor
+
+    def at(self, period: float) -> Self:
+        """The same problem at the period of the moment."""
+        return self if period == self.period else replace(self, period=period)
 
     @property
     def may_keep_a_clock(self) -> bool:
@@ -101,9 +105,10 @@ class Observation:
     thresholds: np.ndarray  # a row per channel: OFF, ON
     initial: np.ndarray  # each channel's level before its first event, or NaN
     span: tuple[float, float]  # the stretch of time that was watched
+    period: float
     measured: np.ndarray | None = None  # the level at each event, where it is not the t-transform
     names: np.ndarray | None = None  # each channel's number, where it keeps that from window to window; ascending
-    follows: bool = False  # on a fixed grid, it comes right after the window whose delays the fit starts from
+    start: float | None = None  # in seconds from the first window's, if the windows lie on a grid of the rig's period
 
     @classmethod
     def of(cls, signals: Sequence[Sequence[Events]], period: float) -> Self:
@@ -127,6 +132,7 @@ class Observation:
             np.array([[channel.threshold] * 2 for channel in channels], float),
             np.array([np.nan if channel.initial is None else channel.initial for channel in channels], float),
             (0.0, float(max(period, times.max(initial=0)))),
+            float(period),
             measured,
         )
 

@@ -1,52 +1,32 @@
-"""The table of fits: which one suits a problem. A new signal model is a module and a row here.
+"""The table of estimators: which one suits a problem.
 
-Each fit is imported when it is first needed, because Numba and SciPy take most of a second to load.
+Each is imported when it is first needed, because Numba and SciPy take most of a second to load.
 """
 
 from collections.abc import Callable
-from importlib import import_module
-from types import ModuleType
-from typing import NamedTuple, cast
+from pkgutil import resolve_name
+from typing import Any
 
-from neurofri_hw.fri.estimator import Estimator
-from neurofri_hw.fri.problem import Problem
+from neurofri_hw.fri.estimator import Estimator, RateEstimator
+from neurofri_hw.fri.no_kernel.arrivals import Layout
+from neurofri_hw.fri.problem import Method, Problem
 
-
-class Solver(NamedTuple):
-    """The module is itself an `Estimator` if it keeps nothing from window to window, or else `maker` names its class.
-
-    One that `learns` from several windows at once supplies `light(problem, layout)`, a `no_kernel.light.Light`, in
-    place of `fit`. A module may also supply `prepare(problem)`, which compiles.
-    """
-
-    suits: Callable[[Problem], bool]
-    path: str
-    maker: str = ""
-    learns: bool = False
-
-    @property
-    def module(self) -> ModuleType:
-        return import_module(f"neurofri_hw.fri.{self.path}")
-
-    def estimator(self, hasty: bool = False) -> Estimator:
-        """For a new stream. With `hasty`, only whether its windows fit is of interest."""
-        return cast(Estimator, getattr(self.module, self.maker)(hasty) if self.maker else self.module)
+ESTIMATORS: dict[str, Callable[[Problem], bool]] = {  # the first that suits is taken
+    "lit_bench.choice:CameraEstimator": lambda problem: problem.filtered and problem.sensor.camera,
+    "delays.filtered:SeriesEstimator": lambda problem: problem.filtered,
+    "keyed.light:BitEstimator": lambda problem: problem.bit_rate is not None,
+    "periodic.light:PatternEstimator": lambda problem: problem.learned,
+    "keyed.free:KeyedEstimator": lambda problem: problem.steps and problem.sensor.camera and problem.may_keep_a_clock,
+    "edges.light:EdgeEstimator": lambda problem: problem.steps and problem.sensor.camera,
+    "no_kernel.level_steps:StepEstimator": lambda problem: problem.steps,
+    "no_kernel.smooth_splines:SplineEstimator": lambda problem: problem.spline,
+    "templates.pulses:PulseEstimator": lambda problem: True,
+}
 
 
-SOLVERS = (  # the first that suits is taken
-    Solver(lambda problem: problem.filtered and problem.sensor.camera, "lit_bench.choice", "CameraEstimator"),
-    Solver(lambda problem: problem.filtered, "delays.filtered"),
-    Solver(lambda problem: problem.bit_rate is not None, "keyed.light", learns=True),
-    Solver(lambda problem: problem.learned, "periodic.light", learns=True),
-    Solver(
-        lambda problem: problem.steps and problem.sensor.camera and problem.may_keep_a_clock, "keyed.free", learns=True
-    ),
-    Solver(lambda problem: problem.steps and problem.sensor.camera, "edges.light", learns=True),
-    Solver(lambda problem: problem.steps, "no_kernel.level_steps"),
-    Solver(lambda problem: problem.spline, "no_kernel.smooth_splines"),
-    Solver(lambda problem: True, "templates.pulses", "PulseEstimator"),
-)
-
-
-def solver_for(problem: Problem) -> Solver:
-    return next(solver for solver in SOLVERS if solver.suits(problem))
+def estimator_for(problem: Problem, method: Method = "auto", layout: Layout | None = None) -> Estimator[Any]:
+    """For a new stream. Only a `RateEstimator` needs the channels' layout."""
+    name = next(name for name, suits in ESTIMATORS.items() if suits(problem))
+    kind = resolve_name("neurofri_hw.fri." + ("delays.annihilation:PaperEstimator" if method == "paper" else name))
+    estimator: Estimator[Any] = kind(problem, layout) if issubclass(kind, RateEstimator) else kind(problem)
+    return estimator

@@ -127,10 +127,10 @@ def plan_of(rig: Rig, info: SourceInfo | None, method: Method = "auto") -> Plan:
     )
 
 
-def decoder_for(rig: Rig, info: SourceInfo, method: Method = "auto", hasty: bool = False) -> "WindowMaker":
+def decoder_for(rig: Rig, info: SourceInfo, method: Method = "auto") -> "WindowMaker":
     from neurofri_hw.stream.decoder import Decoder  # loads Numba
 
-    plan = replace(plan_of(rig, info, method), hasty=hasty)
+    plan = plan_of(rig, info, method)
     try:
         decoder = Decoder(plan, info)
     except RigError as error:

@@ -100,7 +100,7 @@ class _Trials:
         times = self._events.t
         end = times.searchsorted(min(int(times[0]) + ceil(length * self._info.ticks_per_second), int(times[-1]) + 1))
         batch = replace(self._events.select(slice(0, end)), until=None, restart=False)
-        windows = windows_of([batch], decoder_for(suggestion.rig, self._info, hasty=True))
+        windows = windows_of([batch], decoder_for(suggestion.rig, self._info))
         return [window.result for window in windows if not window.partial]
 
     def scored(self, suggestion: Suggestion) -> Suggestion:

@@ -162,7 +162,9 @@ class EventBuffer:
         later = (piece.between(time, LATEST_TICK).t for piece in self._pieces if piece.latest >= time)
         return next((int(t[0]) for t in later), None)
 
-    def cut(self, begin: int, end: int, origin: int, levels_hold: bool) -> tuple[Observation, np.ndarray]:
+    def cut(
+        self, begin: int, end: int, origin: int, period: float, levels_hold: bool
+    ) -> tuple[Observation, np.ndarray]:
         """The events from `begin` up to `end`, timed from `origin`; and the numbers of the channels that fired."""
         pieces, channels = self.pieces(begin, end), self._channels
         places = np.zeros(channels.count + 1, np.uint32)
@@ -182,7 +184,7 @@ class EventBuffer:
         span = (begin - origin) * self._tick, (end - origin) * self._tick
         signal_bounds = active.searchsorted(channels.signal_bounds)
         thresholds = channels.thresholds[active]
-        return Observation(times, signs, bounds, signal_bounds, thresholds, initial, span, names=active), active
+        return Observation(times, signs, bounds, signal_bounds, thresholds, initial, span, period, names=active), active
 
     def in_order(self, begin: int, end: int, origin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The same events as they came: their times from `origin`, whether each is ON, and its channel."""

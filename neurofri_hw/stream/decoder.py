@@ -7,15 +7,13 @@ from fractions import Fraction
 from itertools import chain
 from math import ceil
 
-import numpy as np
-
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.core.events import LATEST_TICK, EventBatch, Gap, SourceInfo
 from neurofri_hw.core.threads import one_blas_thread
 from neurofri_hw.fri.estimate import Estimate
+from neurofri_hw.fri.estimator import RateEstimator
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
-from neurofri_hw.fri.recover import solve
-from neurofri_hw.fri.solvers import solver_for
+from neurofri_hw.fri.solvers import estimator_for
 from neurofri_hw.stream.buffer import EventBuffer
 from neurofri_hw.stream.channels import Channels
 from neurofri_hw.stream.continuity import BorderKeeper, RepeatCheck, SlideCheck
@@ -55,13 +53,10 @@ class Decoder:
         self._tracker: Tracker | None = None
         self._tracked_from, self._patience = 0, 0  # when the tracker's clock began, in ticks; and in windows
         self._near = plan.near
-        solver = solver_for(self._problem)
-        self._estimator, self.learner = solver.estimator(plan.hasty), None
-        if solver.learns:
-            layout = Layout.of(self.channels.signal_bounds, self.channels.thresholds, self.channels.places)
-            self.learner = Learner(
-                solver.module.light(self._problem, layout), self._problem.learned and plan.period is None
-            )
+        layout = Layout.of(self.channels.signal_bounds, self.channels.thresholds, self.channels.places)
+        self.estimator, self.learner = estimator_for(self._problem, plan.method, layout), None
+        if isinstance(self.estimator, RateEstimator):
+            self.learner = Learner(self.estimator, self._problem.learned and plan.period is None)
         self._repeats = RepeatCheck() if self._problem.repeats and not self._problem.filtered else None
         self._borders = BorderKeeper()
         fixed = plan.period is not None and plan.start != "trigger" and not self._problem.sensor.exact
@@ -74,8 +69,6 @@ class Decoder:
         self._reached: int | None = None
         self._first_loss: int | None = None
         self._forgotten = -LATEST_TICK
-        self._previous: np.ndarray | None = None
-        self._previous_number: int | None = None
         self._last: tuple[int, float] | None = None  # the start, in ticks, and the length of the last window fitted
         self._watched_from = 0
         self._epoch: int | None = None  # the first window's start
@@ -165,7 +158,7 @@ class Decoder:
             self._buffer.forget_before(LATEST_TICK)
 
     def _margin(self) -> int:
-        return ceil(self._estimator.margin(self._problem) * self._rate)
+        return ceil(self.estimator.margin(self._problem.period) * self._rate)
 
     def _close_windows(self, final: bool) -> Iterator[Decoded]:
         schedule = self._schedule
@@ -250,8 +243,6 @@ class Decoder:
             estimate = self._own(estimate, float(length), adjoining)
         if fitted and self._slides:
             estimate = self._slides.checked(estimate, problem.period, adjoining)
-        if estimate.status == "ok":
-            self._previous, self._previous_number = estimate.delays, window.number
         if window.number == self._silent_from:
             note = f"{MAX_EMPTY_WINDOWS} windows in a row are empty, so the rest of this silence is skipped"
             estimate = replace(estimate, reason=f"{estimate.reason}; {note}".lstrip("; "))
@@ -289,10 +280,12 @@ class Decoder:
             return window
         counted = self.channels.initial is not None
         levels_hold = not counted or self._first_loss is None or self._first_loss >= last
-        observation, channels = self._buffer.cut(begin, stop, origin, levels_hold)
-        if self._slides and self._problem.sensor.camera and self._previous_number == self._number - 1:
-            observation = replace(observation, follows=True)
-        estimate = solve(problem, observation, self._plan.method, self._previous, self._estimator)
+        observation, channels = self._buffer.cut(begin, stop, origin, problem.period, levels_hold)
+        if self._slides:
+            self._epoch = origin if self._epoch is None else self._epoch
+            observation = replace(observation, start=(origin - self._epoch) / self._rate)
+        with one_blas_thread():
+            estimate = self.estimator.fit(observation)
         return replace(window, estimate=estimate, observation=observation, channels=channels)
 
     def _arrivals(self, window: Decoded, begin: int, stop: int) -> Arrivals:
@@ -312,7 +305,7 @@ class Decoder:
 
     def _own(self, estimate: Estimate, length: float, adjoining: bool) -> Estimate:
         """Of a signal that never repeats, only the innovations that fall in this window."""
-        estimate = self._borders.own(estimate, length, self._estimator.margin(self._problem) / 8, adjoining)
+        estimate = self._borders.own(estimate, length, self.estimator.margin(self._problem.period) / 8, adjoining)
         count, found = self._problem.count, len(estimate.delays)
         counted = isinstance(self._schedule, Triggered) or not self._problem.spline  # a keyed light's edges never are
         if counted and estimate.status == "ok" and count not in (None, found):

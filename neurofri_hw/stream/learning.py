@@ -5,8 +5,8 @@ from collections import deque
 from math import ceil
 
 from neurofri_hw.core.threads import one_blas_thread
+from neurofri_hw.fri.estimator import RateEstimator
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals
-from neurofri_hw.fri.no_kernel.light import Light
 from neurofri_hw.stream.windows import Decoded
 
 LESSON_S = 1.0  # results wait this long at the start, within these numbers of windows:
@@ -21,7 +21,7 @@ _log = logging.getLogger(__name__)
 class Learner:
     """Windows come out in the order in which they went in, fitted if they have arrivals."""
 
-    def __init__(self, light: Light, eager: bool = False) -> None:
+    def __init__(self, light: RateEstimator, eager: bool = False) -> None:
         """With `eager`, a short lesson is tried first, since a clock that follows the period waits for the results."""
         self.light, self._eager = light, eager
         self._held: list[Decoded] = []
@@ -45,7 +45,7 @@ class Learner:
     def _is_plain(self) -> bool:
         windows = [window.arrivals for window in self._held if window.arrivals is not None]
         self._learn(windows)
-        return all(len(self.light.fit(window).estimate.delays) for window in windows)
+        return all(len(self.light.fit(window).delays) for window in windows)
 
     def flush(self, final: bool = True) -> list[Decoded]:
         """Learn from what is held, however little, and pass it on."""
@@ -67,7 +67,7 @@ class Learner:
         fitted = [self._fitted(window) for window in held]
         self._taught = self._failures < PATIENCE
         if not self._recent:  # there was nothing to learn, but a light may yet come
-            self._taught &= self.light.sketchy
+            self._taught &= self.light.is_undertrained
         return fitted
 
     def _learn(self, windows: list[Arrivals], anchored: bool = False) -> None:
@@ -80,15 +80,15 @@ class Learner:
     def _fitted(self, window: Decoded) -> Decoded:
         if window.arrivals is None:
             return window
-        estimate, rates, stale = self.light.fit(window.arrivals)
-        if estimate.status != "ok" and self.light.sketchy and not self._failures:
+        estimate = self.light.fit(window.arrivals)
+        if estimate.status != "ok" and self.light.is_undertrained and not self._failures:
             self._learn([*self._recent, window.arrivals], anchored=bool(self._recent))
-            estimate, rates, stale = self.light.fit(window.arrivals)
+            estimate = self.light.fit(window.arrivals)
         self._failures = 0 if estimate.status == "ok" else self._failures + 1
         self._taught &= self._failures < PATIENCE
         if len(estimate.delays):
-            self._keep(window.arrivals, stale)
-        window.estimate, window.rates = estimate, rates
+            self._keep(window.arrivals, self.light.is_stale)
+        window.estimate = estimate
         return window
 
     def _keep(self, arrivals: Arrivals, stale: bool) -> None:

@@ -31,6 +31,5 @@ class Plan:
     # A one-off burst behind a causal kernel is periodic between these two numbers of periods after its trigger.
     settled: tuple[int, int] | None = None
     latency: float = 0.0
-    hasty: bool = False  # only whether windows fit is of interest, so their numbers need no second opinion
     measured_pixels: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))  # x, y, OFF and ON thresholds
     hot_pixels: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))

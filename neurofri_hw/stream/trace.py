@@ -98,9 +98,9 @@ def _rates_of(window: Decoded, arrivals: Arrivals) -> Trace | None:
     centres, signs = (np.arange(bins) + 0.5) * (period / bins), np.array([[-1.0], [1.0]]) / arrivals.folds
     counts = [np.histogram(inside.times[inside.on == on] % period, bins, (0, period))[0] for on in (False, True)]
     seen, fit_times, fit = signs * counts * (bins / period), np.empty(0), np.empty(0)
-    if window.rates is not None and window.estimate.status == "ok":
+    if window.estimate.rates is not None and window.estimate.status == "ok":
         finer = (np.arange(bins * 32) + 0.5) * (period / bins / 32)
-        off, on = signs * window.rates(finer).reshape(2, bins, -1).mean(axis=2)
+        off, on = signs * window.estimate.rates(finer).reshape(2, bins, -1).mean(axis=2)
         fit_times, fit = np.append(centres, centres[::-1]), np.append(on, off[::-1])
     on_bins = np.repeat([False, True], bins)
     drawn = np.tile(centres, 2), on_bins, np.zeros(2 * bins), seen.ravel(), fit_times, fit

@@ -12,7 +12,6 @@ from neurofri_hw.fri.periodic.cells import pooled
 from neurofri_hw.fri.periodic.search import periodicities
 from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.fri.problem import Problem
-from neurofri_hw.fri.solvers import solver_for
 from neurofri_hw.stream.decoder import Decoder
 from neurofri_hw.stream.plan import Plan
 from neurofri_hw.stream.tracking import Tracker
@@ -36,5 +35,4 @@ def warm_up(problem: Problem) -> None:
     for start in range(2):
         period = tracker.period_from(0.0)
         tracker.follow(Estimate("ok", "", np.zeros(1), np.ones(1)), start * period, period)
-    if prepare := getattr(solver_for(problem).module, "prepare", None):
-        prepare(problem)
+    decoder.estimator.prepare()

@@ -1,7 +1,7 @@
 """Where each window starts, and what is known of it once it is decoded."""
 
 from bisect import bisect_left, insort
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -34,7 +34,6 @@ class Decoded:
     observation: Observation | None = None
     channels: np.ndarray | None = None  # the number of each of the observation's channels
     arrivals: Arrivals | None = None  # in place of the observation, for a fit of the events' rate
-    rates: Callable[[np.ndarray], np.ndarray] | None = None  # as that fit has them
     region: tuple[int, int, int, int] | None = None
     source: int = 0  # its number, among several that are followed
 

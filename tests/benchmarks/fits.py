@@ -9,7 +9,7 @@ import numpy as np
 from neurofri_hw import fri, open_source
 from neurofri_hw.acquire.emulation import pixel_array
 from neurofri_hw.fri.problem import Observation, Problem
-from neurofri_hw.fri.recover import solve
+from neurofri_hw.fri.solvers import estimator_for
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.stimulus.signal import stimulus_of
 from neurofri_hw.stream.windows import windows_of
@@ -31,11 +31,12 @@ def window(folder):
     for _ in range(500):
         signal = random_signal(random)
         last, events = (noisy_levels(signal, 0.2, random) for _ in range(2))
-        previous, marks = solve(problem, Observation.of([[last]], 1.0)).delays, []
-        for start in (None, previous):
+        warm, marks = estimator_for(problem), []
+        warm.fit(Observation.of([[last]], 1.0))
+        for estimator in (estimator_for(problem), warm):
             observation = Observation.of([[events]], 1.0)
             started = time.perf_counter()
-            solve(problem, observation, previous=start)
+            estimator.fit(observation)
             marks.append(time.perf_counter() - started)
         times.append([*marks, seconds(lambda events=events: plain_algorithm_1(events.times, events.levels), 1)])
         sizes.append(len(events.times))

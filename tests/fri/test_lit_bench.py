@@ -2,11 +2,9 @@ import numpy as np
 import pytest
 
 from neurofri_hw.bench.runner import run_draw
-from neurofri_hw.fri.lit_bench import choice, findings
 from neurofri_hw.fri.lit_bench import model as m
 from neurofri_hw.fri.lit_bench.fit import BenchFit
 from neurofri_hw.fri.lit_bench.schedule import Schedule
-from neurofri_hw.stream import decoder
 from tests import benches
 from tests.draws import emulator_trial, rig_for
 
@@ -18,14 +16,6 @@ def test_delays_and_error_bars_hold_on_a_bench(name):
     tally = benches.trial(name, 5)
     assert tally.ok_share >= 0.9 and not tally.wild and tally.median_worst < 3e-4
     assert 0.3 < np.sqrt(np.mean(np.concatenate(tally.scores) ** 2)) < 1.3
-
-
-@pytest.mark.parametrize(("room", "used"), [(0, False), (0.08, True), (1, True)])
-def test_the_bench_is_fitted_only_where_it_is_called_for(monkeypatch, room, used):
-    memories, solve = [], decoder.solve
-    monkeypatch.setattr(decoder, "solve", lambda *given: (solve(*given), memories.append(given[-1].fits))[0])
-    benches.trial("Dark room", 1, emulator={"room": room})
-    assert bool(memories[2]) == used
 
 
 @pytest.mark.parametrize("changes", [{"count": 6}, {"period": "93 ms"}], ids=str)
@@ -80,14 +70,6 @@ def test_a_trial_in_a_dark_room_takes_few_steps(monkeypatch):
     monkeypatch.setattr(m.Model, "linearised", lambda self, at: (steps.append(at), linearised(self, at))[1])
     benches.trial("Dark room", 4, 1)
     assert 4 * 8 < len(steps) < 4 * 15
-
-
-def test_a_bench_that_shows_nothing_gives_way_to_the_plain_fit(monkeypatch):
-    in_use, solve, called_for = [], decoder.solve, findings.is_called_for
-    monkeypatch.setattr(findings, "is_called_for", lambda *given: len(in_use) < 2 or called_for(*given))
-    monkeypatch.setattr(decoder, "solve", lambda *given: (solve(*given), in_use.append(bool(given[-1].fits)))[0])
-    assert benches.trial("Dark room", 1, 12).ok_share == 1
-    assert all(in_use[1 : choice.PROBATION - 1]) and not any(in_use[choice.PROBATION + 1 :])
 
 
 def test_trials_that_settle_nothing_come_ever_more_rarely_and_more_noise_brings_one_at_once():

@@ -7,6 +7,7 @@ import numpy as np
 from neurofri_hw.fri.delays import least_squares
 from neurofri_hw.fri.delays.judge import CHECK_MODEL, Judge
 from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.tests import ENDED_EARLY
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series import levels
@@ -19,12 +20,22 @@ MOST_SPLITS = 3  # innovations in the series, for each pulse that the fit in clu
 _MAY_BE_CLUTTER = ("misfit", "ill_conditioned", "insufficient")
 
 
-def margin(problem: Problem) -> float:
-    return 0.0
+class SeriesEstimator(Estimator[Observation]):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._previous: np.ndarray | None = None
+        self._pixels = WarmStart()
+
+    def prepare(self) -> None:
+        prepare(self.problem)
+
+    def fit(self, window: Observation) -> Estimate:
+        found = fit(self.problem.at(window.period), window, self._previous, self._pixels)
+        self._previous = found.delays if found.status == "ok" else self._previous
+        return found
 
 
 def prepare(problem: Problem) -> None:
-    """Load or compile now what the later stages of a fit would."""
     (increments if problem.sensor.camera else levels).prepare()
     factors, targets, gains, place = np.eye(3)[None], np.ones((1, 3)), np.ones(2, complex), np.zeros(1)
     least_squares.descend(factors, targets, gains, np.zeros((1, 1)), 1, False)
@@ -74,7 +85,7 @@ def _in_clutter(problem: Problem, observation: Observation) -> Estimate:
     if not _is_whole(problem, observation):
         return Estimate("insufficient", ENDED_EARLY)
     # Each period holds the same clutter, so earlier ones have nothing to teach.
-    return PulseEstimator().fit(problem, observation)
+    return PulseEstimator(problem).fit(observation)
 
 
 def _as_given(

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,12 +14,13 @@ from neurofri_hw.fri.edges.search import MIXED
 from neurofri_hw.fri.edges.sides import guessed, learn_sides
 from neurofri_hw.fri.edges.timer import Guessed, Timer
 from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.estimator import RateEstimator
 from neurofri_hw.fri.inference.tests import ENDED_EARLY, Doubts
 from neurofri_hw.fri.no_kernel import noise
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import is_only_background
 from neurofri_hw.fri.no_kernel.grain import grain_of, spread_out
-from neurofri_hw.fri.no_kernel.light import REMEMBERED_FITS, Fitted
+from neurofri_hw.fri.no_kernel.noise import REMEMBERED_FITS
 from neurofri_hw.fri.problem import Problem
 
 ANCHORS = 12  # windows whose delays are kept in place when the responses are revised
@@ -32,19 +34,20 @@ LEARNED = 'set signal.model = "learned" for a light with no edge'
 HINT = "check signal.period and channels.regions"
 
 
-class EdgeLight:
-    wants_more = False
-
+class EdgeEstimator(RateEstimator):
     def __init__(self, problem: Problem, layout: Layout) -> None:
-        self._problem, self._layout = problem, layout
+        super().__init__(problem, layout)
         self._seen = np.zeros(2, int)  # edges of each side, in the last lesson
         self._history: deque[tuple[float, np.ndarray]] = deque(maxlen=REMEMBERED_FITS)  # windows' starts and edges
         self._measured_at = -np.inf
         self.bit: float | None = None  # the length of a keyed light's bit, if it has one
 
+    def margin(self, period: float) -> float:
+        return period / 2 if self.problem.repeats else max(period / 4, KEYED_MARGIN)
+
     @property
-    def sketchy(self) -> bool:
-        return not self._problem.repeats and self._seen.min() < WELL_SEEN
+    def is_undertrained(self) -> bool:
+        return not self.problem.repeats and self._seen.min() < WELL_SEEN
 
     @property
     def edges(self) -> int:
@@ -58,13 +61,13 @@ class EdgeLight:
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         anchors = windows[-ANCHORS:] if anchored else ()
         before = [self._edges(self._guessed(self._prepared(window))) for window in anchors]
-        self.grain = grain_of(windows, self._problem.tick)
+        self.grain = grain_of(windows, self.problem.tick)
         prepared = [self._prepared(window) for window in windows]
-        self._sides = learn_sides(prepared, self._layout, self.grain.size, self._problem.repeats)
+        self._sides = learn_sides(prepared, self.layout, self.grain.size, self.problem.repeats)
         self.has_ramps = bool(np.isinf(self._sides["fewest"]).any())
         seen = [self._guessed(window) for window in prepared]
         lesson = [Guessed(window, _well_inside(window, edges, self._sides["width"])) for window, edges in seen]
-        self._timer = Timer.learned(lesson, self._layout, self._sides["width"], self.grain.size)
+        self._timer = Timer.learned(lesson, self.layout, self._sides["width"], self.grain.size)
         self._rises = np.array([response.rise for response in self._timer.responses])
         if anchored:
             self._anchor(before, [self._edges(one) for one in seen[-ANCHORS:]])
@@ -75,7 +78,7 @@ class EdgeLight:
         self._typical = np.array(
             [_quantile(guesses["events"][guesses["kind"] == side], 0.25, np.inf) for side in range(2)]
         )
-        self._amplitudes = Amplitudes(self._layout, self._rises, prepared, found)
+        self._amplitudes = Amplitudes(self.layout, self._rises, prepared, found)
         found = [self._amplitudes.merged(window, edges) for window, edges in zip(prepared, found)]
         self._usual_count = int(np.argmax(np.bincount([len(edges) for edges in found])))
         sides = [edges["side"] for edges in found]
@@ -83,7 +86,7 @@ class EdgeLight:
         self.out_of_turn = repeated / max(sum(map(len, sides)), 1)  # the share of edges with the last one's sign
         inside = [window.between(0, window.period) for window in prepared]
         phases, on = np.concatenate([w.times for w in inside]), np.concatenate([w.on for w in inside])
-        self._modulated = self._problem.repeats and not is_only_background(
+        self._modulated = self.problem.repeats and not is_only_background(
             phases, on, windows[0].period, self.grain.size
         )
         self._history.clear()
@@ -97,7 +100,7 @@ class EdgeLight:
         self._timer = self._timer.shifted(np.array(moves))
 
     def _guessed(self, window: Arrivals) -> Guessed:
-        return guessed(window, self._layout, self._sides, self.grain.size)
+        return guessed(window, self.layout, self._sides, self.grain.size)
 
     def _prepared(self, window: Arrivals) -> Arrivals:
         return spread_out(window, self.grain).folded()
@@ -109,7 +112,7 @@ class EdgeLight:
         return selection.in_order(self._timer.timed(Guessed(window, edges)), np.inf)
 
     def _owned(self, window: Arrivals, edges: np.ndarray) -> np.ndarray:
-        near = max(NEAR_BORDER * window.period, self.grain.size) if self._problem.repeats else 0.0
+        near = max(NEAR_BORDER * window.period, self.grain.size) if self.problem.repeats else 0.0
         return selection.owned(edges, window.period, near)
 
     def _measure_noise(self, latest: Arrivals) -> None:
@@ -120,22 +123,22 @@ class EdgeLight:
         edges, times = edges[recent], times[recent]
         by_side = [np.sort(times[edges["side"] == side]) for side in range(2)]
         length = latest.period * latest.folds
-        if self._problem.repeats:
+        if self.problem.repeats:
             scatters = [noise.scatter_about_period(one, length, latest.period / 20) for one in by_side]
         else:
             self.bit = noise.bit_length(np.concatenate([np.diff(one) for one in by_side]))
             scatters = [noise.scatter_about_bits(one, self.bit) for one in by_side]
         self._budgets = budgets = np.zeros(2, verdict.BUDGET)
-        several = self._usual_count > np.count_nonzero(self._seen) if self._problem.repeats else not self._alternates
+        several = self._usual_count > np.count_nonzero(self._seen) if self.problem.repeats else not self._alternates
         for side, rise in enumerate(self._rises):
             mine = edges[edges["side"] == side]
             groups = noise.disagreement(mine["pulls"], mine["members"], mine["variance"])
             typical = float(mine["variance"].mean()) if len(mine) else rise**2
-            steady = self._problem.repeats and not several
+            steady = self.problem.repeats and not several
             straight = noise.scatter_about_bits(by_side[side], latest.period, np.inf) if steady else None
             locked = noise.locked_share(latest.period if straight else self.bit, self.grain)
             budget = noise.budget(
-                typical, groups, scatters[side], rise, self.grain.size, self._problem.repeats, locked, straight
+                typical, groups, scatters[side], rise, self.grain.size, self.problem.repeats, locked, straight
             )
             budgets[side] = *budget, 1 + 1 / max(self._seen[side], 1)
             if several:
@@ -148,25 +151,25 @@ class EdgeLight:
         settled = len(self._history) == REMEMBERED_FITS
         self._measured_at = latest.start + (max(wait, NOISE_HOLDS_S) if settled else wait)
 
-    def fit(self, window: Arrivals) -> Fitted:
+    def fit(self, window: Arrivals) -> Estimate:
         prepared = self._prepared(window)
         seen = self._guessed(prepared)
         near = self._edges(seen)
         rates = partial(_rates, self._timer, near, self._sides["background"])
         # A keyed light's edges near a border are passed on, since the neighbouring window has a say in them.
-        edges = self._amplitudes.merged(prepared, self._owned(prepared, near) if self._problem.repeats else near)
-        inside = edges if self._problem.repeats else self._owned(prepared, edges)
+        edges = self._amplitudes.merged(prepared, self._owned(prepared, near) if self.problem.repeats else near)
+        inside = edges if self.problem.repeats else self._owned(prepared, edges)
         if refusal := self._refusal(prepared, seen.edges, inside):
-            early = self._problem.repeats and not window.whole
-            return Fitted(Estimate("insufficient", ENDED_EARLY) if early else refusal, rates)
+            early = self.problem.repeats and not window.whole
+            return replace(Estimate("insufficient", ENDED_EARLY) if early else refusal, rates=rates)
         if window.folds > 1 and not window.whole:
-            return Fitted(Estimate("insufficient", ENDED_EARLY), rates)
-        estimate = self._estimate(prepared, edges if self._problem.repeats else edges[np.isfinite(edges["variance"])])
+            return replace(Estimate("insufficient", ENDED_EARLY), rates=rates)
+        estimate = self._estimate(prepared, edges if self.problem.repeats else edges[np.isfinite(edges["variance"])])
         if not self._history or window.start > self._history[-1][0]:
             self._history.append((window.start, inside))
             if window.start >= self._measured_at:
                 self._measure_noise(window)
-        return Fitted(estimate, rates)
+        return replace(estimate, rates=rates)
 
     def _unexplained(self, window: Arrivals, guesses: np.ndarray, edges: np.ndarray) -> str:
         if oddity := verdict.oddity(guesses, edges, self._typical, self._misfits, window.period):
@@ -181,7 +184,7 @@ class EdgeLight:
         if not len(edges):
             inside = window.between(0, window.period)
             # A keyed light's burst may spill over from the window before.
-            explained = not self._problem.repeats and bool((guesses["kind"] != MIXED).any())
+            explained = not self.problem.repeats and bool((guesses["kind"] != MIXED).any())
             if self._modulated or not (
                 explained or is_only_background(inside.times, inside.on, window.period, self.grain.size)
             ):
@@ -189,8 +192,8 @@ class EdgeLight:
         return ""
 
     def _miscounted(self, found: int) -> str:
-        count = self._problem.count
-        if not self._problem.repeats or found == (self._usual_count if count is None else count):
+        count = self.problem.count
+        if not self.problem.repeats or found == (self._usual_count if count is None else count):
             return ""
         if count is None:
             return f"this window holds {found} edges and most hold {self._usual_count}; {HINT}"
@@ -205,7 +208,7 @@ class EdgeLight:
         loose, rivalled = verdict.loose_or_rivalled(edges, self._budgets, window.period)
         if not (loose or rivalled):
             return None
-        advice = "add pixels to channels.regions" + " or raise window.periods" * self._problem.repeats
+        advice = "add pixels to channels.regions" + " or raise window.periods" * self.problem.repeats
         return Doubts(
             loose=f"the events barely constrain an edge; {advice}" * loose,
             rival=f"an edge fits about as well elsewhere; {advice}" * rivalled,
@@ -213,11 +216,11 @@ class EdgeLight:
 
     def _estimate(self, window: Arrivals, edges: np.ndarray) -> Estimate:
         if not len(edges):
-            return no_innovations(self._layout.signals, 1.0 if len(window.times) else None)
+            return no_innovations(self.layout.signals, 1.0 if len(window.times) else None)
         wrap, reason = np.inf, ""
-        if self._problem.repeats:
+        if self.problem.repeats:
             wrap, edges = window.period, selection.in_order(edges, window.period)
-        elif self._alternates and not self.sketchy and (np.diff(edges["side"]) == 0).any():
+        elif self._alternates and not self.is_undertrained and (np.diff(edges["side"]) == 0).any():
             reason = "two edges of one sign follow each other, so one between them may have been too faint to find"
         elif self.has_ramps:
             reason = "the light also moves on ramps, which are not timed"
@@ -243,11 +246,3 @@ def _rates(timer: Timer, edges: np.ndarray, backgrounds: np.ndarray, times: np.n
         response, inside = timer.responses[edge["side"]], (times >= edge["begin"]) & (times < edge["end"])
         rates[edge["side"]] += inside * edge["size"] * np.interp(times - edge["delay"], *response[:2])
     return rates
-
-
-def light(problem: Problem, layout: Layout) -> EdgeLight:
-    return EdgeLight(problem, layout)
-
-
-def margin(problem: Problem) -> float:
-    return problem.period / 2 if problem.repeats else max(problem.period / 4, KEYED_MARGIN)

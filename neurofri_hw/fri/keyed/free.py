@@ -5,27 +5,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from neurofri_hw.fri.edges import light as edges
-from neurofri_hw.fri.keyed.light import KeyedLight
+from neurofri_hw.fri.edges.light import EdgeEstimator
+from neurofri_hw.fri.estimate import Estimate
+from neurofri_hw.fri.estimator import RateEstimator
+from neurofri_hw.fri.keyed.light import BitEstimator
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
-from neurofri_hw.fri.no_kernel.light import Fitted, Light
 from neurofri_hw.fri.no_kernel.read_out import read_out_cycle
 from neurofri_hw.fri.problem import Problem
 
 MISSED = 0.01  # of the edges may be out of turn, before a clock is sought
 
-margin = edges.margin
 
-
-class FreeLight:
+class KeyedEstimator(RateEstimator):
     def __init__(self, problem: Problem, layout: Layout) -> None:
-        self._free = edges.EdgeLight(problem, layout)
-        self._clocked = KeyedLight(replace(problem, bit_rate="auto"), layout)
-        self._chosen: Light = self._free
+        super().__init__(problem, layout)
+        self._free = EdgeEstimator(problem, layout)
+        self._clocked = BitEstimator(replace(problem, bit_rate="auto"), layout)
+        self._chosen: RateEstimator = self._free
+
+    def margin(self, period: float) -> float:
+        return self._free.margin(period)
 
     @property
-    def sketchy(self) -> bool:
-        return self._chosen.sketchy
+    def is_undertrained(self) -> bool:
+        return self._chosen.is_undertrained
 
     @property
     def wants_more(self) -> bool:
@@ -38,7 +41,7 @@ class FreeLight:
         self._chosen = self._free
         self._free.learn(windows)
         # Edges that run together look like ramps, or like none. Missed ones leave others out of turn, and so do clumps.
-        if self._free.sketchy or self._free.has_ramps or self._free.out_of_turn > MISSED:
+        if self._free.is_undertrained or self._free.has_ramps or self._free.out_of_turn > MISSED:
             self._clocked.learn(windows)
             # Bits cannot describe a light with more than two levels, and would lose some of its edges.
             found = self._clocked.edges
@@ -50,10 +53,6 @@ class FreeLight:
         times = np.concatenate([one.start - windows[0].start + one.times for one in windows])
         return read_out_cycle(times, np.concatenate([one.on for one in windows])) > 2 * self._free.grain.longest
 
-    def fit(self, window: Arrivals) -> Fitted:
-        estimate, rates, _ = self._chosen.fit(window)
-        return Fitted(replace(estimate, message=None) if estimate.message else estimate, rates)
-
-
-def light(problem: Problem, layout: Layout) -> FreeLight:
-    return FreeLight(problem, layout)
+    def fit(self, window: Arrivals) -> Estimate:
+        estimate = self._chosen.fit(window)
+        return replace(estimate, message=None) if estimate.message else estimate

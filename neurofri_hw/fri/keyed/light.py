@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from neurofri_hw.fri.edges.amplitudes import sizes_of
 from neurofri_hw.fri.estimate import Estimate, Message, no_innovations
+from neurofri_hw.fri.estimator import RateEstimator
 from neurofri_hw.fri.inference.tests import Doubts
 from neurofri_hw.fri.keyed.acquisition import FEWEST_BITS, acquire
 from neurofri_hw.fri.keyed.link import Link
@@ -16,7 +17,6 @@ from neurofri_hw.fri.keyed.reader import Reading
 from neurofri_hw.fri.keyed.serial import Receiver
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import is_only_background
-from neurofri_hw.fri.no_kernel.light import Fitted
 from neurofri_hw.fri.no_kernel.read_out import read_out_cycle, unclumped
 from neurofri_hw.fri.problem import Problem
 
@@ -29,18 +29,26 @@ NO_CLOCK = (
 UNREAD = "most of the bits are doubtful; check channels.regions and the light"
 
 
-class KeyedLight:
-    sketchy = False
-
+class BitEstimator(RateEstimator):
     def __init__(self, problem: Problem, layout: Layout) -> None:
-        self._problem, self._layout = problem, layout
+        super().__init__(problem, layout)
         self._link: Link | None = None
         self._flipped, self._cycle = np.zeros(layout.signals, bool), 0.0
         self._last: Reading | None = None
         self._next_bit = 0.0
         self._receiver = Receiver(problem.frame) if problem.frame else None
-        self.wants_more = True
+        self._wants_more = True
         self.edges = 0  # of a message, in the last lesson. A flicker fits a clock too, but its bits repeat
+
+    def margin(self, period: float) -> float:
+        """A bit is decided by those that follow it too."""
+        bit_rate = self.problem.bit_rate
+        slowest = FEWEST_BITS / period if isinstance(bit_rate, str | None) else bit_rate
+        return max(period / 4, FEWEST_BITS / slowest / (2 if bit_rate == "auto" else 1))
+
+    @property
+    def wants_more(self) -> bool:
+        return self._wants_more
 
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         if anchored:  # every window revises what is known
@@ -49,27 +57,27 @@ class KeyedLight:
         inside = [one.between(0, one.period) for one in windows if 0 <= one.start - windows[0].start < 2 * length]
         times = np.concatenate([one.start - windows[0].start + one.times for one in inside])
         on, channels = (np.concatenate(columns) for columns in zip(*((one.on, one.channels) for one in inside)))
-        self._flipped = _opposed(times, on, self._layout.signal_of[channels], self._layout.signals)
-        on = on ^ self._flipped[self._layout.signal_of[channels]]
+        self._flipped = _opposed(times, on, self.layout.signal_of[channels], self.layout.signals)
+        on = on ^ self._flipped[self.layout.signal_of[channels]]
         self._cycle = read_out_cycle(times, on)
-        nominal = None if self._problem.bit_rate == "auto" else self._problem.bit_rate
+        nominal = None if self.problem.bit_rate == "auto" else self.problem.bit_rate
         acquired = acquire(times, on, self._cycle, FEWEST_BITS / windows[0].period, nominal=nominal)
-        self._link, self._last, self.wants_more, self.edges = None, None, True, 0
+        self._link, self._last, self._wants_more, self.edges = None, None, True, 0
         if acquired is None or not acquired.is_followed(times, on, channels):
             return
         self._cycle = min(self._cycle, acquired.bit)
-        finest = max(self._problem.tick, self._cycle / 2)
-        self._link = Link.learned(acquired, [self._prepared(one) for one in windows], self._layout, finest)
+        finest = max(self.problem.tick, self._cycle / 2)
+        self._link = Link.learned(acquired, [self._prepared(one) for one in windows], self.layout, finest)
         self.edges = self._link.edges if self._link and not acquired.is_regular else 0
-        self.wants_more = self._link is None or self._link.first_edge > windows[0].start + length / 2
+        self._wants_more = self._link is None or self._link.first_edge > windows[0].start + length / 2
 
     def _prepared(self, window: Arrivals) -> Arrivals:
-        on = window.on ^ self._flipped[self._layout.signal_of[window.channels]] if self._flipped.any() else window.on
+        on = window.on ^ self._flipped[self.layout.signal_of[window.channels]] if self._flipped.any() else window.on
         return replace(window, times=unclumped(window.times, on, self._cycle), on=on)
 
-    def fit(self, window: Arrivals) -> Fitted:
+    def fit(self, window: Arrivals) -> Estimate:
         if (link := self._link) is None:
-            return Fitted(self._with_no_clock(window))
+            return self._with_no_clock(window)
         last, reach = self._last, MARGIN_BITS * link.clock.period
         near_by = window.between(-reach, window.period + reach)
         adjoining = last is not None and abs(window.start - last.window.start - window.period) < last.bit / 8
@@ -87,11 +95,11 @@ class KeyedLight:
             self._receiver.restart()
         data = self._receiver.bytes_of(bits) if self._receiver else None
         if 2 * reading.misfit[own].sum() > len(bits):
-            return Fitted(Estimate("misfit", UNREAD))
+            return Estimate("misfit", UNREAD)
 
-        near = margin(self._problem) / 4
+        near = self.margin(window.period) / 4
         kept = reading.sure_turns & (delays > -near) & (delays < window.period + near)
-        sizes, size_errors = sizes_of(self._layout, link.lit_pixels, reading.window, edges[kept])
+        sizes, size_errors = sizes_of(self.layout, link.lit_pixels, reading.window, edges[kept])
         sizes[self._flipped] *= -1
         spans = _spans(starts[own], reading.bit, ~reading.sure[own], window.period)
         first = float(starts[own][0]) if bits else None
@@ -100,12 +108,12 @@ class KeyedLight:
         estimate = Estimate(
             "ok", reason, delays[kept], errors[kept], sizes, size_errors, unexplained=spans, message=message
         )
-        return Fitted(replace(estimate, curves=partial(_signed_rate, reading)))
+        return replace(estimate, curves=partial(_signed_rate, reading))
 
     def _with_no_clock(self, window: Arrivals) -> Estimate:
         inside = window.between(0, window.period)
-        if is_only_background(inside.times, inside.on, window.period, self._problem.tick):
-            return no_innovations(self._layout.signals)
+        if is_only_background(inside.times, inside.on, window.period, self.problem.tick):
+            return no_innovations(self.layout.signals)
         return Doubts(NO_CLOCK).refusal() or Estimate("misfit")
 
 
@@ -132,13 +140,3 @@ def _opposed(times: np.ndarray, on: np.ndarray, signal_of: np.ndarray, signals: 
         pooled = np.bincount(bins, signs * weights[signal_of])
         weights = np.sign(np.bincount(signal_of, signs * pooled[bins], signals))
     return np.asarray(weights * (weights[0] or 1) < 0)
-
-
-def light(problem: Problem, layout: Layout) -> KeyedLight:
-    return KeyedLight(problem, layout)
-
-
-def margin(problem: Problem) -> float:
-    """A bit is decided by those that follow it too."""
-    slowest = FEWEST_BITS / problem.period if isinstance(problem.bit_rate, str | None) else problem.bit_rate
-    return max(problem.period / 4, FEWEST_BITS / slowest / (2 if problem.bit_rate == "auto" else 1))

@@ -1,7 +1,7 @@
 """A camera's fit behind a kernel: the plain one of a dark room, or the bench's where the events call for that."""
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,20 +32,21 @@ GAIN_FLOOR, SCALE_HELD = 0.01, 1e-3
 _log = logging.getLogger(__name__)
 
 
-@dataclass
-class CameraEstimator:
-    """Its fields are what one stream's windows pass on."""
+class CameraEstimator(filtered.SeriesEstimator):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.hasty, self.pixels, self.trials, self.widening = False, WarmStart(), Schedule(), 1.0
+        self.fits: list[BenchFit] | None = None
 
-    hasty: bool = False  # a plain fit that is `ok` is never checked against the bench
-    fits: list[BenchFit] | None = None  # one for each signal, while the bench is called for
-    pixels: WarmStart = field(default_factory=WarmStart)  # for the plain fit
-    trials: Schedule = field(default_factory=Schedule)
-    widening: float = 1.0  # of its error bars, where the trial showed errors that the pixels share
+    def prepare(self) -> None:
+        prepare(self.problem)
 
-    def margin(self, problem: Problem) -> float:
-        return 0.0
+    def fit(self, window: Observation) -> Estimate:
+        found = self._fit(self.problem.at(window.period), window, self._previous)
+        self._previous = found.delays if found.status == "ok" else self._previous
+        return found
 
-    def fit(self, problem: Problem, seen: Observation, previous: np.ndarray | None) -> Estimate:
+    def _fit(self, problem: Problem, seen: Observation, previous: np.ndarray | None) -> Estimate:
         whole = filtered.WHOLE < (seen.span[1] - seen.span[0]) / problem.period < MOST_PERIODS + 1
         found = _best(problem, seen, previous, self, whole)
         if len(found.delays) and (cause := findings.faintness(seen, len(found.delays))):
@@ -93,7 +94,7 @@ def _widened(found: Estimate, factor: float) -> Estimate:
 
 def _slides(problem: Problem, seen: Observation, before: np.ndarray | None, found: Estimate) -> bool:
     """Whether the delays have all moved alike since the last window, as they do on a clock that is off."""
-    if not seen.follows or before is None or not 1 < len(before) == len(found.delays):
+    if seen.start is None or before is None or not 1 < len(before) == len(found.delays):
         return False
     slides, doubt = pair_delays(found.delays, before, problem.period)[1], float(np.median(found.delay_std))
     least = max(doubt, findings.SLIGHT_STRETCH * (seen.span[1] - seen.span[0]))
@@ -165,7 +166,7 @@ def _on_the_bench(
         # The bench and the series can stand in for each other, so both are fitted again as innovations.
         for one in fits if len(rough) else ():
             one.settle(unlagged.gains, rough)
-            if one.windows and seen.follows and one.sees_a_slide():
+            if one.windows and seen.start is not None and one.sees_a_slide():
                 one.settle(unlagged.gains, one.delays)
         if not all(_is_sound(one) and _fits_as_well_as_a_free_series(one) for one in fits):
             unexplained = f"{len(rough)} innovations leave a part of the signal unexplained; {CHECK_MODEL}"

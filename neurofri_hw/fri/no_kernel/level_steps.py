@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.tests import Doubts
 from neurofri_hw.fri.problem import Observation, Problem
 
@@ -27,15 +28,19 @@ def longest_pause(problem: Problem) -> float:
     return 1.5 * problem.sample_interval + SETTLING * _time_constant(problem) + 2 * problem.tick
 
 
-def margin(problem: Problem) -> float:
-    return 0.0 if problem.repeats else 8 * max(longest_pause(problem), FINEST * problem.period)
+class StepEstimator(Estimator[Observation]):
+    def margin(self, period: float) -> float:
+        return 0.0 if self.problem.repeats else 8 * max(longest_pause(self.problem), FINEST * period)
+
+    def fit(self, window: Observation) -> Estimate:
+        return _fit(self.problem.at(window.period), window)
 
 
 def _time_constant(problem: Problem) -> float:
     return 1 / (2 * np.pi * problem.cutoff) if problem.cutoff else 0.0
 
 
-def fit(problem: Problem, observation: Observation, previous: np.ndarray | None = None) -> Estimate:
+def _fit(problem: Problem, observation: Observation) -> Estimate:
     """With `repeats` false, the delays cover the whole span watched, margins included."""
     if not len(observation.times):
         if problem.count is None or not problem.repeats:

@@ -10,6 +10,7 @@ from scipy import special
 
 from neurofri_hw.fri.no_kernel.grain import Grain
 
+REMEMBERED_FITS = 256  # from which the noise is measured
 FEWEST_GROUPS = 3.5  # effective ones
 FEWEST_REPEATS = 4
 FEWEST_INTERVALS = 12

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.tests import NEEDLESS, Doubts
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.signals import periodic_atom
@@ -108,15 +109,16 @@ class _Increments:
         self.weights = 1 / (1 + (plain / (6 * np.median(np.abs(plain)) + 1e-12)) ** 2)
 
 
-def margin(problem: Problem) -> float:
-    return 0.0
+class SplineEstimator(Estimator[Observation]):
+    def fit(self, window: Observation) -> Estimate:
+        return _fit(self.problem.at(window.period), window)
 
 
 def _most_noise(problem: Problem) -> float:
     return MOST_EXACT_NOISE if problem.sensor.exact else MOST_NOISE
 
 
-def fit(problem: Problem, observation: Observation, previous: np.ndarray | None = None) -> Estimate:
+def _fit(problem: Problem, observation: Observation) -> Estimate:
     data, count = _Increments(problem, observation), problem.count
     sparsest = min(map(len, data.rows))
     if count is None and len(data.signs) <= len(np.unique(observation.channels)):

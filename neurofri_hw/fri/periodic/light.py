@@ -5,12 +5,14 @@ The cells are the signals of a MIMO problem with one delay: the moment at which 
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import special
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.estimator import RateEstimator
 from neurofri_hw.fri.inference.clock import COUNTABLE, Clock
 from neurofri_hw.fri.inference.following import Follower
 from neurofri_hw.fri.inference.tests import ENDED_EARLY, RISKS, Doubts
@@ -18,7 +20,7 @@ from neurofri_hw.fri.no_kernel import noise
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import CLUSTERING, is_only_background
 from neurofri_hw.fri.no_kernel.grain import Grain, grain_of, spread_out
-from neurofri_hw.fri.no_kernel.light import REMEMBERED_FITS, Fitted
+from neurofri_hw.fri.no_kernel.noise import REMEMBERED_FITS
 from neurofri_hw.fri.periodic.cells import cells_for, pooled
 from neurofri_hw.fri.periodic.lesson import MOST_SLIDE, Lesson
 from neurofri_hw.fri.periodic.match import Expectation, Match, coefficients, match
@@ -36,11 +38,9 @@ ADVICE = "raise window.periods or add pixels to channels.regions"
 LOST = f"the light is lost in the noise; {ADVICE}"
 
 
-class LearnedLight:
-    sketchy = wants_more = False
-
+class PatternEstimator(RateEstimator):
     def __init__(self, problem: Problem, layout: Layout) -> None:
-        self._problem, self._layout = problem, layout
+        super().__init__(problem, layout)
         self._grain = Grain(problem.tick, problem.tick)
         self._cells = pooled(len(layout.signal_of))
         self._pattern: Pattern | None = None
@@ -58,14 +58,14 @@ class LearnedLight:
 
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         """A source may come and go, so once it has been learned, a lesson that hardly shows it changes nothing."""
-        self._grain, self._lesson = grain_of(windows, self._problem.tick), {}
+        self._grain, self._lesson = grain_of(windows, self.problem.tick), {}
         if not (windows := [self._own(window) for window in windows if window.whole]):
             return
         old, cells = self._pattern if anchored else None, self._cells
         if old is None:
             channels = np.concatenate([window.channels for window in windows])
-            cells = cells_for(self._layout.places, np.bincount(channels, minlength=len(cells.of)))
-        lesson = Lesson(windows, cells, self._layout)
+            cells = cells_for(self.layout.places, np.bincount(channels, minlength=len(cells.of)))
+        lesson = Lesson(windows, cells, self.layout)
         phases = lesson.phases_by(old) if old else lesson.phases()
         if phases is None or (pattern := lesson.pattern(phases)) is None:
             self._cells = self._cells if self._pattern else cells
@@ -91,7 +91,7 @@ class LearnedLight:
         """Motion has no brightest moment, so a new pattern of it takes over the last one's phase, or the clock's."""
         if self._pattern is None or (pattern.is_a_light and self._pattern.is_a_light):
             return pattern.brightest
-        fits = [match(window, self._pattern, self._cells, self._layout, Expectation()) for window in windows]
+        fits = [match(window, self._pattern, self._cells, self.layout, Expectation()) for window in windows]
         targets = [(fit.phase, not self._doubts(fit).refusal()) for fit in fits]
         if 2 * sum(is_firm for _, is_firm in targets) < len(targets):
             targets = [(one.phase, np.isfinite(one.std)) for one in map(self._expected, windows)]
@@ -172,17 +172,17 @@ class LearnedLight:
             doubts = doubts._replace(rival=why)
         return doubts
 
-    def fit(self, window: Arrivals) -> Fitted:
+    def fit(self, window: Arrivals) -> Estimate:
         if not window.whole:
-            return Fitted(Estimate("insufficient", ENDED_EARLY))
+            return Estimate("insufficient", ENDED_EARLY)
         window, pattern = self._own(window), self._pattern
         if pattern is None:
-            return Fitted(self._with_no_pattern(window))
+            return self._with_no_pattern(window)
         taught = self._lesson.pop(window.start, None)
-        fit = taught or match(window, pattern, self._cells, self._layout, self._expected(window))
+        fit = taught or match(window, pattern, self._cells, self.layout, self._expected(window))
         rates = partial(_rates, pattern, fit, window)
         if refusal := self._doubts(fit).refusal():
-            return Fitted(refusal, rates)
+            return replace(refusal, rates=rates)
         if not taught:
             self._follow(window, fit)
             self._history.append(fit)
@@ -193,9 +193,11 @@ class LearnedLight:
         gains, gain_std = self._scale * fit.gains[0, :, None], self._scale * np.sqrt(fit.gains[1, :, None])
         delays = np.array([self._delay(window, fit)])
         self._gains.append(fit.gain)
-        is_stale = len(self._gains) == LOCKED and max(self._gains) < STALE * self._taught_gain
-        estimate = Estimate("ok", "", delays, stds[:1], gains, gain_std, pattern.background, stds[1:])
-        return Fitted(estimate, rates, is_stale)
+        return Estimate("ok", "", delays, stds[:1], gains, gain_std, pattern.background, stds[1:], rates=rates)
+
+    @property
+    def is_stale(self) -> bool:
+        return len(self._gains) == LOCKED and max(self._gains) < STALE * self._taught_gain
 
     def _variances(self, fit: Match, period: float) -> tuple[float, float]:
         """Of the phase in all, and of its noise. What all pixels share shows only in the scatter about the clock."""
@@ -209,7 +211,7 @@ class LearnedLight:
 
     def _with_no_pattern(self, window: Arrivals) -> Estimate:
         """A rotor hardly changes the pooled rate, so each cell has to be steady too."""
-        if self._problem.period_tracked and len(window.times):  # its period was found, so the source is there
+        if self.problem.period_tracked and len(window.times):  # its period was found, so the source is there
             return Estimate("ill_conditioned", LOST)
         seen = coefficients(window, self._cells, 2)
         events = seen[..., 0].real.sum(axis=1)
@@ -218,7 +220,7 @@ class LearnedLight:
             2 * max(int(np.count_nonzero(events)), 1), RISKS.false_alarm
         )
         if is_steady and is_only_background(window.times, window.on, window.period * window.folds, self._grain.size):
-            return no_innovations(self._layout.signals, 1.0 if len(window.times) else None)
+            return no_innovations(self.layout.signals, 1.0 if len(window.times) else None)
         return Estimate("misfit", "the light varies but no shape repeats; check signal.period")
 
 
@@ -228,11 +230,3 @@ def _rates(pattern: Pattern, fit: Match, window: Arrivals, times: np.ndarray) ->
     harmonics[:, 0] = np.bincount(window.on, minlength=2)
     waves = shifts(times / window.period - fit.phase, harmonics.shape[1])
     return np.asarray(np.maximum((harmonics @ waves.T).real, 0) / window.period)
-
-
-def light(problem: Problem, layout: Layout) -> LearnedLight:
-    return LearnedLight(problem, layout)
-
-
-def margin(problem: Problem) -> float:
-    return 0.0

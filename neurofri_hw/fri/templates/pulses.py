@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.noise import Noise
 from neurofri_hw.fri.inference.shape_error import Population
 from neurofri_hw.fri.inference.tests import Doubts
@@ -22,21 +23,24 @@ ROUNDING = 2e-15  # of a time, relative to the window
 CAMERA_GAIN_STD, CAMERA_DELAY_STD = 0.05, 0.002
 
 
-class PulseEstimator:
+class PulseEstimator(Estimator[Observation]):
     """It learns the noise between the pulses, and how they differ from their template."""
 
-    def __init__(self, hasty: bool = False) -> None:
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
         self._noise: Noise | None = None
         self._population = Population()
 
-    def margin(self, problem: Problem) -> float:
+    def margin(self, period: float) -> float:
+        problem = self.problem.at(period)
         if is_periodic(problem):
             return 0.0
         template = template_of(problem)
         return 2 * max(abs(template.first), abs(template.last)) + template.length
 
-    def fit(self, problem: Problem, seen: Observation, previous: np.ndarray | None = None) -> Estimate:
+    def fit(self, seen: Observation) -> Estimate:
         """Of a signal that does not repeat, it also gives the pulses just outside the window, for its neighbours."""
+        problem = self.problem.at(seen.period)
         template = template_of(problem)
         if template.cycles > MOST_CYCLES:
             cause = f"the pulse has {template.cycles:.0f} cycles, over the limit of {MOST_CYCLES}"
@@ -64,7 +68,7 @@ class PulseEstimator:
             doubts = Doubts(unexplained="pulses make up less than half of the signal; check signal.pulse")
         faint = [one for one in found if one.size < problem.least_amplitude]
         spans = unexplained(template, trace, look.levels, pulses + faint, problem.least_amplitude)
-        near = self.margin(problem) / 8
+        near = self.margin(problem.period) / 8
         reported = [one for one in pulses if is_periodic(problem) or -near < one.delay < problem.period + near]
         estimate = doubts.refusal() or _estimate(problem, template, reported, seen.signals)
         curves = partial(drawn, template, trace, look.baseline, [one.pulse for one in pulses])

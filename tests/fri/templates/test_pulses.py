@@ -4,7 +4,7 @@ import pytest
 from neurofri_hw import fri
 from neurofri_hw.fri.encoder import encode_monotonic
 from neurofri_hw.fri.problem import Observation, Problem
-from neurofri_hw.fri.recover import solve
+from neurofri_hw.fri.solvers import estimator_for
 from tests import echoes
 from tests.echoes import TIMES, Trace, bump, ringing, trace
 
@@ -75,7 +75,7 @@ def test_the_undershoot_of_a_wider_pulse_is_no_pulse():
 def test_an_exact_signal_stays_exact():
     signal = fri.Signal(fri.Gaussian(0.1), 12.0, [3.0, 3.3, 8.0], [1.0, 0.6, -0.5])
     events = encode_monotonic(signal, np.linspace(0, 12, 6001), 0.07)
-    found = solve(Problem(signal.model, 12.0, None, None, filtered=False), Observation.of([[events]], 12.0))
+    found = estimator_for(Problem(signal.model, 12.0, None, None, filtered=False)).fit(Observation.of([[events]], 12.0))
     assert found.delays == pytest.approx(signal.delays, abs=1e-9) and found.match.min() > 0.9999
     assert found.amplitudes[0] == pytest.approx(signal.amplitudes, abs=1e-8)
 
@@ -95,7 +95,7 @@ def test_pulses_that_fill_the_trace_are_not_noise():
 def test_the_work_does_not_grow_with_a_silence():
     one = made(delays=[6], amplitudes=[1], grain=0.003)
     seen = Observation.of([[fri.encode_samples(TIMES, one.values, 0.03)]], 1e10)
-    found = solve(Problem(one.pulse, 1e10, None, None, filtered=False, repeats=False), seen)
+    found = estimator_for(Problem(one.pulse, 1e10, None, None, filtered=False, repeats=False)).fit(seen)
     assert found.delays == pytest.approx([6], abs=0.002)
 
 
