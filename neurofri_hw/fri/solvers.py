@@ -14,10 +14,10 @@ from neurofri_hw.fri.problem import Method, Problem
 ESTIMATORS: dict[str, Callable[[Problem], bool]] = {  # the first that suits is taken
     "lit_bench.choice:CameraEstimator": lambda problem: problem.filtered and problem.sensor.camera,
     "delays.filtered:SeriesEstimator": lambda problem: problem.filtered,
-    "keyed.light:BitEstimator": lambda problem: problem.bit_rate is not None,
-    "periodic.light:PatternEstimator": lambda problem: problem.learned,
+    "keyed.estimator:BitEstimator": lambda problem: problem.bit_rate is not None,
+    "periodic.estimator:PatternEstimator": lambda problem: problem.learned,
     "keyed.free:KeyedEstimator": lambda problem: problem.steps and problem.sensor.camera and problem.may_keep_a_clock,
-    "edges.light:EdgeEstimator": lambda problem: problem.steps and problem.sensor.camera,
+    "edges.estimator:EdgeEstimator": lambda problem: problem.steps and problem.sensor.camera,
     "no_kernel.level_steps:StepEstimator": lambda problem: problem.steps,
     "no_kernel.smooth_splines:SplineEstimator": lambda problem: problem.spline,
     "templates.pulses:PulseEstimator": lambda problem: True,

@@ -7,7 +7,7 @@ import numpy as np
 from neurofri_hw.fri import paper
 from neurofri_hw.fri.delays.filtered import SeriesEstimator
 from neurofri_hw.fri.estimate import Estimate, pair_delays
-from neurofri_hw.fri.inference.tests import Doubts
+from neurofri_hw.fri.inference.tests import Diagnosis
 from neurofri_hw.fri.problem import Observation
 
 FURTHEST = 0.05  # of the kernel's main lobe: further from the best fit, the roots no longer mark the same innovations
@@ -25,9 +25,11 @@ class PaperEstimator(SeriesEstimator):
         as_written = replace(problem, count=len(best.delays), cutoff=None, sample_interval=0.0)
         delays, amplitudes = paper.solve(as_written, window)
         order, errors = pair_delays(delays, best.delays, problem.period)
-        worst, doubts = np.abs(errors).max() / problem.period, Doubts()
+        worst, doubts = np.abs(errors).max() / problem.period, Diagnosis()
         if not worst < FURTHEST / (2 * len(problem.gains) - 1):
-            doubts = Doubts(unexplained=f"Algorithm 1 is {worst:.2g} of a period from the best fit; use --method auto")
+            doubts = Diagnosis(
+                unexplained=f"Algorithm 1 is {worst:.2g} of a period from the best fit; use --method auto"
+            )
         back = np.argsort(order)
         return doubts.refusal(best.residual) or replace(
             best,

@@ -10,7 +10,7 @@ from scipy import special
 from neurofri_hw.fri.delays.least_squares import precision, signal_costs
 from neurofri_hw.fri.delays.search import Landscape, Minima
 from neurofri_hw.fri.estimate import Estimate, no_innovations, pair_delays
-from neurofri_hw.fri.inference.tests import ENDED_EARLY, NEEDLESS, Doubts
+from neurofri_hw.fri.inference.tests import ENDED_EARLY, NEEDLESS, Diagnosis
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.series.fit import SeriesFit
 
@@ -204,16 +204,16 @@ class Judge:
         match = np.full(count, max(1 - cost / self.landscape.power, 0.0)) if callable(self.problem.model) else None
         return Estimate("ok", reason, delays, delay_std, amplitudes, amplitude_std, refusal.residual, changing, match)
 
-    def _doubts(self, found: Minima, fit: Fit, delay_std: np.ndarray, scale: float, widening: float) -> Doubts:
+    def _doubts(self, found: Minima, fit: Fit, delay_std: np.ndarray, scale: float, widening: float) -> Diagnosis:
         cost = float(found.costs[0])
         if not self._each_is_needed(fit, cost, scale):
-            return Doubts(needless=NEEDLESS)
+            return Diagnosis(needless=NEEDLESS)
         if not delay_std.max() < self._widest_error:
-            return Doubts(loose="the events barely constrain a delay; lower the threshold or raise window.periods")
+            return Diagnosis(loose="the events barely constrain a delay; lower the threshold or raise window.periods")
         if _has_rival(found, fit.delays, 6 * delay_std, cost + RIVAL * widening):
             advice = "raise kernel.harmonics or lower the threshold"
-            return Doubts(rival=f"two different signals fit about as well; {advice}")
-        return Doubts()
+            return Diagnosis(rival=f"two different signals fit about as well; {advice}")
+        return Diagnosis()
 
     def _misfit(self, cost: float, delays: np.ndarray) -> str:
         count = len(delays)

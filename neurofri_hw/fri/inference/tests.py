@@ -1,5 +1,7 @@
 """The tests that a fit ends in, and the probabilities that their thresholds follow from."""
 
+from functools import lru_cache
+from math import inf, log
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,10 @@ ENDED_EARLY = "the source ended before this window held a whole period; record f
 class Risks(NamedTuple):
     """How often each test may be wrong."""
 
-    false_alarm: float = 1e-5  # that noise alone passes for an innovation at a given place
+    interval: float = 0.05  # that the truth lies outside 1.96 standard deviations
+    misfit: float = 1e-4  # that noise alone leaves a residual for which a right model is refused
+    suspect: float = 0.02  # that noise alone leaves one which is looked into further, at the cost of time only
+    false_alarm: float = 1e-5  # that noise alone passes for an innovation at a given place, or for a term of a model
     needless: float = 1e-5  # that an innovation is kept beside others which explain the events without it
     rival: float = 1e-3  # that the answer is another minimum, outside the error bar
     wild: float = 1e-4  # that any one account of the noise puts an error beyond `WILD_SIGMAS`
@@ -27,7 +32,27 @@ class Risks(NamedTuple):
 
 
 RISKS = Risks()
-WILD_SIGMAS = 6.0
+WILD_SIGMAS = 6.0  # an `ok` answer that is further off than so many standard deviations counts as wrong
+RIVAL_SIGMAS = WILD_SIGMAS - 1  # a rival that is not ruled out lies within so many, which leaves one for its own error
+RIVAL_LOG_ODDS = -log(RISKS.rival)  # another answer within this much log-likelihood is a rival
+
+
+def z_limit(risk: float) -> float:
+    """The z-score that a Gaussian error exceeds in size with this probability."""
+    return float(-special.ndtri(risk / 2))
+
+
+@lru_cache(maxsize=4096)
+def chi_squared_limit(dof: float, risk: float, noise_dof: float = inf) -> float:
+    """The value exceeded with this probability. If the noise was measured, with `noise_dof`, it is an F quantile."""
+    if dof <= 0:
+        return 1.0
+    return float(special.chdtri(dof, risk) if noise_dof == inf else dof * special.fdtri(dof, noise_dof, 1 - risk))
+
+
+def student_widening(dof: float) -> float:
+    """The factor on a variance that was measured with `dof`, so that a Gaussian interval has the stated coverage."""
+    return chi_squared_limit(1, RISKS.interval, dof) / chi_squared_limit(1, RISKS.interval)
 
 
 def detection_limit(dof: float, signals: int = 1) -> float:
@@ -43,14 +68,15 @@ def is_needed(log_evidence: float, log_evidence_without: float, added: int) -> b
     return bool(log_evidence - log_evidence_without > -added * np.log(RISKS.needless))
 
 
-class Doubts(NamedTuple):
+class Diagnosis(NamedTuple):
     """Each is a reason to refuse the window, with its remedy, or empty. The first that holds gives the status."""
 
+    scarce: str = ""  # the events are too few to determine an answer
     unexplained: str = ""  # what the answer leaves over is more than noise
     needless: str = ""  # it fits about as well without one of its innovations
     loose: str = ""  # a delay's error is too large for a standard deviation to describe
     rival: str = ""  # another answer fits about as well
 
     def refusal(self, residual: float | None = None) -> Estimate | None:
-        statuses: tuple[Status, ...] = ("misfit", "ill_conditioned", "ill_conditioned", "ambiguous")
+        statuses: tuple[Status, ...] = ("insufficient", "misfit", "ill_conditioned", "ill_conditioned", "ambiguous")
         return next((Estimate(status, why, residual=residual) for status, why in zip(statuses, self) if why), None)

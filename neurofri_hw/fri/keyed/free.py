@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from neurofri_hw.fri.edges.light import EdgeEstimator
+from neurofri_hw.fri.edges.estimator import EdgeEstimator
 from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.estimator import RateEstimator
-from neurofri_hw.fri.keyed.light import BitEstimator
+from neurofri_hw.fri.keyed.estimator import BitEstimator
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.read_out import read_out_cycle
 from neurofri_hw.fri.problem import Problem

@@ -6,7 +6,7 @@ import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.estimator import Estimator
-from neurofri_hw.fri.inference.tests import Doubts
+from neurofri_hw.fri.inference.tests import Diagnosis
 from neurofri_hw.fri.problem import Observation, Problem
 
 ROUNDING = 2e-15  # of a time, relative to the window
@@ -59,7 +59,7 @@ def _fit(problem: Problem, observation: Observation) -> Estimate:
     ramps = [run for run in runs if np.ptp(times[run]) > LONGEST_STEP * pause]
     steps = [_timed(problem, observation, times, run) for run in runs]
     loose = 1 - sum(map(len, runs)) / len(times)
-    if refusal := Doubts(_unexplained(problem, observation, len(steps), bool(ramps))).refusal(loose):
+    if refusal := Diagnosis(unexplained=_unexplained(problem, observation, len(steps), bool(ramps))).refusal(loose):
         return refusal
     if not steps:
         return no_innovations(observation.signals)

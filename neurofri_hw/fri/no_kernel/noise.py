@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from neurofri_hw.fri.no_kernel.grain import Grain
+from neurofri_hw.fri.no_kernel.quantisation import Quantisation
 
 REMEMBERED_FITS = 256  # from which the noise is measured
 FEWEST_GROUPS = 3.5  # effective ones
@@ -123,7 +123,7 @@ def wander(scatter: Measured | None, stated: float, rise: float) -> float:
     return min(scatter.widened - stated, (UNSEEN_JITTER * rise) ** 2)
 
 
-def locked_share(bit: float | None, grain: Grain) -> float:
+def locked_share(bit: float | None, grain: Quantisation) -> float:
     """The share of the rounding's variance that edges on a bit clock may all have in common."""
     if grain.longest > 1.1 * grain.size:  # packets keep no grid
         return 0.0

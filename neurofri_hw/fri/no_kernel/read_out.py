@@ -4,7 +4,7 @@ happened since the one before."""
 import numpy as np
 from scipy import ndimage
 
-from neurofri_hw.fri.no_kernel.grain import CROWDED, FEWEST_STEPS, LONGEST_PACKET
+from neurofri_hw.fri.no_kernel.quantisation import CROWDED, FEWEST_STEPS, LONGEST_PACKET
 
 ROW_TIME = 6.5e-6  # the longest wait from one row of a light to the next, in a DAVIS or a Prophesee camera
 MICROSECOND = 1e-6  # the tick of every camera

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.estimator import Estimator
-from neurofri_hw.fri.inference.tests import NEEDLESS, Doubts
+from neurofri_hw.fri.inference.tests import NEEDLESS, Diagnosis
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.signals import periodic_atom
 
@@ -179,7 +179,7 @@ def _verdict(data: _Increments, delays: np.ndarray) -> Estimate:
     amplitude_std = std[count:].reshape(signals, width)[:, :count]
     needless = singular[-1] < 1e-8 or np.linalg.norm(amplitudes / amplitude_std, axis=0).min() < SIGNIFICANT
     broken = "the fit moves where the sensor was silent; check [signal]" * data.breaks_a_silence(delays, amplitudes)
-    if refused := Doubts(broken, NEEDLESS * bool(needless)).refusal(noise):
+    if refused := Diagnosis(unexplained=broken, needless=NEEDLESS * bool(needless)).refusal(noise):
         return refused
     if problem.sensor.camera:
         amplitude_std = np.hypot(amplitude_std, amplitudes * (noise**2 + 0.02))

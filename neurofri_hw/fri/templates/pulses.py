@@ -9,7 +9,7 @@ from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.noise import Noise
 from neurofri_hw.fri.inference.shape_error import Population
-from neurofri_hw.fri.inference.tests import Doubts
+from neurofri_hw.fri.inference.tests import Diagnosis
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.templates.detection import SKIRT, first_look
 from neurofri_hw.fri.templates.findings import Finding, findings_of, unexplained
@@ -65,7 +65,7 @@ class PulseEstimator(Estimator[Observation]):
 
         fitted = summed(template, trace, [one.pulse for one in pulses])
         if problem.filtered and not problem.count and (trace.levels - fitted).var() > trace.levels.var() / 2:
-            doubts = Doubts(unexplained="pulses make up less than half of the signal; check signal.pulse")
+            doubts = Diagnosis(unexplained="pulses make up less than half of the signal; check signal.pulse")
         faint = [one for one in found if one.size < problem.least_amplitude]
         spans = unexplained(template, trace, look.levels, pulses + faint, problem.least_amplitude)
         near = self.margin(problem.period) / 8
@@ -90,22 +90,22 @@ def _was_watched(problem: Problem, seen: Observation, one: Finding) -> bool:
     return is_periodic(problem) or (seen.span[0] <= early and late <= seen.span[1])
 
 
-def _as_counted(problem: Problem, pulses: list[Finding]) -> tuple[list[Finding], Doubts]:
+def _as_counted(problem: Problem, pulses: list[Finding]) -> tuple[list[Finding], Diagnosis]:
     """A window of a trace gives its strongest pulses. A period has no others, or the count is wrong."""
     if problem.count is None:
-        return pulses, Doubts()
+        return pulses, Diagnosis()
     inside = [one for one in pulses if is_periodic(problem) or 0 <= one.delay < problem.period]
     inside.sort(key=lambda one: -one.size)
     kept, others = inside[: problem.count], inside[problem.count :]
     if len(kept) < problem.count:
         remedy = 'lower signal.count or the threshold, or give count = "auto"'
-        return pulses, Doubts(needless=f"{len(kept)} pulses stand out of the noise, not {problem.count}; {remedy}")
+        return pulses, Diagnosis(needless=f"{len(kept)} pulses stand out of the noise, not {problem.count}; {remedy}")
     # A wave that is no larger than the counted pulses' own errors is clutter, as those are.
     clutter = min(max(one.shape_error for one in kept), SKIRT) * kept[-1].size
     if is_periodic(problem) and (more := sum(one.size > clutter for one in others)):
         holds = f"the signal holds {problem.count + more} pulses, not {problem.count}"
-        return pulses, Doubts(unexplained=f"{holds}; raise signal.count or signal.least_amplitude")
-    return [one for one in pulses if not any(one is other for other in others)], Doubts()
+        return pulses, Diagnosis(unexplained=f"{holds}; raise signal.count or signal.least_amplitude")
+    return [one for one in pulses if not any(one is other for other in others)], Diagnosis()
 
 
 def _estimate(problem: Problem, template: Template, pulses: list[Finding], signals: int) -> Estimate:

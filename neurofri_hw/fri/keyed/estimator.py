@@ -10,7 +10,6 @@ from scipy import ndimage
 from neurofri_hw.fri.edges.amplitudes import sizes_of
 from neurofri_hw.fri.estimate import Estimate, Message, no_innovations
 from neurofri_hw.fri.estimator import RateEstimator
-from neurofri_hw.fri.inference.tests import Doubts
 from neurofri_hw.fri.keyed.acquisition import FEWEST_BITS, acquire
 from neurofri_hw.fri.keyed.link import Link
 from neurofri_hw.fri.keyed.reader import Reading
@@ -114,7 +113,7 @@ class BitEstimator(RateEstimator):
         inside = window.between(0, window.period)
         if is_only_background(inside.times, inside.on, window.period, self.problem.tick):
             return no_innovations(self.layout.signals)
-        return Doubts(NO_CLOCK).refusal() or Estimate("misfit")
+        return Estimate("misfit", NO_CLOCK)
 
 
 def _signed_rate(reading: Reading) -> tuple[np.ndarray, ...]:

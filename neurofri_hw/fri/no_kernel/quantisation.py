@@ -14,12 +14,12 @@ CROWDED = 3  # events with one stamp
 LONGEST_PACKET = 2e-3  # crowded stamps further apart than this are bursts of their own
 
 
-class Grain(NamedTuple):
+class Quantisation(NamedTuple):
     size: float  # the usual step from one stamp to the next, in seconds
     longest: float  # an event happened at most this long before its stamp
 
 
-def grain_of(windows: Sequence[Arrivals], tick: float) -> Grain:
+def quantisation_of(windows: Sequence[Arrivals], tick: float) -> Quantisation:
     """A regular grid shows in the common divisor of the times, and packets in crowded stamps with gaps between."""
     gaps, inside_bursts, crowded, events = [np.empty(0, np.int64)], [np.empty(0, np.int64)], 0, 0
     for window in windows:
@@ -33,12 +33,12 @@ def grain_of(windows: Sequence[Arrivals], tick: float) -> Grain:
     lattice = int(np.gcd.reduce(gap)) * tick if len(gap) >= FEWEST_STEPS else tick
     inside = inside[inside < LONGEST_PACKET]
     if len(inside) < FEWEST_STEPS or 2 * crowded < events:
-        return Grain(lattice, lattice)
+        return Quantisation(lattice, lattice)
     single = inside[inside < 1.9 * np.quantile(inside, SHORT_GAPS)]  # up to, but not with, a double step
     # A dead time also spaces a sharp burst's crowds, but then finer gaps lie beside them.
     if single.mean() < 2 * lattice or (gap * tick < single.mean() / 3).mean() > SHORT_GAPS:
-        return Grain(lattice, lattice)
-    return Grain(float(single.mean()), float(single.max()))
+        return Quantisation(lattice, lattice)
+    return Quantisation(float(single.mean()), float(single.max()))
 
 
 @compiled
@@ -54,7 +54,7 @@ def _spread(stamps: np.ndarray, longest: float, times: np.ndarray) -> None:
         first = last
 
 
-def spread_out(arrivals: Arrivals, grain: Grain) -> Arrivals:
+def spread_out(arrivals: Arrivals, grain: Quantisation) -> Arrivals:
     """Events that share a stamp, spread evenly over the time in which they can have happened."""
     times = np.empty(len(arrivals.times))
     _spread(arrivals.times, grain.longest, times)

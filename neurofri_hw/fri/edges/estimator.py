@@ -15,12 +15,12 @@ from neurofri_hw.fri.edges.sides import guessed, learn_sides
 from neurofri_hw.fri.edges.timer import Guessed, Timer
 from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.estimator import RateEstimator
-from neurofri_hw.fri.inference.tests import ENDED_EARLY, Doubts
+from neurofri_hw.fri.inference.tests import ENDED_EARLY, Diagnosis
 from neurofri_hw.fri.no_kernel import noise
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import is_only_background
-from neurofri_hw.fri.no_kernel.grain import grain_of, spread_out
 from neurofri_hw.fri.no_kernel.noise import REMEMBERED_FITS
+from neurofri_hw.fri.no_kernel.quantisation import quantisation_of, spread_out
 from neurofri_hw.fri.problem import Problem
 
 ANCHORS = 12  # windows whose delays are kept in place when the responses are revised
@@ -61,7 +61,7 @@ class EdgeEstimator(RateEstimator):
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         anchors = windows[-ANCHORS:] if anchored else ()
         before = [self._edges(self._guessed(self._prepared(window))) for window in anchors]
-        self.grain = grain_of(windows, self.problem.tick)
+        self.grain = quantisation_of(windows, self.problem.tick)
         prepared = [self._prepared(window) for window in windows]
         self._sides = learn_sides(prepared, self.layout, self.grain.size, self.problem.repeats)
         self.has_ramps = bool(np.isinf(self._sides["fewest"]).any())
@@ -204,12 +204,12 @@ class EdgeEstimator(RateEstimator):
 
     def _refusal(self, window: Arrivals, guesses: np.ndarray, edges: np.ndarray) -> Estimate | None:
         if unexplained := self._unexplained(window, guesses, edges) or self._miscounted(len(edges)):
-            return Doubts(unexplained).refusal()
+            return Diagnosis(unexplained=unexplained).refusal()
         loose, rivalled = verdict.loose_or_rivalled(edges, self._budgets, window.period)
         if not (loose or rivalled):
             return None
         advice = "add pixels to channels.regions" + " or raise window.periods" * self.problem.repeats
-        return Doubts(
+        return Diagnosis(
             loose=f"the events barely constrain an edge; {advice}" * loose,
             rival=f"an edge fits about as well elsewhere; {advice}" * rivalled,
         ).refusal()

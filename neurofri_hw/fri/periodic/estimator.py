@@ -15,12 +15,12 @@ from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.estimator import RateEstimator
 from neurofri_hw.fri.inference.clock import COUNTABLE, Clock
 from neurofri_hw.fri.inference.following import Follower
-from neurofri_hw.fri.inference.tests import ENDED_EARLY, RISKS, Doubts
+from neurofri_hw.fri.inference.tests import ENDED_EARLY, RISKS, Diagnosis
 from neurofri_hw.fri.no_kernel import noise
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.no_kernel.background import CLUSTERING, is_only_background
-from neurofri_hw.fri.no_kernel.grain import Grain, grain_of, spread_out
 from neurofri_hw.fri.no_kernel.noise import REMEMBERED_FITS
+from neurofri_hw.fri.no_kernel.quantisation import Quantisation, quantisation_of, spread_out
 from neurofri_hw.fri.periodic.cells import cells_for, pooled
 from neurofri_hw.fri.periodic.lesson import MOST_SLIDE, Lesson
 from neurofri_hw.fri.periodic.match import Expectation, Match, coefficients, match
@@ -41,7 +41,7 @@ LOST = f"the light is lost in the noise; {ADVICE}"
 class PatternEstimator(RateEstimator):
     def __init__(self, problem: Problem, layout: Layout) -> None:
         super().__init__(problem, layout)
-        self._grain = Grain(problem.tick, problem.tick)
+        self._grain = Quantisation(problem.tick, problem.tick)
         self._cells = pooled(len(layout.signal_of))
         self._pattern: Pattern | None = None
         self._lesson: dict[float, Match] = {}  # by the windows' starts
@@ -58,7 +58,7 @@ class PatternEstimator(RateEstimator):
 
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         """A source may come and go, so once it has been learned, a lesson that hardly shows it changes nothing."""
-        self._grain, self._lesson = grain_of(windows, self.problem.tick), {}
+        self._grain, self._lesson = quantisation_of(windows, self.problem.tick), {}
         if not (windows := [self._own(window) for window in windows if window.whole]):
             return
         old, cells = self._pattern if anchored else None, self._cells
@@ -157,9 +157,9 @@ class PatternEstimator(RateEstimator):
         phase = (window.folds / 2 - gone - self._lag) % 1
         return Expectation(phase, float(np.hypot(phase_std, clock.scatter.std)) / period, dispersion)
 
-    def _doubts(self, fit: Match) -> Doubts:
+    def _doubts(self, fit: Match) -> Diagnosis:
         assert self._pattern is not None
-        powers, doubts = self._pattern.powers, Doubts()
+        powers, doubts = self._pattern.powers, Diagnosis()
         if fit.left > max(UNUSUAL * self._misfit, MOST_LEFT * fit.power):
             why = "the events have another shape than before; check signal.period and channels.regions"
             doubts = doubts._replace(unexplained=why)
