@@ -84,6 +84,14 @@ def _candidates(one: Found, info: SourceInfo) -> Iterator[Suggestion]:
     yield from learned
 
 
+def _overlooks_the_source(results: list[Result], share: float) -> bool:
+    """Whether windows are `ok` and empty while the source is there. A model that decodes well shows when that is."""
+    seen = [n for n, result in enumerate(results) if result.delays_s]
+    if share >= GOOD_SHARE:
+        results = results[seen[0] : seen[-1]]
+    return any(result.ok and not result.delays_s for result in results)
+
+
 class _Trials:
     def __init__(self, events: EventBatch, info: SourceInfo) -> None:
         # Where very many pixels see a light, an even sample of them shows as well which model suits it.
@@ -115,7 +123,8 @@ class _Trials:
         count, windows = counts.most_common(1)[0] if counts else (0, 0)
         # A source may begin anywhere in the first half of the sample.
         before = next((n for n, result in enumerate(results) if result.delays_s), 0)
-        return replace(suggestion, count=count, share=windows / max(len(results) - min(before, len(results) // 2), 1))
+        share = windows / max(len(results) - min(before, len(results) // 2), 1)
+        return replace(suggestion, count=count, share=0.0 if _overlooks_the_source(results, share) else share)
 
     def best_model(self, one: Found) -> Suggestion:
         tried: list[Suggestion] = []
@@ -127,7 +136,8 @@ class _Trials:
             _log.debug("tried %s in %s: %.0f %% ok", candidate.model, one.source.region, 100 * tried[-1].share)
             if tried[-1].share >= (FULL_SHARE if candidate.model == "learned" else GOOD_SHARE):
                 return tried[-1]
-        return max(tried, key=lambda candidate: (candidate.share, candidate.model != "diracs"))
+        # A tie goes to the learned shape, which refuses a window that the other models would call empty.
+        return max(tried, key=lambda candidate: (candidate.share, candidate.model == "learned"))
 
     def tracked(self, fixed: Suggestion) -> Suggestion:
         """A light's clock is not the sensor's, so its period is followed unless that mostly fails."""

@@ -211,7 +211,7 @@ class PatternEstimator(RateEstimator):
 
     def _with_no_pattern(self, window: Arrivals) -> Estimate:
         """A rotor hardly changes the pooled rate, so each cell has to be steady too."""
-        if self.problem.period_tracked and len(window.times):  # its period was found, so the source is there
+        if self.problem.period_tracked:  # its period was found, so the source is there
             return Estimate("ill_conditioned", LOST)
         seen = coefficients(window, self._cells, 2)
         events = seen[..., 0].real.sum(axis=1)
