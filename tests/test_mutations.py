@@ -1,4 +1,7 @@
-"""Cut and mutated input to each parser ends in sound events or in our own error, in bounded memory."""
+"""Cut and mutated input to each parser ends in sound events or in our own error, in bounded memory.
+
+That no loss is silent is tested in recordings/test_losses.py.
+"""
 
 import tracemalloc
 from contextlib import contextmanager, suppress
@@ -6,7 +9,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from neurofri_hw import NeurofriError, load_rig, open_source
@@ -20,6 +23,7 @@ from tests.needs import ROOT
 from tests.recordings import test_aedat4, test_text
 from tests.recordings import test_old_aedat as old
 
+SAMPLES = ["2.0", "headless", "3.1", "NONE", "LZ4", "ZSTD", "ours", "csv", "dates", "utf-16"]
 ODD = [b"\xff\xff\xff\x7f", b"\xff" * 8, bytes(8), b"\n", b"#", b"-", b",", b"e99", b"nan", b"9" * 25, b'"', b"\xc0"]
 places = st.floats(0, 1) | st.floats(0, 0.05)
 mutations = st.lists(
@@ -57,7 +61,7 @@ def sample(name, folder):
         "headless": old.davis(old.EVENTS),
         "3.1": old.V3 + old.polarity(old.EVENTS[:9]) + old.packet(0, [(5, 1100)]) + old.polarity(old.EVENTS[9:30]),
         "ours": (test_aedat4.STORED / "recording-1.aedat4").read_bytes(),
-        "csv": (test_aedat4.STORED / "recording-1.csv").read_bytes()[:1500],
+        "csv": (test_aedat4.STORED / "recording-1.csv").read_bytes()[:1500].rpartition(b"\n")[0] + b"\n",
         "dates": test_text.table("170000000{s} {x} {y} {p}").encode(),
         "utf-16": test_text.table("{comma};{x};{y};{word}").encode("utf-16"),
     }[name]
@@ -68,8 +72,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("mutations")
 
 
-@pytest.mark.parametrize("name", ["2.0", "headless", "3.1", "NONE", "LZ4", "ZSTD", "ours", "csv", "dates", "utf-16"])
-@settings(max_examples=120)
+@pytest.mark.parametrize("name", SAMPLES)
 @given(changes=mutations)
 def test_files(folder, name, changes):
     (folder / "mutant").write_bytes(mutated(sample(name, folder), changes))

@@ -79,14 +79,19 @@ def test_no_events_and_no_event_stream(tmp_path):
 
 
 def test_two_cameras_are_never_merged_or_chosen_silently(tmp_path):
-    configs = (dv.io.MonoCameraWriter.EventOnlyConfig(name, (346, 260)) for name in ("left", "right"))
+    configs = [dv.io.MonoCameraWriter.EventOnlyConfig(name, (346, 260)) for name in ("left", "right")]
+    for config in configs:
+        config.addTriggerStream()
     writer = dv.io.StereoCameraWriter(str(path := tmp_path / "two.aedat4"), *configs)
     writer.left.writeEvents(store(EVENTS[:10]))
     writer.right.writeEvents(store(EVENTS[10:30]))
+    writer.left.writeTrigger(dv.Trigger(EPOCH + 1, dv.TriggerType.EXTERNAL_SIGNAL_RISING_EDGE))
+    writer.right.writeTrigger(dv.Trigger(EPOCH + 40, dv.TriggerType.EXTERNAL_SIGNAL_RISING_EDGE))
     del writer
     with pytest.raises(RecordingError, match=r"left.*right.*--stream"):
         read(path)
-    assert rows(read(path, stream="right")[0]) == EVENTS[10:30]
+    left, right = (read(path, stream=name)[0] for name in ("left", "right"))
+    assert (rows(right), left.triggers, right.triggers) == (EVENTS[10:30], (EPOCH + 1,), (EPOCH + 40,))
 
 
 def test_dv_processing_opens_what_we_write(tmp_path):

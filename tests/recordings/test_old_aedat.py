@@ -111,7 +111,8 @@ def test_a_cochlea_opens_as_plain_channels(opened):
 
 def packet(kind, records, overflow=0, source=1, size=8):
     body = b"".join(struct.pack("<Ii", *record).ljust(size, b"\0") for record in records)
-    return struct.pack("<hhiiiiii", kind, source, size, 4, overflow, *[len(records)] * 3) + body
+    valid = sum(data & 1 for data, _ in records)
+    return struct.pack("<hhiiiiii", kind, source, size, 4, overflow, len(records), len(records), valid) + body
 
 
 def polarity(events, **options):

@@ -28,7 +28,8 @@ def folder(tmp_path_factory):
 
 @pytest.mark.parametrize("name", FILES)
 def test_the_same_events_come_from_every_format(folder, name):
-    events, info, _ = read(folder / name)
+    events, info, warnings = read(folder / name)
+    assert not events.gaps and all("no unit" in line for line in warnings.splitlines())
     assert rows(events) == EVENTS and info.ticks_per_second == 10**6
     assert events.triggers == ((5000,) if name == "metavision" else ())
     assert info.size_known or name != "size line"

@@ -19,6 +19,7 @@ from neurofri_hw.core.events import MAX_PIXELS, MAX_SIDE, EventBatch, Gap
 
 MAX_HEADER = 16 << 20
 MAX_PACKET = 128 << 20
+MOST_INDEXED = 1 << 18  # packets; a longer index is passed over, so that memory stays bounded
 PACKET_HEAD = struct.Struct("<ii")  # stream, size
 EVENT = np.dtype({"names": ["t", "x", "y", "on"], "formats": ["<i8", "<i2", "<i2", "u1"], "itemsize": 16})
 NONE, LZ4, LZ4_HIGH, ZSTD, ZSTD_HIGH = range(5)
@@ -148,12 +149,20 @@ def _unpack_zstd(body: bytes) -> bytes:
         raise ValueError from None
 
 
+def _is_all_read(table: Table, events: np.ndarray) -> bool:
+    """The events end a packet. DV writes no checksum, so only this shows a count that is too low."""
+    end = table.Vector(_slot(table, 0)) + events.nbytes if _slot(table, 0) else table.Pos
+    return bool(len(table.Bytes) - end < EVENT.itemsize)
+
+
 def parse_events(buffer: bytes, ours: bool = False) -> EventBatch:
     """The columns are views of the packet. With `ours`, the recorder's added fields are read too."""
     with _parsing("a packet"):
         table = _root(buffer, 4, b"EVTS")
         events = _vector(table, 0, EVENT)
         events = np.empty(0, EVENT) if events is None else events
+        if not ours and not _is_all_read(table, events):
+            raise ValueError
         columns = events["x"], events["y"], events["on"] != 0
         if not ours:
             return EventBatch(events["t"], *columns)
@@ -171,6 +180,24 @@ def parse_events(buffer: bytes, ours: bool = False) -> EventBatch:
             int(marks["until"]) if "until" in marks else None,
             bool(marks.get("restart")),
         )
+
+
+def parse_index(buffer: bytes, stream: int) -> set[int]:
+    """Where the bodies of the stream's packets begin. It has an entry for each packet, so all are read at once."""
+    with _parsing("the index"):
+        table = _root(buffer, 4, b"FTAB")
+        offsets = _vector(table, 0, "<u4")
+        if offsets is None or len(offsets) > MOST_INDEXED:
+            return set()
+
+        def at(places: np.ndarray, code: str) -> np.ndarray:
+            size = np.dtype(code).itemsize
+            return np.ndarray(len(buffer) - size + 1, code, buffer, strides=(1,))[places].astype(np.int64)
+
+        entries = table.Vector(_slot(table, 0)) + 4 * np.arange(len(offsets)) + offsets
+        slots = entries - at(entries, "<i4") + 4
+        positions, streams = at(entries + at(slots, "<u2"), "<i8"), at(entries + at(slots + 2, "<u2"), "<i4")
+        return set(positions[streams == stream].tolist())
 
 
 def parse_triggers(buffer: bytes) -> list[int]:

@@ -14,10 +14,12 @@ from neurofri_hw.core.events import MAX_PIXELS, MAX_SIDE, EventBatch, Gap, Sourc
 from neurofri_hw.recordings import sensors
 from neurofri_hw.recordings.aedat.packets import MAX_HEADER, MAX_PACKET
 from neurofri_hw.recordings.file_source import FileSource
+from neurofri_hw.recordings.left_out import LeftOut
 
 HEAD = struct.Struct("<hhiiiiii")
 RECORD = np.dtype([("data", "<u4"), ("time", "<i4")])
 SPECIAL, POLARITY, SPIKE = 0, 1, 12
+EIGHT_BYTE_KINDS = (SPECIAL, POLARITY, 5, 6, SPIKE)  # 5 is an ADC's sample, and 6 a cochlea's event
 RESET = 1
 START_OF_PERIOD = (2, 4, 12)  # an external rising edge or pulse, or the camera's own generator rising
 LARGEST_GUESS = 2048  # for a sensor of unknown size
@@ -29,6 +31,7 @@ class _Packet(NamedTuple):
     overflow: int
     position: int
     events: int
+    invalid: int  # how many of them the header says are marked so
 
 
 class Aedat3(FileSource):
@@ -88,23 +91,30 @@ class Aedat3(FileSource):
             if not sound or (kind in (SPECIAL, POLARITY) and (size != 8 or size * capacity > MAX_PACKET)):
                 self.warn(f"a packet's header at byte {position} is damaged; the rest of the file cannot be read")
                 return
+            if size == RECORD.itemsize and kind not in EIGHT_BYTE_KINDS:
+                self.warn("packets of an unknown type were left out; they may be events with a damaged header")
             position += HEAD.size
             if position + size * capacity > self.length:
                 self.warn("the file is cut short; every complete event was kept")
-            yield _Packet(kind, source, overflow, position, min(count, (self.length - position) // size))
+            yield _Packet(kind, source, overflow, position, min(count, (self.length - position) // size), count - valid)
             position += size * capacity
 
     def _read(self) -> Iterator[EventBatch]:
-        latest = None
+        latest, left_out = None, LeftOut("a packet is damaged")
         for packet in self._packets():
             if packet.source != self._source or packet.kind not in (SPECIAL, POLARITY):
                 continue
             records = np.frombuffer(self.read_at(packet.position, 8 * packet.events), RECORD)
-            records = records[records["data"] & 1 == 1]
+            valid = records["data"] & 1 == 1
+            records, invalid = records[valid], np.flatnonzero(~valid)
             data, times = records["data"], records["time"] + np.int64(packet.overflow << 31)
             if packet.kind == POLARITY:
                 latest = int(times[-1]) if len(times) else latest
-                yield EventBatch.of(times, data >> 17, data >> 2 & 0x7FFF, data & 2)
+                places = []
+                if len(invalid) not in (0, packet.invalid):
+                    self.warn("damaged events were left out; their windows are gaps")
+                    places = (invalid - np.arange(len(invalid))).tolist()
+                yield EventBatch.of(times, data >> 17, data >> 2 & 0x7FFF, data & 2, gaps=left_out.gaps(times, places))
                 continue
             kinds = data >> 1 & 0x7F
             triggers = tuple(times[np.isin(kinds, START_OF_PERIOD)].tolist())

@@ -92,18 +92,27 @@ class Aedat4(FileSource):
 
     def _packets(self, stream: Stream) -> Iterator[bytes | None]:
         """The stream's packets, with None wherever some may be lost."""
-        position = self._start
+        position, indexed = self._start, self._indexed(stream)
         while position < self._end:
             head = self.read_at(position, PACKET_HEAD.size)
             if self._is_packet(head, position):
                 number, size = PACKET_HEAD.unpack(head)
-                if number == stream.number:
-                    yield self.read_at(position + PACKET_HEAD.size, size)
-                position += PACKET_HEAD.size + size
+                position += PACKET_HEAD.size
+                if number == stream.number or position in indexed:
+                    yield self.read_at(position, size)
+                position += size
                 continue
             position = self._next_packet(position + 1)
             if position < self._end or self._end == self._header.table_position:
                 yield None
+
+    def _indexed(self, stream: Stream) -> set[int]:
+        """Where the index says that its packets are, since a damaged number can pass for another stream's."""
+        try:
+            index = dv_packets.decompress(self.read_at(self._end, MAX_HEADER), self._header.compression)
+            return dv_packets.parse_index(index, stream.number)
+        except Damaged:
+            return set()
 
     def _is_packet(self, head: bytes, position: int) -> bool:
         if len(head) < PACKET_HEAD.size:
@@ -166,7 +175,7 @@ class Aedat4(FileSource):
         for batches in mapped_ahead(self._unpack, self._groups()):
             for batch in batches:
                 if batch is None:
-                    self.warn("damaged stretches of the file were left out; their windows are gaps", not lost)
+                    self.warn("damaged parts of the file were left out; their windows are gaps", not lost)
                     lost = True
                     continue
                 if len(batch):

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from neurofri_hw.core.errors import NotEvents, RecordingError
-from neurofri_hw.core.events import LATEST_TICK, MAX_PIXELS, MAX_SIDE, MICROSECONDS, EventBatch, Gap, SourceInfo, join
+from neurofri_hw.core.events import LATEST_TICK, MAX_PIXELS, MAX_SIDE, MICROSECONDS, EventBatch, SourceInfo, join
 from neurofri_hw.recordings import sensors
 from neurofri_hw.recordings.arrays.layout import SAMPLE_ROWS, Layout
 from neurofri_hw.recordings.file_source import BATCH_EVENTS, ReadOptions
+from neurofri_hw.recordings.left_out import LeftOut
 from neurofri_hw.recordings.text.columns import FRACTIONS, POLARITIES, chosen_unit, guess_unit
 from neurofri_hw.recordings.text.reader import FINEST_TICKS, MOST_TO_SORT
 from neurofri_hw.recordings.text.table import UNITS
@@ -88,17 +89,14 @@ class ArrayEvents:
         )
 
     def _batches(self) -> Iterator[EventBatch]:
+        left_out = LeftOut("a row is not an event")
         for t, p, x, y, sound in self._chunks():
-            gaps: tuple[Gap, ...] = ()
             places = np.flatnonzero(~sound)
             if len(places):
                 self._warn("rows that are not events were left out", len(places))
                 t, p, x, y = (column[sound] for column in (t, p, x, y))
             ticks = self.ticks(t)
-            if len(places) and len(ticks):
-                after = np.unique(places - np.arange(len(places)))
-                ends = np.sort(ticks[np.clip([after - 1, after], 0, len(ticks) - 1)], axis=0)
-                gaps = tuple(Gap(start, end, "a row is not an event") for start, end in ends.T.tolist())
+            gaps = left_out.gaps(ticks, (places - np.arange(len(places))).tolist())
             x, y = (np.clip(place.astype(float), -1, MAX_SIDE) if place.itemsize > 2 else place for place in (x, y))
             # Among polarities of 1, a 255 is a byte's -1.
             yield EventBatch.of(ticks, x, y, p == 1 if self._has_ones else p > 0, gaps=gaps)

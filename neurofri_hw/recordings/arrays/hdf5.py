@@ -42,6 +42,8 @@ class Hdf5(ArrayFile):
     def _check(self, array: Any) -> None:
         if is_absurd(array.nbytes, self.length):
             raise self.error(ABSURD)
+        if not _is_stored_whole(array):
+            self.warn(f"{array.name} is not stored at the size that it declares, so it is damaged or incomplete")
         properties = array.id.get_create_plist()
         for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
             if not self._h5py.h5z.filter_avail(code):
@@ -82,3 +84,10 @@ class Hdf5(ArrayFile):
             yield replace(batch, triggers=tuple(pending[:due].tolist()))
             pending = pending[due:]
         yield EventBatch.of(triggers=tuple(pending.tolist()))
+
+
+def _is_stored_whole(array: Any) -> bool:
+    """HDF5 reads a missing chunk as zeros, and passes over what lies beyond the declared shape."""
+    if array.chunks:
+        return bool(array.id.get_num_chunks() == prod(-(-n // step) for n, step in zip(array.shape, array.chunks)))
+    return bool(array.dtype.hasobject or array.id.get_storage_size() == array.nbytes)

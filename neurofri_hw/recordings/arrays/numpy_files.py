@@ -55,12 +55,16 @@ class Npy(ArrayFile):
                 )
             self.warn("the file is cut short; what came before that was read")
             shape = (there * shape[0] // declared, *shape[1:])
+        elif declared < there and not dtype.hasobject:
+            self.warn("bytes after the array that the header declares were left out", there - declared)
         return Stored(file, end - there, dtype, shape, fortran)
 
 
 class Npz(Npy):
     def _arrays(self) -> dict[str, Any]:
         archive, arrays = zipfile.ZipFile(self.file), {}
+        for member in archive.infolist()[:MOST_MEMBERS]:
+            archive.open(member).close()  # it compares the two copies of the name, so a damaged one hides no column
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")][:MOST_MEMBERS]
         if not members:
             raise self.error("this is a zip archive with no NumPy arrays; unpack it first")

@@ -6,7 +6,7 @@ import numpy as np
 
 from neurofri_hw.core.events import EventBatch, Gap
 from neurofri_hw.recordings.file_source import BATCH_EVENTS
-from neurofri_hw.recordings.prophesee.words import BAD_TIME, LOOK_AHEAD, STATE, Output, decode_evt2, decode_evt3
+from neurofri_hw.recordings.prophesee.words import BAD_TIME, COUNTS, LOOK_AHEAD, STATE, Output, decode_evt2, decode_evt3
 
 WORDS: dict[str, np.dtype] = {"evt2": np.dtype("<u4"), "evt2.1": np.dtype("<u8"), "evt3": np.dtype("<u2")}
 TIME_WORD_US = {"evt2": 1 << 6, "evt2.1": 1 << 6, "evt3": 1 << 12}
@@ -29,17 +29,19 @@ class WordDecoder:
         while place < last:
             columns = (np.empty(BATCH_EVENTS, kind) for kind in (np.int64, np.int16, np.int16, np.bool_))
             out = Output(*columns, np.empty((MOST_MARKS, 2), np.int64))  # type: ignore[call-arg]
-            state["marks"] = state["untimed"] = 0
+            state["marks"] = state["untimed"] = state["undefined"] = 0
             place = (decode_evt3 if self._encoding == "evt3" else decode_evt2)(words, place, last, state, out)
-            yield self._batch(out, *(int(state[0][name]) for name in ("events", "marks", "untimed")))
+            yield self._batch(out, *(int(state[0][name]) for name in COUNTS))
         self._held = data[last * word.itemsize :]
         if final and self._held:
             self._warn("the last record is cut short and was left out", 0)
 
-    def _batch(self, out: Output, events: int, marks: int, untimed: int) -> EventBatch:
+    def _batch(self, out: Output, events: int, marks: int, untimed: int, undefined: int) -> EventBatch:
         times, inputs = out.marks[:marks].T
         if untimed:
             self._warn("events before the first word that gives their time or their row were left out", untimed)
+        if undefined:
+            self._warn("words of a type that the format does not define were left out", undefined)
         reach = 2 * TIME_WORD_US[self._encoding]
         gaps = tuple(Gap(time, time + reach, "a time word is damaged") for time in times[inputs == BAD_TIME].tolist())
         if gaps:

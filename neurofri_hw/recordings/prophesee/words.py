@@ -11,13 +11,17 @@ from neurofri_hw.core.compiling import compiled, inlined
 
 TIME_HIGH, TRIGGER = 8, 10  # the types that all three share
 ADDRESS_Y, ADDRESS_X, VECTOR_BASE, VECTOR_12, VECTOR_8, TIME_LOW = 0, 2, 3, 4, 5, 6  # EVT 3's
+# A bit for each type of word that the format does not define.
+UNDEFINED_IN_EVT2 = sum(1 << kind for kind in (2, 3, 4, 5, 6, 7, 9, 11, 12, 13))
+UNDEFINED_IN_EVT3 = sum(1 << kind for kind in (1, 9, 11, 12, 13))
 LOOK_AHEAD = 1 << 16  # words, for the next time word
 WRAP_REACH = 4  # a step over the counter's end is a wrap if it is under 1/this of its range, and otherwise a reset
 RESET_REACH = 16  # or under 1/this, if it lands on zero
 MOST_IN_A_WORD = 32
 BAD_TIME = -1  # in place of a trigger's input
 
-STATE = np.dtype([(name, "i8") for name in ("high", "wraps", "low", "x", "y", "on", "events", "marks", "untimed")])
+COUNTS = ("events", "marks", "untimed", "undefined")  # of one call
+STATE = np.dtype([(name, "i8") for name in ("high", "wraps", "low", "x", "y", "on", *COUNTS)])
 
 
 class Output(NamedTuple):
@@ -93,6 +97,8 @@ def decode_evt3(words: np.ndarray, first: int, last: int, state: np.ndarray, out
             now = (s.wraps * span + s.high) << 12 | s.low
         elif kind == TRIGGER and value & 1:
             _mark(state, marks, now, value >> 8)
+        else:
+            s.undefined += UNDEFINED_IN_EVT3 >> kind & 1
         if s.high < 0 or row < 0:
             s.untimed, count = s.untimed + count - before, before
         place += 1
@@ -123,6 +129,8 @@ def decode_evt2(words: np.ndarray, first: int, last: int, state: np.ndarray, out
             base, timed = (s.wraps * span + s.high) << 6, s.high >= 0
         elif kind == TRIGGER and word & 1:
             _mark(state, marks, now, word >> 8 & 31)
+        else:
+            s.undefined += UNDEFINED_IN_EVT2 >> kind & 1
         if not timed:
             s.untimed, count = s.untimed + count - before, before
         place += 1

@@ -73,6 +73,7 @@ class _Container(FileSource):
             raise self.error(f"no topic holds events of dvs_msgs or event_camera_msgs; its topics are {topics}")
         topic = self.chosen_stream(sorted({one.topic for one in connections}))
         self._connections = [one for one in connections if one.topic == topic]
+        self._listed = sum(one.msgcount for one in self._connections)
         messages = self.resources.enter_context(closing(self._unpacked()))
         first = next((one for one in messages if one.data or one.events), None)
         if first is None:
@@ -96,13 +97,16 @@ class _Container(FileSource):
 
     @property
     def progress(self) -> float | None:
-        return min(1.0, self._done / max(sum(one.msgcount for one in self._connections), 1))
+        return min(1.0, self._done / max(self._listed, 1))
 
     def _sound_messages(self) -> Iterator[Message]:
         try:
             yield from self._messages
         except RecordingError as error:
             self.warn(f"reading stopped early: {error}")
+            return
+        if self._done < self._listed:
+            self.warn("messages that the index lists are missing, so the file is damaged", self._listed - self._done)
 
     def _read(self) -> Iterator[EventBatch]:
         if self.info.has_triggers:

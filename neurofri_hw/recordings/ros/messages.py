@@ -12,6 +12,7 @@ import numpy as np
 from neurofri_hw.core.events import EventBatch
 
 NANOSECONDS = 10**9
+CDR_PADDING = 7  # bytes, at most, after the last field: CDR aligns nothing to more than eight
 _FIELDS = {"names": ["x", "y", "seconds", "nanoseconds", "on"], "formats": ["<u2", "<u2", "<u4", "<u4", "u1"]}
 ROS1_EVENT = np.dtype(_FIELDS)  # type: ignore[call-overload]
 # CDR aligns each field by itself. So each event but the first starts two bytes early, in the last one's padding.
@@ -43,6 +44,11 @@ class _Cursor:
             raise ValueError("a message is shorter than it says")
         return self.data[self.place - size : self.place]
 
+    def last_block(self, size: int) -> bytes:
+        if len(self.data) - self.place - size > (CDR_PADDING if self._cdr else 0):
+            raise ValueError("a message is longer than it says")
+        return self.block(size)
+
 
 def holds_events(message_type: str) -> bool:
     return message_type.endswith(("/EventArray", "/EventPacket"))
@@ -56,7 +62,7 @@ def unpack(message_type: str, data: bytes, cdr: bool) -> Message:
     if message_type.startswith(("event_camera_msgs", "event_array_msgs")):
         _, time_base = cursor.number("Q"), cursor.number("Q")
         encoding, big_endian = cursor.block(cursor.number()).rstrip(b"\0").decode("latin-1"), cursor.number("B")
-        words = cursor.block(cursor.number())
+        words = cursor.last_block(cursor.number())
         if encoding != "mono" or big_endian:
             return Message(width, height, "big-endian " * bool(big_endian) + encoding, None, words)
         packed = np.frombuffer(words, [("after", "<u4"), ("x", "<u2"), ("y_and_on", "<u2")])
@@ -64,9 +70,9 @@ def unpack(message_type: str, data: bytes, cdr: bool) -> Message:
         return Message(width, height, encoding, EventBatch.of(times, packed["x"], high & 0x7FFF, high >> 15))
     count = cursor.number()
     if cdr and count:
-        body = cursor.block(CDR_EVENT.itemsize * count - 3)
+        body = cursor.last_block(CDR_EVENT.itemsize * count - 3)
         events = np.frombuffer(body[:4] + bytes(2) + body[4:] + bytes(1), CDR_EVENT)
     else:
-        events = np.frombuffer(cursor.block(ROS1_EVENT.itemsize * count), ROS1_EVENT)
+        events = np.frombuffer(cursor.last_block(ROS1_EVENT.itemsize * count), ROS1_EVENT)
     times = events["seconds"].astype(np.int64) * NANOSECONDS + events["nanoseconds"]
     return Message(width, height, "list", EventBatch.of(times, events["x"], events["y"], events["on"]))

@@ -10,6 +10,7 @@ import numpy as np
 from neurofri_hw.core.events import LATEST_TICK, MAX_PIXELS, MAX_SIDE, MICROSECONDS, EventBatch, Gap, SourceInfo, join
 from neurofri_hw.recordings import sensors
 from neurofri_hw.recordings.file_source import BATCH_EVENTS, FileSource
+from neurofri_hw.recordings.left_out import LeftOut
 from neurofri_hw.recordings.text.columns import FRACTIONS, POLARITIES, chosen_unit, find_columns, guess_unit
 from neurofri_hw.recordings.text.table import UNITS, Rows, Table
 
@@ -18,7 +19,6 @@ MOST_OUT_OF_PLACE = 20
 FINEST_TICKS = 10**18
 MARK = "neurofri 1 "  # opens a comment that holds triggers and gaps, in version 1 of that form
 _LATER_MARK = re.compile(r'neurofri (?!1 )\d+ \{"')
-_UNREADABLE = "a row of the file is unreadable"
 
 
 class TextEvents(FileSource):
@@ -151,7 +151,7 @@ class TextEvents(FileSource):
         whole, _, fraction = np.strings.partition(texts, b".")
         return whole, fraction
 
-    def _batch(self, rows: Rows) -> EventBatch:
+    def _batch(self, rows: Rows, left_out: LeftOut) -> EventBatch:
         rate, values = self.info.ticks_per_second, rows.values
         scale = max(rate // self._per_second, 1)
         times = np.clip(values[:, 0], -LATEST_TICK / scale, LATEST_TICK / scale)
@@ -162,9 +162,7 @@ class TextEvents(FileSource):
             fraction = np.strings.add(b"0.", after).astype(float)
         ticks = (whole * scale + np.rint(fraction * scale).astype(np.int64)) // max(self._per_second // rate, 1)
         x, y = (np.clip(values[:, n], -1, MAX_SIDE) if n < values.shape[1] else 0 for n in (2, 3))
-        inner = [row for row in rows.unreadable if len(ticks)]
-        around = {tuple(sorted(ticks[[max(row - 1, 0), min(row, len(ticks) - 1)]].tolist())) for row in inner}
-        gaps, triggers = [Gap(start, end, _UNREADABLE) for start, end in sorted(around)], []
+        gaps, triggers = list(left_out.gaps(ticks, rows.unreadable)), []
         for comment in rows.comments:
             try:
                 if comment.startswith(MARK):
@@ -183,7 +181,8 @@ class TextEvents(FileSource):
         return self._table.position / self.length
 
     def _read(self) -> Iterator[EventBatch]:
-        batches = map(self._batch, self._rows(warn=True))
+        left_out = LeftOut("a row of the file is unreadable")
+        batches = (self._batch(rows, left_out) for rows in self._rows(warn=True))
         shuffled = self._steps_back > max(10, self._count // 100)
         if self._count > MOST_TO_SORT and self._steps_back > self._count // 4:
             raise self.error(f"the rows are not in time order, and over {MOST_TO_SORT} to sort; sort the file by time")

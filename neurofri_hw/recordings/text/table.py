@@ -157,16 +157,22 @@ class Table:
             reader, rest = io.TextIOWrapper(self._unpacked(file), self._encoding, errors="replace"), ""
             while text := reader.read(CHUNK_CHARACTERS):
                 self.position = file.tell()
-                whole, end, rest = (rest + text.replace("\0", "")).rpartition("\n")
+                whole, end, rest = _zeros_as_one(rest + text).rpartition("\n")
                 if len(rest) > MAX_LINE or (self.position <= 2 * CHUNK_CHARACTERS and _too_long(whole)):
                     raise RecordingError(
                         f"{self.path}: a line is over the limit of {MAX_LINE} characters; put one row on each line"
                     )
                 if len(text) < CHUNK_CHARACTERS:
                     whole, end, rest = whole + end + rest, "", ""
-                yield whole + end
+                yield self._without_zeros(whole + end)
             if rest:
-                yield rest
+                yield self._without_zeros(rest)
+
+    def _without_zeros(self, text: str) -> str:
+        """Zeros stand where a crash or a bad copy lost some text, so the rows that they touch are made unreadable."""
+        if text.endswith("\0"):
+            self.damage = "the file ends in zeros, so it may be cut short; what came before them was read"
+        return text.removesuffix("\0").replace("\0", "?\n?")
 
     def rows(self, columns: list[int]) -> Iterator[Rows]:
         for index, text in enumerate(self._texts()):
@@ -203,6 +209,10 @@ class Table:
             elif line not in repeated:
                 unreadable.append(len(sound))
         return sound, unreadable
+
+
+def _zeros_as_one(text: str) -> str:
+    return re.sub("\0+", "\0", text) if "\0" in text else text
 
 
 def _numeric(fields: list[str]) -> list[int]:
