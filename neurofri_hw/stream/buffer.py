@@ -1,4 +1,4 @@
-"""The events of the windows still open, and the cut that turns a stretch of them into an observation."""
+"""The events of the windows still open, and the cut that turns a span of them into an observation."""
 
 from collections import deque
 from typing import NamedTuple
@@ -158,12 +158,13 @@ class EventBuffer:
             total += _first_from(piece.t, last) - _first_from(piece.t, first)
         return total
 
-    def first_from(self, time: int) -> int | None:
+    def first_from(self, time: int, default: int) -> int:
+        """The time of the first event from this one on."""
         later = (piece.between(time, LATEST_TICK).t for piece in self._pieces if piece.latest >= time)
-        return next((int(t[0]) for t in later), None)
+        return next((int(t[0]) for t in later), default)
 
     def cut(
-        self, begin: int, end: int, origin: int, period: float, levels_hold: bool
+        self, begin: int, end: int, origin: int, period: float, levels_are_known: bool
     ) -> tuple[Observation, np.ndarray]:
         """The events from `begin` up to `end`, timed from `origin`; and the numbers of the channels that fired."""
         pieces, channels = self.pieces(begin, end), self._channels
@@ -178,7 +179,7 @@ class EventBuffer:
         for piece in pieces:
             _deal(piece.t, piece.codes, begin, places, packed)
         _unpack(packed, begin - origin, self._tick, times, signs)
-        if levels_hold and pieces and all(piece.before is not None for piece in pieces):
+        if levels_are_known and pieces and all(piece.before is not None for piece in pieces):
             _, firsts = np.unique(np.concatenate([piece.codes for piece in pieces]) >> 1, return_index=True)
             initial = np.concatenate([piece.before for piece in pieces if piece.before is not None])[firsts]
         span = (begin - origin) * self._tick, (end - origin) * self._tick

@@ -2,52 +2,145 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.estimate import Estimate, pair_delays
-from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, MOST_STRETCH
+from neurofri_hw.fri.estimator import Estimator
+from neurofri_hw.fri.inference.tests import RISKS, WILD_SIGMAS, Diagnosis, z_limit
+from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, MOST_STRETCH, Problem
+from neurofri_hw.stream.plan import Plan
 from neurofri_hw.stream.windows import Decoded
 
-MOST_SLIDE = 0.015  # of a period, from one window to the next
-SLIDE_SIGMAS = 6.0  # and so much more for the delays' errors
+MISFIT_Z = z_limit(RISKS.misfit)
+ROUNDING = 1e-15  # of a window's length, in float64
+# These are empirical.
+MOST_SLIDE = 0.015  # of a period, by which an edge may move from one window to the next, beyond its errors
+MOST_PARTIAL_SLIDE = MOST_SLIDE / 10  # and to a partial window, which fits a wrong period more easily
+UNEVEN_SLIDE = 1 / 4  # of their common slide, by which a wrong period may move delays apart
+NEAR_BORDER = 1 / 8  # of the estimator's margin: within this of a border, two windows report the same innovation
+
+_UNCONFIRMED = Diagnosis(scarce="the source ended in this window; record for longer")
+_UNREPEATED = Diagnosis(
+    unexplained="the neighbouring windows hold other edges; check signal.period, or set signal.repeats = false"
+)
 
 
-def chosen(estimate: Estimate, which: np.ndarray) -> Estimate:
+class NeighbourCheck:
+    """Sets each fitted window beside the one that ended where it starts."""
+
+    def __init__(self, plan: Plan, estimator: Estimator[Any]) -> None:
+        self._plan, self._estimator = plan, estimator
+        self._last: tuple[int, float, Estimate] | None = None  # its start and length in ticks, and its own estimate
+
+    def forget(self) -> None:
+        self._last = None
+
+    def checked(self, window: Decoded) -> Estimate:
+        plan, problem, estimate = self._plan, window.problem, window.estimate
+        if window.observation is None and window.arrivals is None:
+            self.forget()
+        elif plan.may_slide:
+            earlier = self._before(window)
+            return _sliding(earlier, estimate, problem, plan.periods).refusal(estimate.residual) or estimate
+        elif not problem.repeats and not problem.filtered:
+            length, tolerance = problem.period * plan.periods, NEAR_BORDER * self._estimator.margin(problem.period)
+            own = _own(self._before(window).delays - length, estimate, length, tolerance)
+            is_counted = plan.triggered or not problem.spline  # a keyed light's edges never are
+            return _miscounted(own, problem.count if is_counted else None).refusal() or own
+        return estimate
+
+    def _before(self, window: Decoded) -> Estimate:
+        """The adjoining window's estimate, which is empty if there is none. This window then takes its place."""
+        own_length = window.problem.period * self._plan.periods_spanned * window.ticks_per_second
+        last, self._last = self._last, (window.origin, own_length, window.estimate)
+        if last is not None:
+            start, length, estimate = last
+            if abs(window.origin - start - length) < 2 + ROUNDING * length:  # each start is rounded to a tick
+                return estimate
+        return Estimate("gap")
+
+
+def _sliding(earlier: Estimate, estimate: Estimate, problem: Problem, periods: int) -> Diagnosis:
+    """A window cut where the signal is quiet fits a wrong period too. Its delays then all slide from the last one's."""
+    if not 1 < len(earlier.delays) == len(estimate.delays):
+        return Diagnosis()
+    order, slides = pair_delays(estimate.delays, earlier.delays, problem.period)
+    common, stds = float(np.median(slides)), np.hypot(earlier.delay_std, estimate.delay_std[order])
+    together = (np.abs(slides - common) < MISFIT_Z * stds + UNEVEN_SLIDE * abs(common)).all()
+    allowed = (MOST_CLOCK_ERROR if problem.sensor.camera else MOST_STRETCH) * problem.period * periods
+    common_std = float(np.median(stds)) / 2**0.5  # the median of two slides; that of more is no larger
+    if not together or abs(common) <= max(allowed, MISFIT_Z * common_std):
+        return Diagnosis()
+    sliding = f"the delays slide as if the period were {problem.period + common / periods:.5g} s"
+    return Diagnosis(unexplained=f'{sliding}; give that as signal.period, or "auto"')
+
+
+def _miscounted(estimate: Estimate, count: int | None) -> Diagnosis:
+    found = len(estimate.delays)
+    if estimate.status != "ok" or count in (None, found):
+        return Diagnosis()
+    return Diagnosis(unexplained=f'the window holds {found} innovations, not {count}; set signal.count = "auto"')
+
+
+def _own(left_over: np.ndarray, estimate: Estimate, length: float, tolerance: float) -> Estimate:
+    """Windows overlap by their margins. Each innovation goes to the first window that finds it before its own end.
+
+    `left_over` holds the last window's delays, timed from its end.
+    """
+    if estimate.status != "ok":
+        return estimate
+    seen = estimate.delays
+    mine = seen >= 0
+    for index in np.flatnonzero(np.abs(seen) < tolerance) if len(left_over) else ():
+        nearest = left_over[np.argmin(np.abs(left_over - seen[index]))]
+        if abs(nearest - seen[index]) < tolerance:  # both windows saw it: the earlier one's word stands
+            mine[index] = nearest >= 0
+    mine &= seen < length
+    early = np.minimum(seen[mine], 0)  # such a delay is moved to the border, which adds to its error
     return replace(
         estimate,
-        delays=estimate.delays[which],
-        delay_std=estimate.delay_std[which],
-        delay_noise=estimate.noise[which],
-        amplitudes=estimate.amplitudes[:, which],
-        amplitude_std=estimate.amplitude_std[:, which],
-        match=None if estimate.match is None else estimate.match[which],
+        delays=seen[mine] - early,
+        delay_std=np.hypot(estimate.delay_std[mine], early),
+        delay_noise=np.hypot(estimate.noise[mine], early),
+        amplitudes=estimate.amplitudes[:, mine],
+        amplitude_std=estimate.amplitude_std[:, mine],
+        match=None if estimate.match is None else estimate.match[mine],
     )
 
 
 class RepeatCheck:
-    """With no kernel, any stretch of edges fits any period. So a window is `ok` only if a neighbour agrees with it."""
+    """With no kernel, any run of edges fits any period. So a window is `ok` only if a neighbour agrees with it."""
 
     def __init__(self) -> None:
         self._last: Decoded | None = None
-        self._held = False
+        self._is_waiting = False  # the last window, for one that agrees with it
         self._seen = 0
 
     def push(self, window: Decoded) -> list[Decoded]:
         """Returns the windows whose verdict now stands."""
-        last, held, self._last, self._seen = self._last, self._held, window, self._seen + 1
+        last, self._last = self._last, window
+        self._seen += 1
         agree, settled = last is not None and _agree(last, window), []
-        if held and last is not None:
-            settled.append(last if agree or (self._seen == 2 and window.partial) else _refused(last))
-        self._held = not agree and len(window.estimate.delays) > 0
-        if not self._held:
+        if self._is_waiting and last is not None:
+            is_the_only_whole_one = self._seen == 2 and window.partial
+            settled.append(last if agree or is_the_only_whole_one else _refused(last))
+        self._is_waiting = not agree and len(window.estimate.delays) > 0
+        if not self._is_waiting:
             settled.append(window)
         return settled
 
     def finish(self) -> Iterator[Decoded]:
-        if self._held and self._last is not None:
+        if self._is_waiting and self._last is not None:
             yield self._last if self._seen == 1 else _refused(self._last)
+
+
+def _refused(window: Decoded) -> Decoded:
+    refusal = _UNCONFIRMED.refusal() if window.partial else _UNREPEATED.refusal(window.estimate.residual)
+    assert refusal is not None
+    return replace(window, estimate=refusal)
 
 
 def _agree(first: Decoded, second: Decoded) -> bool:
@@ -55,7 +148,7 @@ def _agree(first: Decoded, second: Decoded) -> bool:
     if not len(a.delays) or len(a.delays) != len(b.delays):
         return False
     turn, slides = slides_between(a.delays, b.delays, period)
-    allowed = MOST_SLIDE * period / (10 if second.partial else 1)
+    allowed = (MOST_PARTIAL_SLIDE if second.partial else MOST_SLIDE) * period
     return _are_alike(slides, turn, allowed, a.delay_std, b.delay_std, a.amplitudes, b.amplitudes)
 
 
@@ -90,56 +183,7 @@ def _are_alike(
         for signal in range(len(earlier_amplitudes)):
             product = earlier_amplitudes[signal, n] * later_amplitudes[signal, partner]
             likeness += 0.0 if np.isnan(product) else product
-        doubt = np.sqrt(earlier_std[n] ** 2 + later_std[partner] ** 2)
-        if not (abs(slides[n]) < SLIDE_SIGMAS * doubt + allowed and likeness > 0):
+        std = np.sqrt(earlier_std[n] ** 2 + later_std[partner] ** 2)
+        if not (abs(slides[n]) < WILD_SIGMAS * std + allowed and likeness > 0):
             return False
     return True
-
-
-def _refused(window: Decoded) -> Decoded:
-    if window.partial:
-        return replace(window, estimate=Estimate("insufficient", "the source ended in this window; record for longer"))
-    reason = "the neighbouring windows hold other edges; check signal.period, or set signal.repeats = false"
-    return replace(window, estimate=Estimate("misfit", reason, residual=window.estimate.residual))
-
-
-class SlideCheck:
-    """A window cut where the signal is quiet fits a wrong period too. Its delays then all slide from the last one's."""
-
-    def __init__(self, periods: int, camera: bool) -> None:
-        self._periods, self._last = periods, Estimate("gap")
-        self._allowed = MOST_CLOCK_ERROR if camera else MOST_STRETCH
-
-    def checked(self, estimate: Estimate, period: float, adjoining: bool) -> Estimate:
-        last, self._last = self._last, estimate
-        if not adjoining or not 1 < len(last.delays) == len(estimate.delays):
-            return estimate
-        order, slides = pair_delays(estimate.delays, last.delays, period)
-        common, doubts = float(np.median(slides)), np.hypot(last.delay_std, estimate.delay_std[order])
-        alike = (np.abs(slides - common) < 4 * doubts + abs(common) / 4).all()
-        if alike and abs(common) > max(self._allowed * period * self._periods, 3 * float(np.median(doubts))):
-            sliding = f"the delays slide as if the period were {period + common / self._periods:.5g} s"
-            return Estimate("misfit", f'{sliding}; give that as signal.period, or "auto"', residual=estimate.residual)
-        return estimate
-
-
-class BorderKeeper:
-    """Windows overlap by their margins. Each innovation goes to the first window that finds it before its own end."""
-
-    def __init__(self) -> None:
-        self._left_over = np.empty(0)  # what the last window saw beyond its end, timed from there
-
-    def own(self, estimate: Estimate, length: float, tolerance: float, adjoining: bool) -> Estimate:
-        delays, left_over = estimate.delays, self._left_over if adjoining else np.empty(0)
-        seen, self._left_over = delays, delays - length
-        if estimate.status != "ok":
-            return estimate
-        mine = seen >= 0
-        for index in np.flatnonzero(np.abs(seen) < tolerance) if len(left_over) else ():
-            nearest = left_over[np.argmin(np.abs(left_over - seen[index]))]
-            if abs(nearest - seen[index]) < tolerance:  # both windows saw it: the earlier one's word stands
-                mine[index] = nearest >= 0
-        estimate = chosen(estimate, mine & (seen < length))
-        inside = np.maximum(estimate.delays, 0)
-        stds = (np.hypot(std, inside - estimate.delays) for std in (estimate.delay_std, estimate.noise))
-        return replace(estimate, delays=inside, delay_std=next(stds), delay_noise=next(stds))

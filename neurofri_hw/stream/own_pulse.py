@@ -13,9 +13,9 @@ from neurofri_hw.stream.channels import Channels
 from neurofri_hw.stream.windows import Decoded, WindowMaker
 
 POINTS = 1024
-MOST_HELD = 12_000_000  # events
+MOST_WAITING = 12_000_000  # events; a bound on memory
 FEWEST_EVENTS = 8
-LONG_SILENCE = 8.0  # times the median interval; there the level is held, since a curve would wander
+LONG_SILENCE = 8.0  # times the intervals' upper quartile; there a curve would wander, so a line is drawn. Empirical
 
 
 class OwnPulse:
@@ -31,23 +31,23 @@ class OwnPulse:
     ) -> None:
         self._begin, self._end = (round(time * info.ticks_per_second) for time in span)
         self._channels, self._rate, self._decoder_of, self._name = channels, info.ticks_per_second, decoder_of, name
-        self._held: list[EventBatch] = []
+        self._waiting: list[EventBatch] = []
         self._count = 0
         self._decoder: WindowMaker | None = None
 
     def feed(self, batch: EventBatch) -> Iterator[Decoded]:
         if self._decoder is not None:
             return self._decoder.feed(batch)
-        self._held.append(batch)
+        self._waiting.append(batch)
         self._count += len(batch)
         if batch.reached is not None and batch.reached > self._end:
             return self._start()
-        if self._count > MOST_HELD:
-            raise self._error(f"over {MOST_HELD} events come before its end; choose an earlier pulse")
+        if self._count > MOST_WAITING:
+            raise self._error(f"over {MOST_WAITING} events come before its end; choose an earlier pulse")
         return iter(())
 
     def finish(self) -> Iterator[Decoded]:
-        if self._decoder is None and self._held:
+        if self._decoder is None and self._waiting:
             yield from self._start()
         yield from self._decoder.finish() if self._decoder else ()
 
@@ -55,9 +55,9 @@ class OwnPulse:
         return RigError(f"{self._name}: signal.pulse.span: {message}")
 
     def _start(self) -> Iterator[Decoded]:
-        held, self._held = self._held, []
-        self._decoder = self._decoder_of(self._pulse(join(held)))
-        for batch in held:
+        batches, self._waiting = self._waiting, []
+        self._decoder = self._decoder_of(self._pulse(join(batches)))
+        for batch in batches:
             yield from self._decoder.feed(batch)
 
     def _pulse(self, events: EventBatch) -> MeasuredPulse:
@@ -75,9 +75,9 @@ class OwnPulse:
         levels = np.cumsum(np.where(events.on, on, -off))[distinct]
         grid = np.linspace(0, (self._end - self._begin) / self._rate, POINTS)
         passed = times.searchsorted(grid)
-        held = np.append(0, levels)[passed]
+        last = np.append(0, levels)[passed]
         intervals = np.concatenate(([np.inf], np.diff(times), [np.inf]))
-        curve = np.clip(CubicSpline(times, levels)(grid), held - off, held + on) if len(times) > 1 else held
+        curve = np.clip(CubicSpline(times, levels)(grid), last - off, last + on) if len(times) > 1 else last
         silent = intervals[passed] > LONG_SILENCE * np.quantile(intervals, 0.75, method="lower")
         try:
             return MeasuredPulse.cut_from(grid, np.where(silent, np.interp(grid, times, levels), curve), 0, grid[-1])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -33,3 +34,18 @@ class Plan:
     latency: float = 0.0
     measured_pixels: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))  # x, y, OFF and ON thresholds
     hot_pixels: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))
+
+    @cached_property
+    def triggered(self) -> bool:
+        return self.start == "trigger"
+
+    @cached_property
+    def periods_spanned(self) -> int:
+        """A window's length. That of a one-off burst includes the time in which the kernel settles."""
+        return self.settled[1] if self.settled else self.periods
+
+    @cached_property
+    def may_slide(self) -> bool:
+        """Whether a series is fitted on a grid of the rig's period, which the signal's own clock need not keep to."""
+        on_a_grid = self.period is not None and not self.triggered
+        return on_a_grid and self.problem.filtered and not self.problem.sensor.exact

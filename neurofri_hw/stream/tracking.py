@@ -1,60 +1,74 @@
-"""`period = "auto"`: finding the period in a stream, then following it with a clock."""
+"""The period that windows are cut at: the rig's, or one that is found in the stream and then followed by a clock."""
 
+import logging
 from dataclasses import replace
+from fractions import Fraction
+from math import hypot
+from typing import NamedTuple
 
 import numpy as np
 
+from neurofri_hw.core.threads import one_blas_thread
 from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.inference.clock import FASTEST_CHANGE, REMEMBERED, Clock
 from neurofri_hw.fri.inference.following import Follower
-from neurofri_hw.fri.inference.tests import RISKS
+from neurofri_hw.fri.inference.tests import RISKS, z_limit
 from neurofri_hw.fri.periodic.cells import cells_for
 from neurofri_hw.fri.periodic.comb import EXPLAINED, EXPLAINED_IN_FULL
 from neurofri_hw.fri.periodic.search import APART, FASTEST, Periodicity, periodicities, sharing_pixels
 from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.stream.buffer import EventBuffer
+from neurofri_hw.stream.learning import PATIENCE
+from neurofri_hw.stream.plan import Plan
+from neurofri_hw.stream.windows import Decoded
 
-SPANS_S = [2.0**n for n in range(-4, 6)]
-SURE_PERIODS = 7
+SPANS_S = [2.0**n for n in range(-4, 6)]  # of the looks, each twice as long as the last
+MOST_EVENTS = 3_000_000  # a bound on memory and time: a look that holds more is the last
+SLIGHT = 1e-6  # of a period: a smaller change is not worth the time that it takes to renew the problem
+# The rest are empirical.
+SURE_PERIODS = 7  # in a look; with fewer, what it shows may be a harmonic
 SAME_PERIOD = 0.01  # two looks agree within this share, and their errors, and what the rate may have changed by
-MOST_EVENTS = 3_000_000
+MOST_CHANGE = 0.1  # the largest share that is put down to such a change
 TRIES = 4  # of the strongest rates, for one that is near the rig's
 LEEWAY = 1.5  # of its standard deviations, by which windows may lag behind the clock's period
 SEARCH_ERROR = 2e-4  # of the period: what a search may leave beyond its stated error, since it takes one harmonic
-PATIENCE = 6  # windows that fail, on balance, before the period is sought again
+_log = logging.getLogger(__name__)
+
+
+class Outcome(NamedTuple):
+    """Of a search that has ended."""
+
+    found: Periodicity | None
+    end: int  # of its last look, in ticks
 
 
 class PeriodSearch:
-    """Looks at ever longer stretches from one moment on. Their ends are fixed, so batches do not matter."""
+    """Looks at ever longer spans from one moment on. Their ends are fixed, so batches do not matter."""
 
     def __init__(self, buffer: EventBuffer, begin: int, problem: Problem, places: np.ndarray) -> None:
         """`places` holds the x and the y of each channel."""
         self._buffer, self._begin, self._problem, self._places = buffer, begin, problem, places
         self._spans = [round(span / problem.tick) for span in SPANS_S]
         self._earlier: Periodicity | None = None
-        self.found: Periodicity | None = None
-        self.gave_up_at: int | None = None
 
-    def advance(self, reached: int, final: bool, near: float | None) -> None:
-        """With `near`, only a period within a few times that one is taken."""
-        while self.found is None and self.gave_up_at is None:
-            span = min(self._spans[0], reached - self._begin)
-            last_chance = span < self._spans[0]
-            if last_chance and not final:
-                return
-            self._spans.pop(0)
-            last_chance |= not self._spans or self._buffer.count(self._begin, self._begin + span) > MOST_EVENTS
+    def advance(self, reached: int, final: bool, near: float | None) -> Outcome | None:
+        """None while it needs more events. With `near`, only a period within a few times that one is taken."""
+        while final or reached - self._begin >= self._spans[0]:
+            wanted = self._spans.pop(0)
+            span = min(wanted, reached - self._begin)
+            end = self._begin + span
+            is_last = span < wanted or not self._spans or self._buffer.count(self._begin, end) > MOST_EVENTS
             found = self._look(span, near) if span > 0 else None
-            if found and (last_chance or self._is_confirmed(found, span * self._problem.tick, near)):
-                self.found = found
-            elif last_chance:
-                self.gave_up_at = self._begin + max(span, 1)
+            if is_last or (found and self._is_confirmed(found, span * self._problem.tick, near)):
+                return Outcome(found, max(end, self._begin + 1))
             self._earlier = found
+        return None
 
     def _is_confirmed(self, found: Periodicity, seconds: float, near: float | None) -> bool:
-        """A short look may hold too few periods to show any but a harmonic."""
-        allowed = SAME_PERIOD + min(FASTEST_CHANGE * seconds / 4, 0.1) + 2 * found.rate.std * found.period
+        """Whether the last look, or the rig, agrees. The middles of two looks are a quarter of the longer apart."""
+        change = min(FASTEST_CHANGE * seconds / 4, MOST_CHANGE)
+        allowed = SAME_PERIOD + change + z_limit(RISKS.interval) * found.rate.std * found.period
         others = (self._earlier and self._earlier.period, near)
         agrees = any(other and abs(found.period / other - 1) < allowed for other in others)
         return agrees and seconds >= SURE_PERIODS * found.period
@@ -78,25 +92,21 @@ class PeriodSearch:
 class Tracker:
     """Gives each window the period of its own moment. Times are in seconds, from the start of the search."""
 
-    def __init__(self, found: Periodicity, folds: int, learns: bool, patience: int) -> None:
-        rate = found.rate
-        drift = rate.sure_drift
+    def __init__(self, found: Periodicity, folds: int, learns: bool) -> None:
+        rate, drift = found.rate, found.rate.sure_drift
         period = 1 / (rate.hertz - drift * found.span / 2)
-        at_the_start = np.hypot(rate.std, rate.drift_std * found.span / 2 if drift else 0.0)
-        period_std = float(np.hypot(at_the_start * period, SEARCH_ERROR)) * period
-        self._usual, self._weight = found.period, period_std**-2  # the weighted mean of the clock's periods
+        std_at_the_start = hypot(rate.std, rate.drift_std * found.span / 2 if drift else 0.0)
+        period_std = hypot(std_at_the_start * period, SEARCH_ERROR) * period
         self._follower = Follower(Clock(period, period_std, -drift * period**3, folds))
-        self._folds, self._patience, self._failures, self.has_followed = folds, patience, 0, False
-        self._learns = learns
+        self._usual, self._weight = found.period, period_std**-2  # the weighted mean of the clock's periods
+        self._folds = folds
         # By so many times its own error, a wrong period moves a delay. A fit that learns depends on it only by folding.
-        self._stretches = (folds - 1) / 12**0.5 if learns else folds / 2
+        self._sensitivity = (folds - 1) / 12**0.5 if learns else folds / 2
 
-    def is_lost_after(self, verdict: Estimate) -> bool:
-        """With no kernel a window may fit at any period, so one that does outweighs only one that does not."""
-        if len(verdict.delays):
-            self._failures = max(self._failures - 1, 0) if self._learns else 0
-        self._failures += verdict.status not in ("gap", "ok")
-        return self._failures >= self._patience
+    @property
+    def is_locked(self) -> bool:
+        """Whether a window has come where the clock expected it."""
+        return self._follower.ticks > 1
 
     def period_from(self, start: float) -> float:
         """Of the window that starts then: the usual one as far as the clock allows, so that noise is not chased."""
@@ -110,15 +120,87 @@ class Tracker:
             return estimate
         # Folding moves each delay to where it lies on average, which is in the window's middle period.
         middle = start + (self._folds - 1) // 2 * period
-        tick = self._follower.follow((middle + estimate.delays).tolist(), (estimate.noise**2).tolist())
-        self.has_followed |= bool(tick and not tick.is_first)
+        self._follower.follow((middle + estimate.delays).tolist(), (estimate.noise**2).tolist())
         clock = self._follower.clock
         weight = clock.period_std**-2
         self._weight = self._weight * (1 - 1 / REMEMBERED) + weight
         self._usual += (clock.period - self._usual) * weight / self._weight
-        if not self._stretches:
+        if not self._sensitivity:
             return estimate
-        error = float(np.hypot(clock.period_std, clock.period - period)) * self._stretches
-        return replace(
-            estimate, delay_std=np.hypot(estimate.delay_std, error), delay_noise=np.hypot(estimate.noise, error)
-        )
+        error = hypot(clock.period_std, clock.period - period) * self._sensitivity
+        delay_std, delay_noise = np.hypot(estimate.delay_std, error), np.hypot(estimate.noise, error)
+        return replace(estimate, delay_std=delay_std, delay_noise=delay_noise)
+
+
+class Pace:
+    """The period of the moment, in ticks, and the problem at that period.
+
+    The rig's own period never changes. Any other is None until `seek` finds it, and again once it is lost.
+    """
+
+    def __init__(
+        self, plan: Plan, ticks_per_second: int, buffer: EventBuffer, places: np.ndarray, learns: bool
+    ) -> None:
+        self.problem = plan.problem
+        self.period = None if plan.period is None else plan.period * ticks_per_second
+        self._rate, self._buffer, self._places = ticks_per_second, buffer, places
+        self._folds, self._learns, self._near = plan.periods, learns, plan.near
+        self._search: PeriodSearch | None = None
+        self._tracker: Tracker | None = None
+        self._origin = 0  # of the tracker's clock
+        self._failures = self._patience = 0  # in windows
+        self._tries = 0  # periods that were found since one was last followed
+
+    def seek(self, begin: int, reached: int, final: bool) -> Outcome | None:
+        """None while the search needs more events."""
+        self._search = self._search or PeriodSearch(self._buffer, begin, self.problem, self._places)
+        with one_blas_thread():
+            outcome = self._search.advance(reached, final, self._near)
+        if outcome is None:
+            return None
+        self._search = None
+        if outcome.found:
+            self._tracker, self._origin = Tracker(outcome.found, self._folds, self._learns), begin
+            # A source that starts late in the search's span is found again and again, so each try waits longer.
+            # A fit that learns is given the time to learn anew first.
+            self._failures, self._patience = 0, PATIENCE * 2 ** (self._tries + self._learns)
+            self._tries += 1
+            self._renew(outcome.found.period)
+            _log.debug("found a period of %.9g s at %.9g s", outcome.found.period, begin / self._rate)
+        return outcome
+
+    def period_at(self, start: int) -> Fraction | None:
+        """Of the window that starts then."""
+        if self._tracker:
+            seconds = self._tracker.period_from((start - self._origin) / self._rate)
+            if abs(seconds / self.problem.period - 1) > SLIGHT:
+                self._renew(seconds)
+        return self.period
+
+    def _renew(self, seconds: float) -> None:
+        self.period, self.problem = Fraction(seconds) * self._rate, replace(self.problem, period=seconds)
+
+    def follow(self, window: Decoded) -> Estimate:
+        """Learn from a fitted window. Returns its estimate with the period's error in the error bars."""
+        if not self._tracker:
+            return window.estimate
+        start = (window.origin - self._origin) / self._rate
+        estimate = self._tracker.follow(window.estimate, start, window.problem.period)
+        if self._tracker.is_locked:
+            self._tries, self._near = 0, self._near and self.problem.period
+        return estimate
+
+    def count(self, verdict: Estimate) -> None:
+        """With no kernel a window may fit at any period, so one that does outweighs only one that does not."""
+        if not self._tracker:
+            return
+        if len(verdict.delays):
+            self._failures = max(self._failures - 1, 0) if self._learns else 0
+        self._failures += verdict.status not in ("gap", "ok")
+        if self._failures >= self._patience:
+            self.forget()
+
+    def forget(self) -> None:
+        self._search = None
+        if self._tracker:
+            self.period = self._tracker = None

@@ -31,7 +31,7 @@ def warm_up(problem: Problem) -> None:
     ticks = np.arange(SEARCHED_EVENTS)
     signs = np.where(ticks // EVENTS_PER_EDGE % 2, 1, -1).astype(np.int8)
     events = Signed(ticks / SEARCHED_EVENTS, signs, np.zeros(len(ticks), np.int32))
-    tracker = Tracker(next(periodicities(events, 1.0, [pooled(1)], RISKS.period)), 1, True, 1)
+    tracker = Tracker(next(periodicities(events, 1.0, [pooled(1)], RISKS.period)), 1, True)
     for start in range(2):
         period = tracker.period_from(0.0)
         tracker.follow(Estimate("ok", "", np.zeros(1), np.ones(1)), start * period, period)

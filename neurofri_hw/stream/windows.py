@@ -18,6 +18,9 @@ from neurofri_hw.fri.no_kernel.arrivals import Arrivals
 from neurofri_hw.fri.problem import Observation, Problem
 
 TRIGGER_LATENESS_S = 0.25  # how long after its events a trigger may still arrive
+# A trigger's clock is not the sensor's, so it may come early. Both allowances are empirical.
+EARLY_TRIGGER = Fraction(1, 10)  # of a period: one that is no earlier than this still starts the next window
+HARMLESS_OVERLAP = 0.001  # of a causal kernel's length: so much of one burst's ringing may reach into the next
 
 
 @dataclass(eq=False)
@@ -36,6 +39,7 @@ class Decoded:
     arrivals: Arrivals | None = None  # in place of the observation, for a fit of the events' rate
     region: tuple[int, int, int, int] | None = None
     source: int = 0  # its number, among several that are followed
+    skips_silence: bool = False  # it is the last before the rest of a silence is skipped
 
     @property
     def start(self) -> Fraction:
@@ -100,13 +104,15 @@ class Grid:
     The start is an exact count of `_parts` of a tick. Fractions would cost as much as the fit of a fast light.
     """
 
+    lateness = 0  # how long after its events a window's start may become known
+
     def __init__(self, origin: Fraction | None) -> None:
         self.has_start = origin is not None
         self._count, self._parts = (origin or 0).as_integer_ratio()
 
     @property
-    def start(self) -> Fraction | None:
-        return Fraction(self._count, self._parts) if self.has_start else None
+    def start(self) -> Fraction:
+        return Fraction(self._count, self._parts)
 
     @property
     def first(self) -> int:
@@ -148,14 +154,15 @@ class Grid:
 class Triggered:
     """Each window starts at a trigger. Triggers well inside a window start none."""
 
-    def __init__(self) -> None:
+    def __init__(self, ticks_per_second: int) -> None:
+        self.lateness = round(TRIGGER_LATENESS_S * ticks_per_second)
         self._waiting: list[int] = []
         self._not_before: Fraction | None = None
-        self.previous: int | None = None
+        self._previous: int | None = None
 
     @property
-    def start(self) -> Fraction | None:
-        return Fraction(self._waiting[0]) if self._waiting else None
+    def start(self) -> Fraction:
+        return Fraction(self._waiting[0])
 
     @property
     def has_start(self) -> bool:
@@ -168,22 +175,22 @@ class Triggered:
     def span(self, length: Fraction) -> Span:
         return Span(self._waiting[0], self._waiting[0], self._waiting[0] + ceil(length))
 
-    @property
-    def following(self) -> int | None:
-        return self._waiting[1] if len(self._waiting) > 1 else None
+    def is_crowded(self, length: Fraction) -> bool:
+        """Whether the last trigger or the next is nearer to this one than a window is long."""
+        others, nearest = (self._previous, *self._waiting[1:2]), (1 - HARMLESS_OVERLAP) * length
+        return any(other is not None and abs(other - self.first) < nearest for other in others)
 
     def see(self, first_event: int | None, triggers: tuple[int, ...]) -> None:
         for time in triggers:
             if self._not_before is None or time >= self._not_before:
                 insort(self._waiting, time)
             else:
-                self.previous = max(time, self.previous or time)
+                self._previous = max(time, self._previous or time)
 
     def advance(self, length: Fraction, period: Fraction) -> None:
-        # The next trigger may be a little early, since its clock is not the sensor's.
-        self._not_before = self._waiting[0] + length - period / 10
+        self._not_before = self._waiting[0] + length - EARLY_TRIGGER * period
         passed = max(1, bisect_left(self._waiting, self._not_before))
-        self.previous = self._waiting[passed - 1]
+        self._previous = self._waiting[passed - 1]
         del self._waiting[:passed]
 
 

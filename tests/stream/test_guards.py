@@ -39,7 +39,7 @@ def test_a_trigger_inside_the_kernels_length_spoils_the_window():
 
 @pytest.mark.parametrize("learns", [False, True])
 def test_the_doubt_in_a_tracked_period_is_in_the_error_bars(learns):
-    tracker = Tracker(Periodicity(Rate(10.0, 0.001), 1.0, np.ones(2), 1, 0, True), 4, learns, 6)
+    tracker = Tracker(Periodicity(Rate(10.0, 0.001), 1.0, np.ones(2), 1, 0, True), 4, learns)
     found = tracker.follow(Estimate("ok", "", np.array([0.05]), np.array([1e-9])), 0, 0.1)
     assert 1e-5 < found.delay_std[0] < 1e-3
 

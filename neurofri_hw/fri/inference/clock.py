@@ -12,15 +12,25 @@ import numpy as np
 from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.inference.tests import RISKS
 
+# What the clock is stated to follow.
 FASTEST_CHANGE = 0.2  # the share by which a rate may change in a second
 MOST_STEP = 0.02  # and from one period to the next
-WANDERS = np.append(0, 5.0 ** -np.arange(9))  # the drift's step from tick to tick, as a share of the fastest change
+
+# The bank. Its spacing and its memory are empirical.
+WANDER_RATIO = 5.0  # of each wander to the next
+WANDERS = np.append(0, WANDER_RATIO ** -np.arange(9))  # the drift's step at each tick, as a share of the fastest change
 JITTERS = 4.0 ** np.array([-1, 0, 1, 2, 3, 5, 8])  # the ticks' variance, over that which is stated
 SWITCH = 1e-4  # the probability, at each observation, that the source goes over to another of these models
-FINEST = 1e-7  # of a period: a smaller error would be lost in the rounding of the covariances
-COUNTABLE = 1 / 8  # of a period: with a larger error of the phase, whole cycles may have been miscounted
-MOST_JITTER = COUNTABLE / 2
 REMEMBERED = 128  # ticks, over which their scatter is measured
+
+FINEST = 1e-7  # of a period: a smaller error would be lost in the rounding of the covariances
+COUNTABLE = 1 / 8  # of a period: an error of the phase at which half a cycle, and so a miscount, has a z-score of 4
+MOST_JITTER = COUNTABLE / 2
+LEAST_GROWTH, MOST_GROWTH = -0.5, 0.75  # of the period's square: no drift is trusted to change a period by over a third
+
+# The columns of the table of models: the wander's variance, the jitter and the model's probability. Then its sums over
+# the remembered ticks: of their degrees of freedom, and of their squared errors, plain and over their stated variances.
+WANDER, JITTER, WEIGHT, DOF, SQUARES, RELATIVE = COLUMNS = range(6)
 
 
 class Scatter(NamedTuple):
@@ -40,13 +50,12 @@ class Clock:
         """`drift` is the change of the period from one tick to the next, and one tick in `every` will be seen."""
         step = period * min(fastest * period, MOST_STEP / every**2)
         wanders, jitters = (grid.ravel() for grid in np.meshgrid(step * WANDERS, JITTERS))
-        # Each model's variance of the wander, its jitter and its probability. Then its sums over the remembered
-        # ticks: of 1, and of their squared errors, plain and over their stated variances.
-        self._models = np.zeros((len(wanders), 6))
-        self._models[:, :3] = np.column_stack((wanders**2, jitters, np.full(len(jitters), 1 / len(jitters))))
+        self._models = np.zeros((len(wanders), len(COLUMNS)))
+        self._models[:, :DOF] = np.column_stack((wanders**2, jitters, np.full(len(jitters), 1 / len(jitters))))
         self._states = np.column_stack((0 * wanders, np.full(len(wanders), period), drift * (wanders > 0)))
         self._covariances = np.zeros((len(wanders), 3, 3))
-        self._covariances[:, 1, 1], self._covariances[:, 2, 2] = period_std**2, np.minimum(5 * wanders, step) ** 2
+        self._covariances[:, 1, 1] = period_std**2
+        self._covariances[:, 2, 2] = np.minimum(WANDER_RATIO * wanders, step) ** 2
         self._afresh = self._covariances.copy()
         self._mean, self._covariance = np.zeros(3), np.zeros((3, 3))
         self.jump(0.0)
@@ -69,7 +78,7 @@ class Clock:
 
     @property
     def scatter(self) -> Scatter:
-        dof, plain, relative = (self._models[:, 2] @ self._models[:, 3:]).tolist()
+        dof, plain, relative = (self._models[:, WEIGHT] @ self._models[:, DOF:]).tolist()
         return Scatter((plain / max(dof, 1)) ** 0.5, relative / dof if dof else 1.0, dof)
 
     def ahead(self, time: float) -> tuple[float, float, float]:
@@ -90,16 +99,16 @@ class Clock:
         self._states[:, 0], self._covariances[:, 0, 0] = time, self._states[:, 1] ** 2
         self.move(0)
 
-    def doubt_the_period(self) -> None:
+    def forget_the_drift(self) -> None:
         """What made the source jump may have changed its rate too, and its drift is not known any more."""
         self._states[:] = self.origin, self.period, 0.0
         self._covariances[:] = self._afresh
         self._covariances[:, 1, 1] = max(self._afresh[0, 1, 1], min(self.period_std, MOST_STEP * self.period) ** 2)
-        self._models[:, 2] = 1 / len(self._models)
+        self._models[:, WEIGHT] = 1 / len(self._models)
 
     def rewind_to(self, time: float) -> None:
         """Go back to read the same ticks again. Only the period is kept, so that none of them counts twice."""
-        self.doubt_the_period()
+        self.forget_the_drift()
         self.jump(time)
 
     def expects(self, time: float, variance: float, chances: int = 1) -> bool:
@@ -120,7 +129,7 @@ class Clock:
         bank = self._models, self._states, self._covariances
         _ticks(*bank, ticks * 1.0, times, variances, self._mean, self._covariance)
         design = np.column_stack((np.ones(len(ticks)), ticks, ticks**2 / 2))
-        jitter = np.exp(np.log(self._models[:, 1]) @ self._models[:, 2])
+        jitter = np.exp(np.log(self._models[:, JITTER]) @ self._models[:, WEIGHT])
         leverages = np.vecdot(design @ self._covariance, design) / (jitter * variances)
         return times - design @ self._mean, np.minimum(leverages, 1)
 
@@ -128,15 +137,15 @@ class Clock:
 @compiled
 def _ahead(models: np.ndarray, covariances: np.ndarray, mean: np.ndarray, time: float) -> tuple[float, float, float]:
     since = (time - mean[0]) / mean[1]
-    # A drift is not trusted for so long that it would change the period by a third.
-    growth = min(max(2 * since * mean[2] / mean[1], -0.5), 0.75)
+    growth = min(max(2 * since * mean[2] / mean[1], LEAST_GROWTH), MOST_GROWTH)
     x = 2 * since / (1 + np.sqrt(1 + growth))
     half, variance = x * x / 2, 0.0
     for m in range(len(models)):
         c = covariances[m]
         own = c[0, 0] + 2 * x * c[0, 1] + x * x * (c[1, 1] + c[0, 2]) + 2 * x * half * c[1, 2] + half * half * c[2, 2]
+        own += models[m, WANDER] * abs(x) ** 5 / 20
         # A phase cannot be further off than half a period, however unlikely and wild a model is.
-        variance += models[m, 2] * min(max(own + models[m, 0] * abs(x) ** 5 / 20, 0.0), mean[1] ** 2 / 12)
+        variance += models[m, WEIGHT] * min(max(own, 0.0), mean[1] ** 2 / 12)
     return x, mean[1] * np.sqrt(1 + growth), np.sqrt(variance)
 
 
@@ -146,13 +155,14 @@ def _merge(models: np.ndarray, states: np.ndarray, covariances: np.ndarray, mean
     for i in range(3):
         offset = 0.0
         for m in range(len(models)):
-            offset += models[m, 2] * (states[m, i] - states[0, i])
+            offset += models[m, WEIGHT] * (states[m, i] - states[0, i])
         mean[i] = states[0, i] + offset
     for i in range(3):
         for j in range(i + 1):
             total = 0.0
             for m in range(len(models)):
-                total += models[m, 2] * (covariances[m, i, j] + (states[m, i] - mean[i]) * (states[m, j] - mean[j]))
+                apart = (states[m, i] - mean[i]) * (states[m, j] - mean[j])
+                total += models[m, WEIGHT] * (covariances[m, i, j] + apart)
             all_[i, j] = all_[j, i] = total
 
 
@@ -162,7 +172,7 @@ def _move(
 ) -> None:
     half, size = x * x / 2, abs(x)
     for m in range(len(models)):
-        state, c, wander = states[m], covariances[m], models[m, 0]
+        state, c, wander = states[m], covariances[m], models[m, WANDER]
         most = state[1] / (3 * max(size, 1.0))
         state[2] = min(max(state[2], -most), most)
         state[0] += x * state[1] + half * state[2]
@@ -173,6 +183,7 @@ def _move(
         for i in range(3):
             c[i, 0] += x * c[i, 1] + half * c[i, 2]
             c[i, 1] += x * c[i, 2]
+        # The covariance of a random walk and of its first two integrals.
         c[0, 0] += wander * size**5 / 20
         c[1, 1] += wander * size**3 / 3
         c[2, 2] += wander * size
@@ -193,8 +204,9 @@ def _noise(jitter: float, variance: float, period: float) -> float:
 def _density(models: np.ndarray, states: np.ndarray, covariances: np.ndarray, time: float, variance: float) -> float:
     density = 0.0
     for m in range(len(models)):
-        spread = covariances[m, 0, 0] + _noise(models[m, 1], variance, states[m, 1])
-        density += models[m, 2] * np.exp(-((time - states[m, 0]) ** 2) / (2 * spread)) / np.sqrt(2 * np.pi * spread)
+        spread = covariances[m, 0, 0] + _noise(models[m, JITTER], variance, states[m, 1])
+        error = time - states[m, 0]
+        density += models[m, WEIGHT] * np.exp(-(error**2) / (2 * spread)) / np.sqrt(2 * np.pi * spread)
     return density
 
 
@@ -204,18 +216,18 @@ def _mix(models: np.ndarray, states: np.ndarray, covariances: np.ndarray, mean: 
     sums = np.zeros(3)
     for m in range(len(models)):
         for i in range(3):
-            sums[i] += models[m, 2] * models[m, 3 + i]
+            sums[i] += models[m, WEIGHT] * models[m, DOF + i]
     for m in range(len(models)):
-        weight = (1 - SWITCH) * models[m, 2] + SWITCH / len(models)
-        new, models[m, 2] = SWITCH / len(models) / weight, weight
+        weight = (1 - SWITCH) * models[m, WEIGHT] + SWITCH / len(models)
+        new, models[m, WEIGHT] = SWITCH / len(models) / weight, weight
         for i in range(3):
             for j in range(3):
                 apart = (states[m, i] - mean[i]) * (states[m, j] - mean[j])
                 covariances[m, i, j] = (1 - new) * (covariances[m, i, j] + new * apart) + new * all_[i, j]
         for i in range(3):
             states[m, i] += new * (mean[i] - states[m, i])
-            models[m, 3 + i] += new * (sums[i] - models[m, 3 + i])
-        if models[m, 0] == 0:
+            models[m, DOF + i] += new * (sums[i] - models[m, DOF + i])
+        if models[m, WANDER] == 0:
             states[m, 2] = 0
             for i in range(3):
                 covariances[m, i, 2] = covariances[m, 2, i] = 0
@@ -240,7 +252,7 @@ def _tick(
         state, c = states[m], covariances[m]
         for i in range(3):
             gain[i] = c[i, 0] + x * c[i, 1] + half * c[i, 2]
-        spreads[m] = max(gain[0] + x * gain[1] + half * gain[2], 0.0) + _noise(models[m, 1], variance, mean[1])
+        spreads[m] = max(gain[0] + x * gain[1] + half * gain[2], 0.0) + _noise(models[m, JITTER], variance, mean[1])
         error = time - state[0] - x * state[1] - half * state[2]
         for i in range(3):
             state[i] += gain[i] * error / spreads[m]
@@ -249,17 +261,17 @@ def _tick(
         squares[m] = error**2 / spreads[m]
         least = min(least, squares[m])
     for m in range(len(models)):
-        models[m, 2] *= np.exp((least - squares[m]) / 2) / np.sqrt(spreads[m])
-        total += models[m, 2]
+        models[m, WEIGHT] *= np.exp((least - squares[m]) / 2) / np.sqrt(spreads[m])
+        total += models[m, WEIGHT]
         # The share of its own error that the tick can show, and the square of what it does show.
-        noise = _noise(models[m, 1], variance, mean[1])
+        noise = _noise(models[m, JITTER], variance, mean[1])
         shown = noise / spreads[m]
         error = shown * squares[m] * noise
-        models[m, 3] = kept * models[m, 3] + shown
-        models[m, 4] = kept * models[m, 4] + error
-        models[m, 5] = kept * models[m, 5] + error / variance
+        models[m, DOF] = kept * models[m, DOF] + shown
+        models[m, SQUARES] = kept * models[m, SQUARES] + error
+        models[m, RELATIVE] = kept * models[m, RELATIVE] + error / variance
     for m in range(len(models)):
-        models[m, 2] /= total
+        models[m, WEIGHT] /= total
     _merge(models, states, covariances, mean, all_)
     _mix(models, states, covariances, mean, all_)
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from neurofri_hw.fri.inference.clock import COUNTABLE, Clock
 
-PATIENCE = 3  # ticks in a row that the clock does not expect, after which it starts again from them
+PATIENCE = 3  # ticks in a row that the clock does not expect, after which it starts again from them. Empirical
+LEAST_VARIANCE = 1e-60  # in s², only so that an exact delay has a finite weight
 
 
 class Tick(NamedTuple):
@@ -18,7 +19,7 @@ class Tick(NamedTuple):
     variance: float
     order: list[int]  # for each innovation that is followed, its place among the window's
     lags: list[float]  # and how far it lies from the tick, in periods
-    is_first: bool  # of a stretch, through which the cycles are counted
+    is_first: bool  # of a run of ticks through which the cycles are counted
 
 
 class Follower:
@@ -76,10 +77,10 @@ class Follower:
             order = min(pairs, key=lambda pair: hypot(*pair[1]))[0]
         self._places = [(phases[k] - phases[order[0]]) % 1 for k in order]
         self._order, self._clear = order, min(b - a for a, b in pairwise([*sorted(self._places), 1])) / 2
-        weights = [1 / max(variances[k], 1e-60) for k in order]
+        weights = [1 / max(variances[k], LEAST_VARIANCE) for k in order]
         self._shares = [weight / sum(weights) for weight in weights]
         if self.ticks:
-            clock.doubt_the_period()
+            clock.forget_the_drift()
         clock.jump(times[order[0]])
         clock.tick(times[order[0]], 1 / sum(weights))
         self._misses, self.number, self.ticks = 0, self.number + 1, 1

@@ -13,13 +13,16 @@ import numpy as np
 from scipy import special
 
 from neurofri_hw.fri.inference.clock import MOST_JITTER
+from neurofri_hw.fri.inference.tests import student_widening, z_limit
 
-FEWEST_FOR_DRIFT = 8  # ticks
+FALSE_TREND = 0.0027  # the probability that noise alone passes for a drift of the rate, or for fading
+TREND_Z = z_limit(FALSE_TREND)
+STEADY_PRIOR = 0.8  # the prior probability of no walk
 WALKS = np.append(0, 10.0 ** np.arange(0.5, 9))  # its variance over the stretch, beside that of the ticks' mean
-STEADY_PRIOR = 0.8  # the probability of no walk
 STATED_DOF = 1.0  # the stated variances count as so many measurements of the scale
-MOST_BLOCKS = 128
-DRIFT_SIGMAS = 3.0
+FEWEST_FOR_DRIFT = 8  # ticks, which leave five degrees of freedom beside a quadratic
+MOST_BLOCKS = 128  # a bound on memory, and on the size of the eigenproblem
+# These two were measured on simulated pixels.
 LAG = 0.005  # of a period: how well the moment is known to which a changing rate belongs, since pixels answer late
 LATENCY = 0.02  # of a period: about how far a pattern's events move as its amplitude changes e-fold
 
@@ -32,7 +35,7 @@ class Rate(NamedTuple):
 
     @property
     def sure_drift(self) -> float:
-        return self.drift if abs(self.drift) > DRIFT_SIGMAS * self.drift_std else 0.0
+        return self.drift if abs(self.drift) > TREND_Z * self.drift_std else 0.0
 
 
 def mean_rate(ticks: np.ndarray, times: np.ndarray, variances: np.ndarray) -> Rate:
@@ -55,8 +58,8 @@ def mean_rate(ticks: np.ndarray, times: np.ndarray, variances: np.ndarray) -> Ra
     could_be_counted = WALKS / (weights @ weights) <= MOST_JITTER**2 * length
     shares = special.softmax(np.where(could_be_counted, evidence + np.log(priors), -np.inf))
     mean = shares @ fits
-    student = special.stdtrit(max(dof, 2), 0.975) / special.ndtri(0.975)
-    stds = student * np.sqrt(shares @ (scales[:, None] * covariances.diagonal(axis1=1, axis2=2) + (fits - mean) ** 2))
+    each_fit = scales[:, None] * covariances.diagonal(axis1=1, axis2=2) + (fits - mean) ** 2
+    stds = np.sqrt(student_widening(max(dof, 2)) * (shares @ each_fit))
     hertz, std = float(length + mean[1]) / elapsed, float(stds[1]) / elapsed
     return Rate(hertz, std, *(2 * float(one[2]) / elapsed**2 for one in (mean, stds) if terms > 2))
 
@@ -92,7 +95,7 @@ class Stretch:
         to_the_middle = (self.end - self.begin - times[0] - times[-1]) / 2
         # What fades or swells slides steadily in phase. That cannot be told from the rate, so it is allowed for.
         trend = np.polyfit(times, sizes, 1)
-        fades = abs(trend[0]) * np.ptp(times) > DRIFT_SIGMAS * np.std(sizes - np.polyval(trend, times))
-        slide = LATENCY * trend[0] * fades
+        fades = abs(trend[0]) * np.ptp(times) > TREND_Z * np.std(sizes - np.polyval(trend, times))
+        slide = LATENCY * trend[0] if fades else 0.0
         std = hypot(rate.std, slide, rate.drift * LAG / rate.hertz)
         return rate._replace(hertz=float(rate.hertz + rate.drift * to_the_middle), std=std)
