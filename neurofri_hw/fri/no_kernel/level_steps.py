@@ -1,7 +1,5 @@
 """Steps on a board or an ideal encoder. Their events are not random: a step crosses its levels in one unbroken run."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
@@ -9,118 +7,127 @@ from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.tests import Diagnosis
 from neurofri_hw.fri.problem import Observation, Problem
 
-ROUNDING = 2e-15  # of a time, relative to the window
-SETTLING = 3.0  # time constants of an RC filter: the longest pause within a step that still crosses a level
-LEVEL_ERROR = 0.8  # in thresholds: each end of a step is known to one
-FEWEST_ON_A_BOARD = 1.5  # events for each input; noise can tip a steady one over a single level
-LONGEST_STEP = 4.0  # in pauses; a longer run is a ramp
-FINEST = 1 / 2000  # of a period: steps of one sign nearer than this are one
+NO_EVENTS = "no events; check channels.regions or lower the threshold"
+ROUNDING = 2e-15  # of a time in double precision, relative to the window
+LEVEL_STD = (2 / 3) ** 0.5  # in thresholds: each end of a step lies anywhere within one of the last event's level
+SETTLING = 3.0  # time constants, in which an RC filter passes 95 % of a step
+SAMPLING = 1.5  # sample intervals: a step may be split between neighbouring samples, but no further
+FINEST = 1 / 2000  # of a period: where nothing says how fast a step is, nearer ones of one sign count as one
+LONGEST_STEP = 4.0  # in pauses; a longer run is a ramp. Empirical
+# Noise can tip a board's steady input over a single level, and back.
+FEWEST_ON_A_BOARD = 1.5  # events for each input, in a step
+MOST_ONWARD = 4  # events for each input that go the way of the one before, in a window with no step. Empirical
 
 
-class _Step(NamedTuple):
-    delay: float
-    spread: float
-    members: np.ndarray
+def time_constant(problem: Problem) -> float:
+    """Of the sensor's RC filter, in seconds."""
+    return 1 / (2 * np.pi * problem.cutoff) if problem.cutoff else 0.0
 
 
-def longest_pause(problem: Problem) -> float:
+def _longest_pause(problem: Problem) -> float:
     """Between two events of one step."""
-    return 1.5 * problem.sample_interval + SETTLING * _time_constant(problem) + 2 * problem.tick
+    pause = SAMPLING * problem.sample_interval + SETTLING * time_constant(problem) + 2 * problem.tick
+    if problem.sample_interval or problem.cutoff:
+        return pause
+    return max(pause, FINEST * problem.period)
 
 
 class StepEstimator(Estimator[Observation]):
     def margin(self, period: float) -> float:
-        return 0.0 if self.problem.repeats else 8 * max(longest_pause(self.problem), FINEST * period)
+        if self.problem.repeats:
+            return 0.0
+        return 2 * LONGEST_STEP * max(_longest_pause(self.problem.at(period)), FINEST * period)
 
     def fit(self, window: Observation) -> Estimate:
-        return _fit(self.problem.at(window.period), window)
+        """Of a signal that does not repeat, it also gives the steps in the margins."""
+        problem = self.problem.at(window.period)
+        times = _unwrapped(window.times, problem.period) if problem.repeats else window.times
+        runs = _runs(window, times, _longest_pause(problem))
+        if problem.sensor.sampled:
+            fewest = FEWEST_ON_A_BOARD * _inputs(problem, window)
+            runs = [run for run in runs if (_by_signal(window, run) > fewest).any()]
+        left_over = 1 - sum(map(len, runs)) / len(times) if len(times) else None
+        if refusal := _diagnosis(problem, window, [np.ptp(times[run]) for run in runs]).refusal(left_over):
+            return refusal
+        if not runs:
+            return no_innovations(window.signals)
+
+        delays, timing_std = np.array([_timed(problem, times[run], window.channels[run]) for run in runs]).T
+        if problem.repeats:
+            delays = delays % problem.period % problem.period  # twice, since -1e-17 % 1 is 1
+        rounding = max(problem.tick, problem.sample_interval) / np.sqrt(12) + ROUNDING * problem.period
+        order = np.argsort(delays)
+        sums = np.array([_by_signal(window, runs[k], window.steps[runs[k]]) for k in order])
+        amplitudes = (sums / _inputs(problem, window)).T
+        thresholds = window.thresholds[:, 1].take(window.signal_bounds[:-1], mode="wrap")
+        amplitude_std = np.repeat(LEVEL_STD * thresholds[:, None], len(runs), axis=1)
+        delay_std = np.hypot(timing_std[order], rounding)
+        return Estimate("ok", "", delays[order], delay_std, amplitudes, amplitude_std, left_over)
 
 
-def _time_constant(problem: Problem) -> float:
-    return 1 / (2 * np.pi * problem.cutoff) if problem.cutoff else 0.0
+def _inputs(problem: Problem, window: Observation) -> np.ndarray:
+    """How often each signal's step is seen: by each of its channels, in each period."""
+    folds = max(1, round(window.span[1] / problem.period)) if problem.repeats else 1
+    return np.asarray(np.maximum(np.diff(window.signal_bounds), 1) * folds)
 
 
-def _fit(problem: Problem, observation: Observation) -> Estimate:
-    """With `repeats` false, the delays cover the whole span watched, margins included."""
-    if not len(observation.times):
-        if problem.count is None or not problem.repeats:
-            return no_innovations(observation.signals)
-        return Estimate("insufficient", "no events; check channels.regions or lower the threshold")
-    folds = max(1, round(observation.span[1] / problem.period)) if problem.repeats else 1
-    times = _unwrapped(observation.times, problem.period) if problem.repeats else observation.times
-    inputs = np.maximum(np.diff(observation.signal_bounds), 1) * folds
-    signals = observation.channel_signals[observation.channels]
-    pause = longest_pause(problem) + ROUNDING * 100 * problem.period
-    if not problem.sample_interval and not problem.cutoff:  # nothing says how fast a step is
-        pause = max(pause, FINEST * problem.period)
-    runs = _runs(times, observation.polarities, signals, pause)
-    fewest = FEWEST_ON_A_BOARD if problem.sensor.sampled else 0.0
-    runs = [run for run in runs if (np.bincount(signals[run], minlength=len(inputs)) > fewest * inputs).any()]
-    ramps = [run for run in runs if np.ptp(times[run]) > LONGEST_STEP * pause]
-    steps = [_timed(problem, observation, times, run) for run in runs]
-    loose = 1 - sum(map(len, runs)) / len(times)
-    if refusal := Diagnosis(unexplained=_unexplained(problem, observation, len(steps), bool(ramps))).refusal(loose):
-        return refusal
-    if not steps:
-        return no_innovations(observation.signals)
-    delays = np.array([step.delay for step in steps])
-    delays = delays % problem.period % problem.period if problem.repeats else delays
-    order = np.argsort(delays)
-    sizes = [np.bincount(signals[s.members], observation.steps[s.members], len(inputs)) / inputs for s in steps]
-    rounding = max(problem.tick, problem.sample_interval) / np.sqrt(12) + ROUNDING * problem.period
-    spreads = np.array([step.spread for step in steps])[order]
-    thresholds = np.resize(observation.thresholds[:, 1], len(observation.thresholds) + 1)[
-        observation.signal_bounds[:-1]
-    ]
-    amplitude_std = np.repeat(LEVEL_ERROR * thresholds[:, None], len(steps), axis=1)
-    delay_std = np.hypot(spreads, rounding)
-    return Estimate("ok", "", delays[order], delay_std, np.array(sizes).T[:, order], amplitude_std, loose)
+def _by_signal(window: Observation, events: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+    """The sum of these events' values in each signal, or their number."""
+    return np.bincount(window.channel_signals[window.channels[events]], values, window.signals)
 
 
 def _unwrapped(times: np.ndarray, period: float) -> np.ndarray:
     """Folded on the period, which is cut in its longest silence so that no step is."""
+    if not len(times):
+        return times
     phases = times % period
     ordered = np.sort(phases)
     cut = ordered[np.argmax(np.diff(ordered, prepend=ordered[-1] - period))]
     return np.where(phases < cut, phases + period, phases)
 
 
-def _runs(times: np.ndarray, polarities: np.ndarray, signals: np.ndarray, pause: float) -> list[np.ndarray]:
+def _runs(window: Observation, times: np.ndarray, pause: float) -> list[np.ndarray]:
     """The events of each step. One ends at a pause, or where a signal turns round."""
     order = np.argsort(times, kind="stable")
+    signals = window.channel_signals[window.channels[order]]
     cuts, heading, latest = [], dict[int, int](), -np.inf
-    events = zip(times[order].tolist(), polarities[order].tolist(), signals[order].tolist())
+    events = zip(times[order].tolist(), window.polarities[order].tolist(), signals.tolist())
     for place, (time, polarity, signal) in enumerate(events):
         if time - latest > pause or heading.get(signal, polarity) != polarity:
             cuts.append(place)
             heading = {}
         heading[signal], latest = polarity, time
-    return np.split(order, cuts[1:])
+    return np.split(order, cuts)[1:]
 
 
-def _timed(problem: Problem, observation: Observation, times: np.ndarray, run: np.ndarray) -> _Step:
-    """A step with no filter is where its events are. Behind an RC filter each comes late, by how far it has got."""
-    lag, estimates = _time_constant(problem), times[run].copy()
+def _timed(problem: Problem, times: np.ndarray, channels: np.ndarray) -> tuple[float, float]:
+    """A step's delay and its standard deviation. An RC filter makes each event late, by how far the step has got."""
+    lag = time_constant(problem)
     if not lag:
-        spread = float(estimates.std() / np.sqrt(len(run)))
-        return _Step(float(estimates[0] + np.mean(estimates - estimates[0])), spread, run)
-    shares = np.empty(len(run))
-    for channel in np.unique(observation.channels[run]):
-        mine = observation.channels[run] == channel
+        return float(times[0] + np.mean(times - times[0])), float(times.std() / np.sqrt(len(times)))
+    shares = np.empty(len(times))
+    for channel in np.unique(channels):
+        mine = channels == channel
         shares[mine] = np.arange(1, mine.sum() + 1) / (mine.sum() + 1)
-    estimates += lag * np.log1p(-shares)
     weights = (1 - shares) ** 4  # the late crossings are shallow, and depend on the step's exact size
+    delay = np.average(times + lag * np.log1p(-shares), weights=weights)
     # The step starts up to two thresholds from its first level, which the events cannot show.
-    return _Step(float(np.average(estimates, weights=weights)), lag * float(shares.min()) * LEVEL_ERROR, run)
+    return float(delay), lag * float(shares.min()) * LEVEL_STD
 
 
-def _unexplained(problem: Problem, observation: Observation, found: int, ramps: bool) -> str:
-    count = problem.count
-    if ramps:
-        return 'the signal moves on a ramp; give sensor.cutoff, or set signal.model = "learned" if it has no edge'
-    if count is not None and problem.repeats and found != count:
-        return f"{found} edges stand out, not {count}; check signal.count and signal.period"
-    onward = (np.diff(observation.polarities) == 0) & (np.diff(observation.channels) == 0)
-    if not found and onward.sum() > 4 * len(observation.initial):
-        return 'the signal moves but no edge stands out; check signal.model, or set it to "learned"'
-    return ""
+def _diagnosis(problem: Problem, window: Observation, lengths: list[float]) -> Diagnosis:
+    """`lengths` says how long each run lasts."""
+    count = problem.count if problem.repeats else None
+    if count and not len(window.times):
+        return Diagnosis(scarce=NO_EVENTS)
+    if max(lengths, default=0) > LONGEST_STEP * _longest_pause(problem):
+        remedy = 'give sensor.cutoff, or set signal.model = "learned" if it has no edge'
+        return Diagnosis(unexplained=f"the signal moves on a ramp; {remedy}")
+    if count and len(lengths) != count:
+        remedy = "check signal.count and signal.period"
+        return Diagnosis(unexplained=f"{len(lengths)} edges stand out, not {count}; {remedy}")
+    onward = (np.diff(window.polarities) == 0) & (np.diff(window.channels) == 0)
+    if not lengths and onward.sum() > MOST_ONWARD * len(window.initial):
+        remedy = 'check signal.model, or set it to "learned"'
+        return Diagnosis(unexplained=f"the signal moves but no edge stands out; {remedy}")
+    return Diagnosis()

@@ -1,186 +1,291 @@
-"""Repeating ramps and smoother splines seen with no kernel. Such a signal is continuous, so every increment samples
-it directly: the fit is in the time domain, one knot at a time.
+"""Repeating ramps and smoother splines with no kernel. They are continuous, so each increment samples them directly:
+
+    polarity = sum over k of a_k (h(end - tau_k) - h(start - tau_k)) / threshold + imbalance + noise
+
+This is a free-knot spline regression, by variable projection. Knots are added and removed stepwise, by F-tests.
 """
 
-from dataclasses import replace
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
-from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.estimate import Estimate, no_innovations, wrapped
 from neurofri_hw.fri.estimator import Estimator
-from neurofri_hw.fri.inference.tests import NEEDLESS, Diagnosis
+from neurofri_hw.fri.inference.projection import Design, Solution, minimise
+from neurofri_hw.fri.inference.tests import (
+    NEEDLESS,
+    RISKS,
+    RIVAL_LOG_ODDS,
+    RIVAL_SIGMAS,
+    Diagnosis,
+    chi_squared_limit,
+    student_widening,
+)
+from neurofri_hw.fri.no_kernel.level_steps import time_constant
 from neurofri_hw.fri.problem import Observation, Problem
-from neurofri_hw.fri.signals import periodic_atom
+from neurofri_hw.fri.signals import Spline, periodic_atom
 
-MOST_INCREMENTS = 1500
-MOST_INNOVATIONS = 32
-GRID = 400
-MOST_NOISE, MOST_EXACT_NOISE = 0.35, 0.02  # in thresholds
-BROKEN_SILENCE = 2.5  # thresholds from the last level; a pixel's own may be half as large again, and the fit has errors
-FEWEST_IN_A_PIECE = 3  # events
-SIGNIFICANT = 6.0  # standard deviations
+# These bound the time that a window takes.
+MOST_INCREMENTS, MOST_IN_ALL = 1500, 6000  # for each signal, and for all of them; more are subsampled
+MOST_KNOTS = 32
+GRID = 400  # places in a period at which a new knot is tried
+OVERSHOOT = 2  # knots that are added beyond those needed
+ROUNDS = 3  # of robust weights
+CONVERGED = 0.01  # in chi-squared: a step of a tenth of a standard deviation is not taken
+
+FEWEST_SPARE = 5  # increments beyond the unknowns, from which the noise is measured
+FEWEST_IN_A_PIECE = 3  # events: two give its slope, and the third checks it
+# What is assumed of the sensors. These are empirical, from the emulators.
+MOST_NOISE, MOST_EXACT_NOISE = 0.35, 0.02  # RMS of an increment, in thresholds: on a real sensor and on an ideal one
+LARGEST_THRESHOLD = 2.5  # of a channel, over the nominal one, with the fit's own error
+OUTLIER = 6.0  # times the median residual: the scale of the Geman-McClure weights
+INDEPENDENT_PER_KNOT = 50  # increments. A camera's pixels share their errors of response, so more stop helping
+GAIN_STD = 0.02  # of a camera's amplitudes, from its unequal thresholds
 
 
-class _Increments:
-    """A window's increments in thresholds, and the model's for any delays."""
+class _Fit(NamedTuple):
+    solution: Solution
+    weights: np.ndarray
 
-    def __init__(self, problem: Problem, observation: Observation) -> None:
-        self.problem, self.observation = problem, observation
-        later = 1 + np.flatnonzero(np.diff(observation.channels) == 0)
-        most = MOST_INCREMENTS * min(observation.signals, 4)
-        if len(later) > most:
-            later = np.sort(np.random.default_rng(0).choice(later, most, replace=False))
-        lag = 1 / (2 * np.pi * problem.cutoff) if problem.cutoff else 0.0
-        self.ends = observation.times[later] - lag
-        self.starts = np.minimum(observation.times[later - 1] + (problem.refractory or 0) - lag, self.ends)
-        self.sizes, self.signs = np.abs(observation.steps[later]), observation.polarities[later].astype(float)
-        owners = observation.channel_signals[observation.channels[later]]
-        self.rows = [np.flatnonzero(owners == signal) for signal in range(observation.signals)]
-        self.weights = np.ones(len(later))
-        self.grid = np.linspace(0, problem.period, GRID, endpoint=False)
-        self.grid_atoms = self.atoms(self.grid)
+    @property
+    def delays(self) -> np.ndarray:
+        return self.solution.nonlinear
 
-    def atoms(self, delays: np.ndarray) -> np.ndarray:
-        offsets = np.stack((self.starts, self.ends))[..., None] - delays
-        values = periodic_atom(self.problem.model, offsets, self.problem.period)
-        return np.asarray((values[1] - values[0]) / self.sizes[:, None])
+    @property
+    def amplitudes(self) -> np.ndarray:
+        return self.solution.linear[:, : len(self.delays)]
 
-    def design(self, delays: np.ndarray) -> np.ndarray:
-        """A camera's ON and OFF thresholds differ: that is one more column."""
-        imbalance = np.ones((len(self.signs), int(self.problem.sensor.camera)))
-        return np.hstack((self.atoms(delays), imbalance)) * self.weights[:, None]
+    @property
+    def cost(self) -> float:
+        return self.solution.cost
 
-    def residuals(self, delays: np.ndarray) -> np.ndarray:
-        design, left = self.design(delays), self.signs * self.weights
-        for rows in self.rows:
-            left[rows] -= design[rows] @ np.linalg.lstsq(design[rows], left[rows])[0]
-        return left
+    @property
+    def dof(self) -> int:
+        return max(round(self.weights.sum()) - len(self.delays) - self.solution.linear.size, 1)
 
-    def extended(self, delays: np.ndarray) -> np.ndarray:
-        design, left, gained = self.design(delays), self.residuals(delays), np.zeros(GRID)
-        for rows in self.rows:
-            candidates = self.grid_atoms[rows] * self.weights[rows, None]
-            basis = np.linalg.qr(design[rows])[0]
-            whole = (candidates**2).sum(axis=0)
-            fresh = whole - ((basis.T @ candidates) ** 2).sum(axis=0)
-            gained += (left[rows] @ candidates) ** 2 / (np.abs(fresh) + 1e-6 * whole.max(initial=0) + 1e-300)
-        return self.polished(np.append(delays, self.grid[np.argmax(gained)]), 1e-4)
+    @property
+    def noise(self) -> float:
+        """The RMS error of an increment, in thresholds."""
+        return float(np.sqrt(self.cost / self.dof))
 
-    def polished(self, delays: np.ndarray, tolerance: float) -> np.ndarray:
-        period = self.problem.period
-        limits = {"ftol": tolerance, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 30 * (len(delays) + 1)}
-        found = least_squares(
-            lambda x: self.residuals((np.nan_to_num(x) - 1) * period),
-            delays / period + 1,
-            method="lm",
-            x_scale=0.01,
-            **limits,
+
+class _Regression:
+    """A window's increments. The arrays have a row for each signal, padded with increments of no weight."""
+
+    def __init__(self, problem: Problem, window: Observation) -> None:
+        assert isinstance(problem.model, Spline)
+        self.problem, self._window, self._degree = problem, window, problem.model.degree
+        self.most_noise = MOST_EXACT_NOISE if problem.sensor.exact else MOST_NOISE
+        later, self.present = _increments(window)
+        self.sparsest = int(self.present.sum(axis=1).min())
+        self.most_knots = (self.sparsest - FEWEST_SPARE) // 2
+        ends = window.times[later]
+        starts = np.minimum(window.times[later - 1] + (problem.refractory or 0), ends)
+        self._spans = np.stack((starts, ends)) - time_constant(problem)
+        self._thresholds = np.abs(window.steps[later])
+        self._polarities = window.polarities[later].astype(float)
+        self._grid = np.linspace(0, problem.period, GRID, endpoint=False)
+        self._candidates = self._changes(self._degree, self._grid)
+
+    def _changes(self, degree: int, delays: np.ndarray) -> np.ndarray:
+        """Of a unit innovation at each delay, over each increment, in thresholds."""
+        before, after = periodic_atom(Spline(degree), self._spans[..., None] - delays, self.problem.period)
+        return np.asarray((after - before) / self._thresholds[..., None])
+
+    def _design(self, delays: np.ndarray) -> Design:
+        """A camera's ON and OFF thresholds differ, which is one more column."""
+        imbalance = np.ones((*self.present.shape, int(self.problem.sensor.camera)))
+        columns = np.concatenate((self._changes(self._degree, delays), imbalance), axis=2)
+        return Design(columns, -self._changes(self._degree - 1, delays), np.arange(len(delays)))
+
+    def fit(self, delays: np.ndarray, weights: np.ndarray) -> _Fit:
+        unbounded = np.full(len(delays), np.inf)
+        longest = np.full(len(delays), self.problem.period / MOST_KNOTS)
+        negligible = CONVERGED / weights.sum()
+        solution = minimise(
+            self._design, self._polarities, weights, delays, (-unbounded, unbounded), longest, negligible
         )
-        return np.asarray((found.x - 1) * period) if np.isfinite(found.x).all() else delays
+        return _Fit(solution, weights)
 
-    def noise(self, delays: np.ndarray) -> float:
-        spare = (self.weights**2).sum() - len(delays) * (1 + len(self.rows))
-        return float(np.sqrt((self.residuals(delays) ** 2).sum() / max(spare, 1)))
+    def with_one_more(self, fit: _Fit) -> _Fit:
+        """The new knot starts where it lowers the cost most."""
+        roots = np.sqrt(fit.weights)[..., None]
+        basis = np.linalg.qr(roots * fit.solution.design.columns)[0]
+        candidates = roots * self._candidates
+        candidates -= basis @ (basis.mT @ candidates)
+        matches = (candidates * roots * fit.solution.residual[..., None]).sum(axis=1)
+        gains = matches**2 / ((candidates**2).sum(axis=1) + 1e-300)
+        return self.fit(np.append(fit.delays, self._grid[gains.sum(axis=0).argmax()]), fit.weights)
 
-    def relocated(self, delays: np.ndarray) -> np.ndarray:
-        """Greedy choices go wrong where innovations overlap: try each elsewhere while that helps."""
-        for _ in range(3):
-            before = best = self.noise(delays)
-            for _ in delays:
-                moved = self.extended(delays[1:])
-                noise = self.noise(moved)
-                delays, best = (moved, noise) if noise < best else (np.roll(delays, -1), best)
-            if best > 0.9 * before or best < 1e-6:
+    def with_one_fewer(self, fit: _Fit) -> _Fit:
+        """Without the knot whose amplitudes have the lowest z-scores."""
+        return self.fit(np.delete(fit.delays, self._wald_statistics(fit).argmin()), fit.weights)
+
+    def alternatives(self, fit: _Fit) -> Iterator[_Fit]:
+        """With each knot in turn taken out, and put where it is then most needed."""
+        for knot in range(len(fit.delays)):
+            yield self.with_one_more(self.fit(np.delete(fit.delays, knot), fit.weights))
+
+    def relocated(self, fit: _Fit) -> _Fit:
+        """Greedy choices go wrong where knots overlap, so the alternatives are tried while that helps."""
+        for _ in fit.delays:
+            better = next((one for one in self.alternatives(fit) if self.is_better(one, fit, RISKS.suspect)), None)
+            if better is None:
                 break
-        return delays
+            fit = better
+        return fit
 
-    def breaks_a_silence(self, delays: np.ndarray, amplitudes: np.ndarray) -> bool:
-        """Whether the fit strays from the last level in the middle of more than a few increments."""
-        moments = np.stack((self.starts, (self.starts + self.ends) / 2))[..., None] - delays
-        start, middle = periodic_atom(self.problem.model, moments, self.problem.period)
-        moved = np.concatenate(
-            [(middle - start)[rows] @ row / self.sizes[rows] for rows, row in zip(self.rows, amplitudes)]
-        )
-        return bool((np.abs(moved) > BROKEN_SILENCE).mean() > 0.02 * self.problem.sensor.camera)
+    def reweighted(self, fit: _Fit) -> _Fit:
+        residual = fit.solution.residual
+        scale = OUTLIER * np.median(np.abs(residual[self.present])) + self.problem.sensor.tolerance
+        return self.fit(fit.delays, self.present / (1 + (residual / scale) ** 2) ** 2)
 
-    def reweigh(self, delays: np.ndarray) -> None:
-        plain = self.residuals(delays) / self.weights
-        self.weights = 1 / (1 + (plain / (6 * np.median(np.abs(plain)) + 1e-12)) ** 2)
+    def _variance(self, fit: _Fit) -> float:
+        """That of independent increments which would say as much. What is over the sensor's noise is misfit."""
+        sensor = self.problem.sensor
+        variance = max(min(fit.noise, self.most_noise), sensor.tolerance * sensor.exact) ** 2
+        if sensor.camera:  # the design effect
+            variance *= max(self.present.sum() / (INDEPENDENT_PER_KNOT * len(fit.delays)), 1)
+        return variance
+
+    def _limit(self, fit: _Fit, risk: float) -> float:
+        """The F quantile for one knot, which has a delay and an amplitude in each signal."""
+        return chi_squared_limit(1 + len(self.present), risk, fit.dof)
+
+    def is_better(self, fit: _Fit, other: _Fit, risk: float) -> bool:
+        """Whether it gains more than noise does with one knot, and than the sensor's own distortion could."""
+        distortion = self.problem.sensor.tolerance**2 * fit.weights.sum()
+        return bool(other.cost - fit.cost > max(self._limit(fit, risk) * self._variance(fit), distortion))
+
+    def variances(self, fit: _Fit) -> tuple[np.ndarray, np.ndarray]:
+        """Of the delays and of the amplitudes."""
+        delays, linear = fit.solution.variances(fit.weights / self._variance(fit))
+        return np.abs(delays), np.abs(linear[:, : len(delays)])
+
+    def _wald_statistics(self, fit: _Fit) -> np.ndarray:
+        return np.asarray((fit.amplitudes**2 / self.variances(fit)[1]).sum(axis=0))
+
+    def has_a_needless_knot(self, fit: _Fit) -> bool:
+        return bool(self._wald_statistics(fit).min() < self._limit(fit, RISKS.needless))
+
+    def has_a_sparse_piece(self, fit: _Fit) -> bool:
+        period, count = self.problem.period, len(fit.delays)
+        pieces = np.sort(fit.delays % period).searchsorted(np.unique(self._spans[1, self.present] % period))
+        return bool(np.bincount(pieces % count, minlength=count).min() < FEWEST_IN_A_PIECE)
+
+    def has_a_rival(self, fit: _Fit) -> bool:
+        """Whether an alternative that lies outside the error bars fits about as well."""
+        period, reach = self.problem.period, RIVAL_SIGMAS * np.sqrt(self.variances(fit)[0])
+        for other in self.alternatives(fit):
+            apart = np.abs(wrapped(fit.delays[:, None] - other.delays, period)).min(axis=1)
+            as_good = other.cost - fit.cost < 2 * RIVAL_LOG_ODDS * self._variance(fit)
+            if as_good and (apart > reach).any() and not self.breaks_a_silence(other):
+                return True
+        return False
+
+    def breaks_a_silence(self, fit: _Fit) -> bool:
+        """Whether the fit moves so far, between events, that there would have been another.
+
+        A camera's pixels may lose events, or not see the light, so there it must happen in most.
+        """
+        problem, window = self.problem, self._window
+        events, begins, ends = _silences(window, problem.refractory or 0)
+        times = np.linspace(begins, ends, 4, endpoint=False) - time_constant(problem)
+        atoms = periodic_atom(problem.model, times[..., None] - fit.delays, problem.period)
+        channels = window.channels[events]
+        levels = np.vecdot(atoms, fit.amplitudes[window.channel_signals[channels]]) / np.abs(window.steps[events])
+        broken = np.abs(levels - levels[0]).max(axis=0) > LARGEST_THRESHOLD
+        share = np.isin(channels, channels[broken]).mean()
+        return bool(share > 1 / 2 if problem.sensor.camera else share > 0)
+
+
+def _silences(window: Observation, refractory: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In a subsample of the channels: the event that each adjoins, the end that lies at that event, and the other."""
+    active = np.unique(window.channels)
+    events = np.flatnonzero(np.isin(window.channels, active[:: 1 + len(window.times) // MOST_IN_ALL]))
+    times, channels = window.times[events], window.channels[events]
+    first, last = np.diff(channels, prepend=-1) > 0, np.diff(channels, append=-1) != 0
+    following = np.where(last, window.span[1], np.roll(times, -1))
+    near = np.append(np.minimum(times + refractory, following), times[first])
+    far = np.append(following, np.full(first.sum(), window.span[0]))
+    return np.append(events, events[first]), near, far
+
+
+def _increments(window: Observation) -> tuple[np.ndarray, np.ndarray]:
+    """The event that ends each, with a row for each signal; and which entries are not padding."""
+    later = 1 + np.flatnonzero(np.diff(window.channels) == 0)
+    most = min(MOST_INCREMENTS * window.signals, MOST_IN_ALL)
+    if len(later) > most:
+        later = np.sort(np.random.default_rng(0).choice(later, most, replace=False))
+    counts = np.bincount(window.channel_signals[window.channels[later]], minlength=window.signals)
+    present = np.arange(counts.max()) < counts[:, None]
+    padded = np.ones(present.shape, int)
+    padded[present] = later
+    return padded, present
 
 
 class SplineEstimator(Estimator[Observation]):
     def fit(self, window: Observation) -> Estimate:
-        return _fit(self.problem.at(window.period), window)
+        problem = self.problem.at(window.period)
+        regression = _Regression(problem, window)
+        if problem.count is None and regression.present.sum() <= len(np.unique(window.channels)):
+            return no_innovations(window.signals)
+        if refusal := _scarcity(regression).refusal():
+            return refusal
+        fit = _search(regression, problem.count)
+        return _diagnosis(regression, fit).refusal(fit.noise) or _estimate(regression, fit)
 
 
-def _most_noise(problem: Problem) -> float:
-    return MOST_EXACT_NOISE if problem.sensor.exact else MOST_NOISE
+def _scarcity(regression: _Regression) -> Diagnosis:
+    if regression.most_knots >= (regression.problem.count or 1):
+        return Diagnosis()
+    remedy = "lower the threshold or raise window.periods"
+    return Diagnosis(scarce=f"only {regression.sparsest} increments in a signal; {remedy}")
 
 
-def _fit(problem: Problem, observation: Observation) -> Estimate:
-    data, count = _Increments(problem, observation), problem.count
-    sparsest = min(map(len, data.rows))
-    if count is None and len(data.signs) <= len(np.unique(observation.channels)):
-        return no_innovations(observation.signals)
-    most = count or min(MOST_INNOVATIONS, (sparsest - 5) // 2)
-    if sparsest < 2 * most + 5 or most < 1:
-        return Estimate(
-            "insufficient", f"only {sparsest} increments in a signal; lower the threshold or raise window.periods"
-        )
-    delays, noise = np.empty(0), 1.0
-    while len(delays) < most and (count or noise > 1e-6):
-        grown = data.extended(delays)
-        left = data.noise(grown)
-        if count is None and left > 0.9 * noise and (noise < _most_noise(problem) or left > 0.99 * noise):
-            break
-        delays, noise = grown, left
-    if not len(delays):
-        return Estimate("misfit", "no knot explains the events; check signal.degree")
-    delays = data.relocated(delays)
-    while count is None and len(delays) > 1:  # an early greedy choice may have become needless
-        fewer = min((np.delete(delays, k) for k in range(len(delays))), key=data.noise)
-        fewer = data.polished(fewer, 1e-6)
-        if data.noise(fewer) > 1.1 * data.noise(delays) + 1e-7:
-            break
-        delays = fewer
-    for _ in range(3 if problem.sensor.camera else 0):
-        data.reweigh(delays)
-        delays = data.polished(delays, 1e-4)
-    delays = data.polished(delays, 1e-12)
-    return _verdict(data, np.sort(delays % problem.period))
+def _search(regression: _Regression, count: int | None) -> _Fit:
+    """Forward selection that overshoots, since an early knot may stand in for two. Then backward elimination."""
+    fit, needed = regression.fit(np.empty(0), regression.present.astype(float)), count or 1
+    while len(fit.delays) < min(needed + OVERSHOOT, regression.most_knots):
+        before, fit = fit, regression.with_one_more(fit)
+        if count is None and regression.is_better(fit, before, RISKS.suspect):
+            needed = min(len(fit.delays), MOST_KNOTS)
+    while len(fit.delays) > (count or 1):
+        fewer = regression.with_one_fewer(fit)
+        if count is None and regression.is_better(fit, fewer, RISKS.needless):
+            fewer = regression.relocated(fewer)
+            if regression.is_better(fit, fewer, RISKS.needless):
+                break
+        fit = fewer
+    fit = regression.relocated(fit)
+    if regression.problem.sensor.camera:
+        for _ in range(ROUNDS):
+            fit = regression.reweighted(fit)
+    return fit
 
 
-def _verdict(data: _Increments, delays: np.ndarray) -> Estimate:
-    problem, count, signals = data.problem, len(delays), len(data.rows)
-    noise = max(data.noise(delays), 1e-9)
-    refusal = Estimate("misfit", residual=noise)
-    if noise > _most_noise(problem):
-        return replace(refusal, reason=f"the increments stray {noise:.2g} thresholds from the fit; check [signal]")
-    if noise > 1e-6 and data.noise(data.extended(delays)) < (0.85 - 5 / len(data.signs)) * noise:
-        return replace(refusal, reason=f"the signal holds more than {count} innovations; raise signal.count")
-    pieces = np.bincount(delays.searchsorted(np.unique(data.ends % problem.period)) % count, minlength=count)
-    if pieces.min() < FEWEST_IN_A_PIECE:
-        reason = "a piece of the spline holds too few events to place its knots; lower the threshold"
-        return replace(refusal, status="ill_conditioned", reason=reason)
-    design, nudge = data.design(delays), 1e-7 * problem.period
-    slopes = (data.design(delays + nudge) - data.design(delays - nudge))[:, :count] / (2 * nudge)
-    width = design.shape[1]
-    jacobian, amplitudes = np.zeros((len(design), count + signals * width)), np.empty((signals, count))
-    for signal, rows in enumerate(data.rows):
-        amplitudes[signal] = np.linalg.lstsq(design[rows], (data.signs * data.weights)[rows])[0][:count]
-        jacobian[rows, :count] = slopes[rows] * amplitudes[signal]
-        jacobian[rows, count + signal * width : count + (signal + 1) * width] = design[rows]
-    scale = np.linalg.norm(jacobian, axis=0) + 1e-300
-    _, singular, axes = np.linalg.svd(jacobian / scale, full_matrices=False)
-    # A camera's pixels share their errors of response, so more of them stop helping.
-    shared = max(1, len(design) / (50 * count)) if problem.sensor.camera else 1
-    std = noise * np.sqrt(shared) * np.linalg.norm(axes.T / np.maximum(singular, 1e-12), axis=1) / scale
-    amplitude_std = std[count:].reshape(signals, width)[:, :count]
-    needless = singular[-1] < 1e-8 or np.linalg.norm(amplitudes / amplitude_std, axis=0).min() < SIGNIFICANT
-    broken = "the fit moves where the sensor was silent; check [signal]" * data.breaks_a_silence(delays, amplitudes)
-    if refused := Diagnosis(unexplained=broken, needless=NEEDLESS * bool(needless)).refusal(noise):
-        return refused
-    if problem.sensor.camera:
-        amplitude_std = np.hypot(amplitude_std, amplitudes * (noise**2 + 0.02))
-    return Estimate("ok", "", delays, std[:count], amplitudes, amplitude_std, noise)
+def _diagnosis(regression: _Regression, fit: _Fit) -> Diagnosis:
+    if fit.noise > regression.most_noise:
+        return Diagnosis(unexplained=f"the increments stray {fit.noise:.2g} thresholds from the fit; check [signal]")
+    if regression.is_better(regression.with_one_more(fit), fit, RISKS.misfit):
+        return Diagnosis(unexplained=f"the signal holds more than {len(fit.delays)} innovations; raise signal.count")
+    if regression.has_a_sparse_piece(fit):
+        return Diagnosis(loose="a piece of the spline holds too few events to place its knots; lower the threshold")
+    if regression.breaks_a_silence(fit):
+        return Diagnosis(unexplained="the fit moves where the sensor was silent; check [signal]")
+    if regression.has_a_needless_knot(fit):
+        return Diagnosis(needless=NEEDLESS)
+    if regression.has_a_rival(fit):
+        return Diagnosis(rival="a knot fits about as well elsewhere; lower the threshold or raise window.periods")
+    return Diagnosis()
+
+
+def _estimate(regression: _Regression, fit: _Fit) -> Estimate:
+    delay_std, amplitude_std = (np.sqrt(student_widening(fit.dof) * one) for one in regression.variances(fit))
+    if regression.problem.sensor.camera:  # noise in the times, which are regressed on, attenuates the amplitudes
+        amplitude_std = np.hypot(amplitude_std, fit.amplitudes * (fit.noise**2 + GAIN_STD))
+    delays = fit.delays % regression.problem.period
+    order = np.argsort(delays)
+    amplitudes = fit.amplitudes[:, order]
+    return Estimate("ok", "", delays[order], delay_std[order], amplitudes, amplitude_std[:, order], fit.noise)
