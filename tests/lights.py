@@ -16,7 +16,7 @@ from neurofri_hw.rig.load import build_rig
 from tests.streams import decoded
 
 STEPS = {"model": "spline", "degree": 0}
-GRAINS_US = (1, 1, 1, 20, 60, 200)
+TIME_STEPS_US = (1, 1, 1, 20, 60, 200)
 
 
 def rig_of(signal, **sections):
@@ -39,8 +39,8 @@ class Scene(NamedTuple):
         return decoded([self.events], self.rig, SourceInfo("", "", None, int(self.events.x.max()) + 1, 1))
 
 
-def on_grid(events, grain_us):
-    return replace(events, t=(np.ceil(np.ceil(events.t / grain_us) * grain_us)).astype(np.int64))
+def on_grid(events, step_us):
+    return replace(events, t=(np.ceil(np.ceil(events.t / step_us) * step_us)).astype(np.int64))
 
 
 def from_columns(times, channels, on):
@@ -95,14 +95,14 @@ def spread(random, low, high):
 
 def _switched(rig, times, signs, cycle, length, shortest, random, model, row_time=0.0):
     """A light that is off at first and is switched at these times, which repeat after `cycle`."""
-    pixels, grain = int(spread(random, 6, 600)), random.choice([g for g in GRAINS_US if g < 1e6 * shortest / 4])
+    pixels, step = int(spread(random, 6, 600)), random.choice([g for g in TIME_STEPS_US if g < 1e6 * shortest / 4])
     laps = np.arange(int((length + 0.02 * (not model)) / cycle) + 1)[:, None]
     every, every_sign, bounds = (times + cycle * laps).ravel(), np.tile(signs, len(laps)), None
     if model:
         rise = min(spread(random, 10e-6, 60e-6), shortest / 12)
         size, decay = spread(random, 40, 1000), rise * spread(random, 3, 10)
         events, bounds = from_rates(every, every_sign, size, rise, decay, 0.03 * size / shortest, pixels, random)
-        label, grain = f"size {size:.0f} rise {rise:.2g} decay {decay:.2g}", 1
+        label, step = f"size {size:.0f} rise {rise:.2g} decay {decay:.2g}", 1
     else:
         samples = int(cycle / 0.5e-6)
         light = np.append(0, np.cumsum(signs))[times.searchsorted((np.arange(samples) + 0.5) * cycle / samples)]
@@ -112,8 +112,8 @@ def _switched(rig, times, signs, cycle, length, shortest, random, model, row_tim
         label = f"swing {swing:.2g} {pixel}"
     if pooled := random.random() < 0.25:
         events = replace(events, x=np.zeros_like(events.x))
-    label = f"{label} pixels {pixels} pooled {pooled} grain {grain} shortest {shortest:.2g}"
-    return Scene(rig, on_grid(events, grain), every, every_sign, bounds, label)
+    label = f"{label} pixels {pixels} pooled {pooled} step {step} shortest {shortest:.2g}"
+    return Scene(rig, on_grid(events, step), every, every_sign, bounds, label)
 
 
 def lamp(random, windows=50, model=False, row_time=0.0):
@@ -144,17 +144,17 @@ def flicker(random, windows=50, model=False):
         count = random.poisson(2 * size * windows)
         times, on = random.uniform(0, length, count), random.random(count) < 0.5
         kept = 2 * random.random(count) < rates[on.astype(int), (times / period % 1 * 4096).astype(int)]
-        events, grain = from_columns(times[kept], random.integers(0, pixels, kept.sum()), on[kept]), 1
+        events, step = from_columns(times[kept], random.integers(0, pixels, kept.sum()), on[kept]), 1
         bounds = {1: period * (size / 2 * (np.gradient(rates, phases, axis=1) ** 2 / rates).mean(axis=1).sum()) ** -0.5}
     else:
         pixel = {"cutoff": spread(random, 300, 3000), "shot_rate": spread(random, 0.1, 20), "mismatch": 0.15}
         events = through_pixels(spread(random, 0.3, 1) * light, period, length, pixels, random, **pixel)
-        grain = random.choice(GRAINS_US)
+        step = random.choice(TIME_STEPS_US)
         if random.random() < 0.5:
             events = with_motion(events, len(events) / length, pixels, random)
     rig = rig_of({"model": "learned", "period": "auto" if length > 0.2 else period})
     times = period * np.arange(-1, windows + 4)
-    return Scene(rig, on_grid(events, grain), times, np.ones(len(times)), bounds, f"pixels {pixels} grain {grain}")
+    return Scene(rig, on_grid(events, step), times, np.ones(len(times)), bounds, f"pixels {pixels} step {step}")
 
 
 @dataclass

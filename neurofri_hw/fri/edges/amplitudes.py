@@ -11,6 +11,8 @@ LIT = 0.25  # a pixel that answers this share of the edges sees the light
 SHARED_SIGNALS = 0.4  # two bursts with more of their events than this in the same signals are two edges
 TOGETHER = 2.0  # in lengths of their fronts
 
+Partners = dict[float, np.void]  # by an edge's delay: the burst of the other polarity that it also stands for
+
 
 def lit_pixels(layout: Layout, windows: Sequence[Arrivals], found: Sequence[np.ndarray]) -> np.ndarray:
     """How many of each signal's pixels see the light, to judge by these edges of each window."""
@@ -27,9 +29,8 @@ def sizes_of(layout: Layout, lit: np.ndarray, window: Arrivals, edges: np.ndarra
         return _of_one_signal(edges, layout.thresholds[0] / (lit[0] * window.folds))
     counts = np.reshape([_counts(layout, window, edge) for edge in edges], (-1, layout.signals)).T
     unit = layout.thresholds[:, edges["side"]] / (lit[:, None] * window.folds)
-    return (2 * edges["side"] - 1) * unit * counts, unit * np.sqrt(
-        (counts + 1) * edges["size"] / np.maximum(edges["events"], 1)
-    )
+    variances = (counts + 1) * edges["size"] / np.maximum(edges["events"], 1)
+    return (2 * edges["side"] - 1) * unit * counts, unit * np.sqrt(variances)
 
 
 @compiled
@@ -49,45 +50,34 @@ def _counts(layout: Layout, window: Arrivals, edge: np.void) -> np.ndarray:
     return np.asarray(counts * (edge["size"] / max(counts.sum(), 1)))
 
 
-class Amplitudes:
-    def __init__(
-        self,
-        layout: Layout,
-        rises: np.ndarray,
-        windows: Sequence[Arrivals],
-        found: Sequence[np.ndarray],
-    ) -> None:
-        self._layout = layout
-        self._rises = rises
-        self._lit = lit_pixels(layout, windows, found)
-        self._partners: dict[float, np.void] = {}
+def merged(layout: Layout, rises: np.ndarray, window: Arrivals, edges: np.ndarray) -> tuple[np.ndarray, Partners]:
+    """Some signals may step up at an edge while others step down. The better-timed burst then stands for both."""
+    if layout.signals == 1:
+        return edges, {}
+    kept, partners = np.ones(len(edges), bool), {}
+    for n in np.flatnonzero(np.diff(edges["side"])):
+        pair = edges[n : n + 2]
+        apart = pair["delay"][1] - pair["delay"][0]
+        if not kept[n] or apart > TOGETHER * rises[pair["kind"]].sum():
+            continue
+        counts = np.array([_counts(layout, window, edge) for edge in pair])
+        if counts.min(axis=0).sum() < SHARED_SIGNALS * counts.sum(axis=1).min():
+            better = int(np.argmin(pair["variance"]))
+            kept[n + 1 - better] = False
+            partners[float(pair["delay"][better])] = pair[1 - better]
+    return edges[kept], partners
 
-    def merged(self, window: Arrivals, edges: np.ndarray) -> np.ndarray:
-        """Some signals may step up at an edge while others step down. The better-timed burst then stands for both."""
-        self._partners = {}
-        if self._layout.signals == 1:
-            return edges
-        edges, kept = edges.copy(), np.ones(len(edges), bool)
-        for n in np.flatnonzero(np.diff(edges["side"])):
-            pair = edges[n : n + 2]
-            apart = pair["delay"][1] - pair["delay"][0]
-            if not kept[n] or apart > TOGETHER * self._rises[pair["kind"]].sum():
-                continue
-            counts = np.array([_counts(self._layout, window, edge) for edge in pair])
-            if counts.min(axis=0).sum() < SHARED_SIGNALS * counts.sum(axis=1).min():
-                better = int(np.argmin(pair["variance"]))
-                kept[n + 1 - better] = False
-                self._partners[float(pair["delay"][better])] = pair[1 - better]
-        return edges[kept]
 
-    def of(self, window: Arrivals, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Amplitudes and their errors, a row per signal, for the edges that `merged` gave last."""
-        sizes, errors = sizes_of(self._layout, self._lit, window, edges)
-        for n, delay in enumerate(edges["delay"].tolist() if self._partners else ()):
-            if (partner := self._partners.get(delay)) is not None:
-                more, its_errors = sizes_of(self._layout, self._lit, window, np.array([partner]))
-                sizes[:, n], errors[:, n] = sizes[:, n] + more[:, 0], np.hypot(errors[:, n], its_errors[:, 0])
-        return sizes, errors
+def sizes_with_partners(
+    layout: Layout, lit: np.ndarray, window: Arrivals, edges: np.ndarray, partners: Partners
+) -> tuple[np.ndarray, np.ndarray]:
+    sizes, errors = sizes_of(layout, lit, window, edges)
+    for delay, partner in partners.items():
+        mine = edges["delay"] == delay
+        more, its_errors = sizes_of(layout, lit, window, np.array([partner]))
+        sizes[:, mine] += more
+        errors[:, mine] = np.hypot(errors[:, mine], its_errors)
+    return sizes, errors
 
 
 def _channels(window: Arrivals, edge: np.void) -> np.ndarray:

@@ -8,13 +8,14 @@ import numpy as np
 from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.edges.curve import area_until, density_at
 from neurofri_hw.fri.edges.response import KNOTS_PER_SCALE
+from neurofri_hw.fri.inference.tests import RIVAL_LOG_ODDS
 from neurofri_hw.fri.no_kernel.arrivals import GROUPS
 
 EDGE = np.dtype(
     [
         ("side", "i8"),  # 0 for OFF, 1 for ON
         ("kind", "i8"),  # its side, or below 0 if it is not to be timed
-        ("begin", "f8"),  # the stretch whose events are fitted
+        ("begin", "f8"),  # the interval whose events are fitted
         ("end", "f8"),
         ("background", "f8"),
         ("delay", "f8"),  # a guess, until it is fitted
@@ -34,12 +35,12 @@ SCAN_EVENTS = 48  # the scan reads an even sample of this many
 MISFIT_EVENTS = 24
 SCAN_POINTS = 25
 STRAYS = 0.02  # the share of a burst's events that may fall anywhere
-RIVAL = 7.0  # a delay within this much log-likelihood (odds of 1000 to 1) is a rival
+FEWEST_OWN = 0.1  # the share of its events that an edge keeps, however high the background is
 MOST_STEPS = 12
 LARGEST_PRODUCT = 1e200
 
 
-class _Stretch(NamedTuple):
+class _Interval(NamedTuple):
     begin: float
     end: float
     floor: float  # the rate that does not move with the edge
@@ -47,20 +48,20 @@ class _Stretch(NamedTuple):
 
 
 @inlined
-def _size(curve: Any, stretch: _Stretch, delay: float) -> float:
-    inside = area_until(curve, stretch.end - delay) - area_until(curve, stretch.begin - delay)
-    return stretch.events / max(inside, STRAYS)
+def _size(curve: Any, interval: _Interval, delay: float) -> float:
+    inside = area_until(curve, interval.end - delay) - area_until(curve, interval.begin - delay)
+    return interval.events / max(inside, STRAYS)
 
 
 @inlined
 def _log_likelihood(
-    times: np.ndarray, stride: int, curve: Any, stretch: _Stretch, delay: float, rates: np.ndarray
+    times: np.ndarray, stride: int, curve: Any, interval: _Interval, delay: float, rates: np.ndarray
 ) -> float:
     """Of every `stride`th event, with `a` such that the rate adds up to their number.
 
     `rates` receives the rate at each, over the floor.
     """
-    height = _size(curve, stretch, delay) / stretch.floor
+    height = _size(curve, interval, delay) / interval.floor
     total, product = 0.0, 1.0  # a logarithm costs as much as all the rest, so it is taken of many rates at once
     for i in range(stride // 2, len(times), stride):
         rates[i] = 1 + height * density_at(curve, times[i] - delay)
@@ -72,7 +73,7 @@ def _log_likelihood(
 
 @inlined
 def _scan(
-    times: np.ndarray, curve: Any, stretch: _Stretch, guess: float, reach: float, rates: np.ndarray
+    times: np.ndarray, curve: Any, interval: _Interval, guess: float, reach: float, rates: np.ndarray
 ) -> tuple[float, float, float]:
     """The mean and variance of the delay's posterior within `reach` of the guess, and the farthest rival."""
     stride = 1 + (len(times) - 1) // SCAN_EVENTS
@@ -80,9 +81,9 @@ def _scan(
     top = -np.inf
     for point in range(SCAN_POINTS):
         offsets[point] = reach * (2 * point / (SCAN_POINTS - 1) - 1)
-        heights[point] = stride * _log_likelihood(times, stride, curve, stretch, guess + offsets[point], rates)
-        if point != SCAN_POINTS // 2 and not stretch.begin < guess + offsets[point] < stretch.end:
-            heights[point] = -np.inf  # a front outside the stretch would have shown in the events there
+        heights[point] = stride * _log_likelihood(times, stride, curve, interval, guess + offsets[point], rates)
+        if point != SCAN_POINTS // 2 and not interval.begin < guess + offsets[point] < interval.end:
+            heights[point] = -np.inf  # a front outside the interval would have shown in the events there
         top = max(top, heights[point])
     total = mean = square = rival = 0.0
     for point in range(SCAN_POINTS):
@@ -92,22 +93,22 @@ def _scan(
         square += weight * offsets[point] ** 2
     mean /= total
     for point in range(SCAN_POINTS):
-        if heights[point] > top - RIVAL:
+        if heights[point] > top - RIVAL_LOG_ODDS:
             rival = max(rival, abs(offsets[point] - mean))
     return guess + mean, square / total - mean**2, rival
 
 
 @inlined
-def _climb(times: np.ndarray, curve: Any, stretch: _Stretch, delay: float, rates: np.ndarray) -> tuple[float, float]:
+def _climb(times: np.ndarray, curve: Any, interval: _Interval, delay: float, rates: np.ndarray) -> tuple[float, float]:
     """Newton's method over all events; returns the maximum and the curvature there.
 
     Rows 0 and 1 of `rates` are left with the rates one knot before it and one knot after.
     """
     nudge, curvature = curve.scale / KNOTS_PER_SCALE, 0.0
     for _ in range(MOST_STEPS):
-        here = _log_likelihood(times, 1, curve, stretch, delay, rates[0])
-        before = _log_likelihood(times, 1, curve, stretch, delay - nudge, rates[0])
-        after = _log_likelihood(times, 1, curve, stretch, delay + nudge, rates[1])
+        here = _log_likelihood(times, 1, curve, interval, delay, rates[0])
+        before = _log_likelihood(times, 1, curve, interval, delay - nudge, rates[0])
+        after = _log_likelihood(times, 1, curve, interval, delay + nudge, rates[1])
         slope, curvature = (after - before) / (2 * nudge), (2 * here - before - after) / nudge**2
         step = slope / max(curvature, abs(slope) / (2 * nudge), 1e-300)  # never more than two knots
         delay += step
@@ -117,13 +118,15 @@ def _climb(times: np.ndarray, curve: Any, stretch: _Stretch, delay: float, rates
 
 
 @inlined
-def _misfit(times: np.ndarray, curve: Any, stretch: _Stretch, delay: float) -> float:
+def _misfit(times: np.ndarray, curve: Any, interval: _Interval, delay: float) -> float:
     """The Kolmogorov-Smirnov distance, on a sample of the events."""
-    size, before = _size(curve, stretch, delay), area_until(curve, stretch.begin - delay)
-    whole, worst = stretch.events + stretch.floor * (stretch.end - stretch.begin), 0.0
+    size, before = _size(curve, interval, delay), area_until(curve, interval.begin - delay)
+    whole, worst = interval.events + interval.floor * (interval.end - interval.begin), 0.0
     for i in range(0, len(times), 1 + len(times) // MISFIT_EVENTS):
         moving = size * (area_until(curve, times[i] - delay) - before)
-        worst = max(worst, abs((moving + stretch.floor * (times[i] - stretch.begin)) / whole - (i + 0.5) / len(times)))
+        worst = max(
+            worst, abs((moving + interval.floor * (times[i] - interval.begin)) / whole - (i + 0.5) / len(times))
+        )
     return worst
 
 
@@ -133,12 +136,12 @@ def _fit_edge(
 ) -> None:
     """In place, within `reach` of its guess. The events are its own, and `rates` is room for two rows of them."""
     length = edge.end - edge.begin
-    edge.events = max(len(times) - edge.background * length, len(times) / 10)
-    stretch = _Stretch(edge.begin, edge.end, edge.background + STRAYS * edge.events / length, edge.events)
-    edge.delay, edge.variance, edge.rival = _scan(times, curve, stretch, edge.delay, reach, rates[0])
+    edge.events = max(len(times) - edge.background * length, FEWEST_OWN * len(times))
+    interval = _Interval(edge.begin, edge.end, edge.background + STRAYS * edge.events / length, edge.events)
+    edge.delay, edge.variance, edge.rival = _scan(times, curve, interval, edge.delay, reach, rates[0])
     if roughly:
         return
-    top, curvature = _climb(times, curve, stretch, edge.delay, rates)
+    top, curvature = _climb(times, curve, interval, edge.delay, rates)
     spacing = 2 * reach / (SCAN_POINTS - 1)
     # With few events the likelihood is skewed and the posterior says more. With many, the scan is too coarse.
     if curvature > 0 and (len(times) > SCAN_EVENTS or edge.variance < (spacing / 2) ** 2):
@@ -146,8 +149,8 @@ def _fit_edge(
         edge.rival = max(edge.rival - 2 * spacing, 0.0)
     else:
         edge.variance += spacing**2 / 12
-    edge.size = _size(curve, stretch, edge.delay)
-    edge.misfit = _misfit(times, curve, stretch, edge.delay)
+    edge.size = _size(curve, interval, edge.delay)
+    edge.misfit = _misfit(times, curve, interval, edge.delay)
     changes, mean_change = rates[0], 0.0
     for i in range(len(times)):
         changes[i] = np.log(rates[1, i] / rates[0, i])

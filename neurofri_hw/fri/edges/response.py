@@ -30,7 +30,7 @@ class Response(NamedTuple):
 
 
 class Sighting(NamedTuple):
-    """One edge's events, and the stretch in which they were looked for, all timed from the edge."""
+    """One edge's events, and the interval in which they were looked for, all timed from the edge."""
 
     times: np.ndarray
     begin: float

@@ -84,7 +84,7 @@ def find_edges(
     signal_of: np.ndarray,
     signals: int,
     sides: np.ndarray,
-    grain: float,
+    time_step: float,
     begin: float,
     end: float,
 ) -> np.ndarray:
@@ -96,12 +96,8 @@ def find_edges(
         sizes[side] += 1
     both = _counts_ahead(own[0, : sizes[0]], sides[0].width), _counts_ahead(own[1, : sizes[1]], sides[1].width)
     edges, found, tally = np.zeros(len(times) // 2 + 1, _FOUND), 0, np.zeros((signals, 2), np.int64)
-    passed, behind, free, turned = (
-        np.zeros(2, np.int64),
-        np.zeros(2, np.int64),
-        np.full(2, -np.inf),
-        np.full(2, -np.inf),
-    )
+    passed, behind = np.zeros(2, np.int64), np.zeros(2, np.int64)  # each side's events before now, and before `since`
+    free, turned = np.full(2, -np.inf), np.full(2, -np.inf)  # when its last edge ended, and the other side's came
     for i in range(len(times)):
         side, time = int(on[i]), times[i]
         event, width, counts = passed[side], sides[side].width, both[side]
@@ -114,7 +110,8 @@ def find_edges(
         expected = width * max(sides[side].background, (event - behind[side]) / max(time - since, 2 * width))
         if not _stands_out(counts[event], expected, sides[side].evidence):
             continue
-        if _is_shadowed(own[side], counts, event, width, max(time - width - LONGEST_DEAD_TIME - grain, turned[side])):
+        dead_since = max(time - width - LONGEST_DEAD_TIME - time_step, turned[side])
+        if _is_shadowed(own[side], counts, event, width, dead_since):
             continue
         for later in range(event + 1, event + counts[event]):
             event = later if counts[later] > counts[event] else event
@@ -140,7 +137,7 @@ def find_edges(
 
 @inlined
 def _laid_out(found: np.ndarray, sides: np.ndarray, signals: int, begin: float, end: float) -> np.ndarray:
-    """Each edge's own stretch ends with its response, or where the next edge cuts that off."""
+    """Each edge's own interval ends with its response, or where the next edge cuts that off."""
     edges, last = np.zeros(len(found), EDGE), np.full(2, -np.inf)
     for n in range(len(found)):
         edge, side = edges[n], sides[found[n].side]

@@ -26,29 +26,32 @@ LONGEST_SPACING = 0.05  # that is counted for a light that does not repeat: what
 # more than this many times that between the edges.
 BUMP = 6.0
 FEWEST_ANSWERS = 6  # events of a pixel, to know when it fires
+QUIET_GAP = 2.69  # of their mean: Poisson gaps that are longer take up a quarter of the time, as (1 + x) exp(-x) = 1/4
+WIDTHS = 32  # that are tried
+LEAST_QUIET = 0.05  # of the time, over which the background's events are taken to have come
 WHOLE = 0.98  # of a response's events lie within its length
 _HALVES = np.linspace(0.01, 0.49, 13) + np.array([[0], [0.5]])  # shares of a response that are half of it apart
 
 
-def guessed(window: Arrivals, layout: Layout, sides: np.ndarray, grain: float) -> Guessed:
+def guessed(window: Arrivals, layout: Layout, sides: np.ndarray, time_step: float) -> Guessed:
     edges = find_edges(
-        window.times, window.on, window.channels, layout.signal_of, layout.signals, sides, grain, *window.span
+        window.times, window.on, window.channels, layout.signal_of, layout.signals, sides, time_step, *window.span
     )
     return Guessed(window, edges)
 
 
-def learn_sides(windows: Sequence[Arrivals], layout: Layout, grain: float, repeats: bool) -> np.ndarray:
+def learn_sides(windows: Sequence[Arrivals], layout: Layout, time_step: float, repeats: bool) -> np.ndarray:
     """Of `SIDE`. Edges and background are found in turn."""
     watched, sides = sum(window.span[1] - window.span[0] for window in windows), np.zeros(2, SIDE)
     for number, side in enumerate(sides):
-        side["width"] = side["length"] = _matched_width(windows, number, grain)
+        side["width"] = side["length"] = _matched_width(windows, number, time_step)
         side["background"] = _quiet_rate(windows, number, watched)
     sides["surroundings"] = np.minimum(SURROUNDINGS * sides["width"], LONGEST * windows[0].period)
     sides["evidence"] = np.log(windows[0].period / sides["width"] / RISKS.false_edge)
-    found = [guessed(window, layout, sides, grain) for window in windows]
+    found = [guessed(window, layout, sides, time_step) for window in windows]
     typical = np.array([_typical_count(found, number) for number in range(2)])
     sides["fewest"] = np.maximum(FAINTEST * typical, FAINTEST_OF_OTHER_SIGN * typical.max())
-    found = [guessed(window, layout, sides, grain) for window in windows]
+    found = [guessed(window, layout, sides, time_step) for window in windows]
     for number, side in enumerate(sides):
         if not (pool := _Pool.of(found, number, side["width"])).edges:
             continue
@@ -56,19 +59,22 @@ def learn_sides(windows: Sequence[Arrivals], layout: Layout, grain: float, repea
         densest_half, side["length"] = pool.extents(RISEN * pool.late_rate if plain else sides["background"].min())
         spacing, side["length"] = watched / (pool.edges + 1), max(side["length"], 2 * side["width"])
         densest_half = min(densest_half, pool.densest_half_in_a_pixel()) if repeats else densest_half
-        if densest_half - grain > BRIEF * min(spacing, windows[0].period if repeats else LONGEST_SPACING) + PIXEL_TIME:
+        if (
+            densest_half - time_step
+            > BRIEF * min(spacing, windows[0].period if repeats else LONGEST_SPACING) + PIXEL_TIME
+        ):
             side["fewest"] = np.inf
     if not repeats:  # a repeating light's edge is vouched for by coming again
         sides["evidence"] *= [_dispersion(found, number, sides) for number in range(2)]
-    found = [guessed(window, layout, sides, grain) for window in windows]
+    found = [guessed(window, layout, sides, time_step) for window in windows]
     sides["background"] = [_rate_between(found, number, watched) for number in range(2)]
     return sides
 
 
-def _matched_width(windows: Sequence[Arrivals], side: int, grain: float) -> float:
+def _matched_width(windows: Sequence[Arrivals], side: int, time_step: float) -> float:
     """That which best raises an event's neighbours above their mean number, by the pair correlation."""
     longest = LONGEST * windows[0].period
-    widths = np.geomspace(min(max(SHORTEST_WIDTH, 1.5 * grain), longest), longest, 32)
+    widths = np.geomspace(min(max(SHORTEST_WIDTH, 1.5 * time_step), longest), longest, WIDTHS)
     excess = np.zeros(len(widths))
     for window in windows:
         times, (begin, end) = window.by_polarity[side][0], window.span
@@ -84,8 +90,7 @@ def _quiet_rate(windows: Sequence[Arrivals], side: int, watched: float) -> float
     """From the gaps between events that the quietest quarter of the time lies in."""
     ends = (np.concatenate((window.span[:1], window.by_polarity[side][0], window.span[1:])) for window in windows)
     gaps = np.sort(np.concatenate([np.diff(times) for times in ends]))
-    # Of Poisson gaps, those over 2.69 times their mean take up a quarter of the time.
-    return float(min(2.69 / gaps[np.cumsum(gaps).searchsorted(0.75 * gaps.sum())], len(gaps) / watched))
+    return float(min(QUIET_GAP / gaps[np.cumsum(gaps).searchsorted(3 / 4 * gaps.sum())], len(gaps) / watched))
 
 
 def _typical_count(found: Sequence[Guessed], side: int) -> float:
@@ -143,7 +148,7 @@ class _Pool(NamedTuple):
 
 
 def _between(guessed: Guessed, side: int) -> tuple[np.ndarray, float]:
-    """The events outside the edges' stretches, and for how long those were watched."""
+    """The events outside the edges' intervals, and for how long those were watched."""
     (window, edges), times = guessed, guessed.window.by_polarity[side][0]
     mine = edges[edges["side"] == side]
     inside = mine["begin"].searchsorted(times, "right") > np.sort(mine["end"]).searchsorted(times, "right")
@@ -153,7 +158,7 @@ def _between(guessed: Guessed, side: int) -> tuple[np.ndarray, float]:
 def _rate_between(found: Sequence[Guessed], side: int, watched: float) -> float:
     """One more event is counted, so that it is never zero."""
     times, quiet = zip(*(_between(one, side) for one in found))
-    return float((1 + sum(map(len, times))) / max(sum(quiet), watched / 20))
+    return float((1 + sum(map(len, times))) / max(sum(quiet), LEAST_QUIET * watched))
 
 
 def _dispersion(found: Sequence[Guessed], side: int, sides: np.ndarray) -> float:

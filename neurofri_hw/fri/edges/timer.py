@@ -8,6 +8,7 @@ import numpy as np
 from neurofri_hw.fri.edges.curve import curves_of
 from neurofri_hw.fri.edges.edge_fit import fit_edges
 from neurofri_hw.fri.edges.response import Response, Sighting, learn_response
+from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 
 ROUNDS = 3  # of learning the responses and aligning the edges by them
@@ -15,7 +16,7 @@ ENOUGH_EDGES = 200  # of a side: more would not improve its response
 
 
 class Guessed(NamedTuple):
-    """A window's edges, each with its stretch and a guess at its delay."""
+    """A window's edges, each with its interval and a guess at its delay."""
 
     window: Arrivals
     edges: np.ndarray  # of `EDGE`
@@ -38,18 +39,18 @@ class Timer(NamedTuple):
         return cls(layout, tuple(responses), curves_of(list(responses)), offsets, reaches)
 
     @classmethod
-    def blurred(cls, lesson: Sequence[Guessed], layout: Layout, scales: np.ndarray, finest: float) -> Self:
+    def blurred(cls, training: Sequence[Guessed], layout: Layout, scales: np.ndarray, finest: float) -> Self:
         """From the edges as they were guessed, so its responses hold the guesses' errors."""
-        responses, fronts = _responses(lesson, scales, finest)
+        responses, fronts = _responses(training, scales, finest)
         return cls.of(layout, responses, fronts, 2 * scales)
 
     @classmethod
-    def learned(cls, lesson: Sequence[Guessed], layout: Layout, scales: np.ndarray, finest: float) -> Self:
-        """`scales` is the longest that each front may be, and `finest` the grain of the events' times."""
-        timer = cls.blurred(lesson, layout, scales, finest)
-        guesses = np.concatenate([one.edges["delay"] for one in lesson])
+    def learned(cls, training: Sequence[Guessed], layout: Layout, scales: np.ndarray, finest: float) -> Self:
+        """`scales` is the longest that each front may be, and `finest` the quantisation of the events' times."""
+        timer = cls.blurred(training, layout, scales, finest)
+        guesses = np.concatenate([one.edges["delay"] for one in training])
         for _ in range(ROUNDS - 1):
-            timed = [one.timed(timer) for one in lesson]
+            timed = [one.timed(timer) for one in training]
             rises = np.minimum([response.rise for response in timer.responses], scales)
             responses, fronts = _responses(timed, rises, finest)
             kinds, delays = (np.concatenate([one.edges[name] for one in timed]) for name in ("kind", "delay"))
@@ -57,7 +58,7 @@ class Timer(NamedTuple):
             for side in set(kinds.tolist()) & {0, 1}:
                 moves = (delays - guesses)[kinds == side] + fronts[side]
                 offsets[side] = np.median(moves)
-                reaches[side] = max(reaches[side], 2 * np.quantile(np.abs(moves - offsets[side]), 0.95))
+                reaches[side] = max(reaches[side], 2 * np.quantile(np.abs(moves - offsets[side]), 1 - RISKS.interval))
             timer = cls.of(layout, responses, offsets, np.minimum(reaches, 2 * scales))
         return timer
 
@@ -74,13 +75,12 @@ class Timer(NamedTuple):
         return edges
 
 
-def _responses(lesson: Sequence[Guessed], scales: np.ndarray, finest: float) -> tuple[list[Response], np.ndarray]:
+def _responses(training: Sequence[Guessed], scales: np.ndarray, finest: float) -> tuple[list[Response], np.ndarray]:
     """Of each side, with its edges aligned by their delays; and how far from those its front lies."""
     sightings: tuple[list[Sighting], ...] = ([], [])
-    for window, edges in lesson:
-        for kind, begin, end, delay, background, size in edges[
-            ["kind", "begin", "end", "delay", "background", "size"]
-        ].tolist():
+    for window, edges in training:
+        fields = edges[["kind", "begin", "end", "delay", "background", "size"]]
+        for kind, begin, end, delay, background, size in fields.tolist():
             if kind >= 0 and len(sightings[kind]) < ENOUGH_EDGES:
                 times = window.by_polarity[kind][0]
                 own = times[slice(*times.searchsorted((begin, end)))] - delay

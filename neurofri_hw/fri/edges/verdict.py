@@ -1,18 +1,19 @@
 """What speaks against a window's edges, and their error bars if nothing does. Compiled, as `selection` is."""
 
 import numpy as np
+from scipy import special
 
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.edges.search import MIXED
+from neurofri_hw.fri.inference.tests import RISKS, RIVAL_SIGMAS
 
-# A row for each side: a `noise.Budget`, and the factor by which a response learned from few edges adds to the variance.
-BUDGET = np.dtype([(name, "f8") for name in ("factor", "changing", "fixed", "learning")])
+# A row for each side: the terms of `variance`, and the factor for a response that was learned from few edges.
+BUDGET = np.dtype([(name, "f8") for name in ("overdispersion", "jitter", "bias", "learning")])
 
-# An edge's distribution may be this much further from the response than the light's other edges are, and further by
-# what chance gives few events.
-MISFIT, MISFIT_BY_CHANCE = 0.25, 1.6
+# Kolmogorov-Smirnov distances from the response, beyond those of the light's other edges:
+MISFIT = 0.25  # for a response that changes with the light. Empirical
+MISFIT_BY_CHANCE = float(special.kolmogi(RISKS.suspect))  # over the root of the number of events
 RISEN, HIDDEN = 2.0, 1 / 3  # times the background, and this share of an edge's events more, may hide an edge
-RIVAL_SIGMAS = 5.0  # an error bar is wide enough to hold any rival within this many of it
 LOOSEST = 1 / 3  # of the distance to an edge's neighbours: a larger error says little
 
 EXPLAINED, MOTION, MISSHAPEN = range(3)
@@ -24,7 +25,7 @@ ODDITIES = {
 
 @compiled
 def oddity(guesses: np.ndarray, edges: np.ndarray, typical: np.ndarray, misfits: np.ndarray, period: float) -> int:
-    """The first of ODDITIES that the window shows. `typical` and `misfits` are of each side's edges in the lesson."""
+    """The first of ODDITIES that the window shows. `typical` and `misfits` are those of the training set."""
     for guess in guesses:
         if guess.kind == MIXED and 0 <= guess.delay < period and guess.events > typical[guess.side] / 2:
             return MOTION
@@ -38,7 +39,7 @@ def oddity(guesses: np.ndarray, edges: np.ndarray, typical: np.ndarray, misfits:
 def left_over(
     times: np.ndarray, on: np.ndarray, guesses: np.ndarray, sides: np.ndarray, typical: np.ndarray, period: float
 ) -> np.ndarray:
-    """Which events of the window lie in no edge's stretch; or none, unless they are enough to hide an edge."""
+    """Which events of the window lie in no edge's interval; or none, unless they are enough to hide an edge."""
     left, counts, following = np.zeros(len(times), np.bool_), np.zeros(2), np.zeros(2, np.int64)
     for i in range(len(times)):
         side = int(on[i])
@@ -63,7 +64,7 @@ def loose_or_rivalled(edges: np.ndarray, budgets: np.ndarray, period: float) -> 
         before = edges[n - 1].delay if n else edges[0].delay - period
         after = edges[n + 1].delay if n + 1 < len(edges) else edges[n].delay + period
         room = (after - before) / 2
-        loose |= not np.sqrt(edges[n].variance * budgets[edges[n].kind].factor) < LOOSEST * room
+        loose |= not np.sqrt(edges[n].variance * budgets[edges[n].kind].overdispersion) < LOOSEST * room
         rivalled |= edges[n].rival > room
     return loose, rivalled
 
@@ -76,10 +77,10 @@ def delays_with_errors(
     delays, errors, noise = np.empty(len(edges)), np.empty(len(edges)), np.empty(len(edges))
     for n in range(len(edges)):
         edge, budget = edges[n], budgets[edges[n].kind]
-        own = max(edge.variance, (edge.rival / RIVAL_SIGMAS) ** 2) * budget.factor
-        changing = own + budget.changing + edge.moved**2
+        own = max(edge.variance, (edge.rival / RIVAL_SIGMAS) ** 2) * budget.overdispersion
+        changing = own + budget.jitter + edge.moved**2
         delays[n] = edge.delay % wrap if wrap < np.inf else edge.delay
-        errors[n], noise[n] = np.sqrt(changing * budget.learning + budget.fixed), np.sqrt(changing)
+        errors[n], noise[n] = np.sqrt(changing * budget.learning + budget.bias), np.sqrt(changing)
     return delays, errors, noise
 
 

@@ -27,6 +27,9 @@ WIDTH_SPREADS = np.array([1e-5, 0.05, 0.4])  # standard deviations of the logari
 CLIPPING_SPREADS = np.array([1e-5, 0.02, 0.5])  # of the share that a peak loses. It goes with the width's
 PHASE_SPREADS = np.array([1e-5, 0.2, 0.7])  # and of a phase, in radians
 HYPOTHESES = (len(SPECTRA) * len(SIZES), len(WIDTH_SPREADS) * len(PHASE_SPREADS))
+_SHARED_SPREADS = np.array(
+    [(1, width, phase, clip) for width, clip in zip(WIDTH_SPREADS, CLIPPING_SPREADS) for phase in PHASE_SPREADS]
+)
 
 # The share of a stream's waves that are unlike the rest: hardly any, or they are of all sorts. This too is learned.
 ODD_SHARES = np.array([0.01, 0.5])[:, None, None]
@@ -69,9 +72,8 @@ class Posterior:
         variances = np.abs(np.diagonal(self.covariance, axis1=2, axis2=3))
         # An unlikely hypothesis may put the truth far away. No more than the risk may lie beyond a wild error.
         tail = np.minimum(RISKS.wild / np.maximum(probabilities[..., None], 1e-300), 1)
-        furthest = np.maximum(np.abs(self.shift) - special.ndtri(tail) * np.sqrt(variances + 1e-300), 0).max(
-            axis=(0, 1)
-        )
+        reaches = np.abs(self.shift) - special.ndtri(tail) * np.sqrt(variances + 1e-300)
+        furthest = reaches.max(axis=(0, 1), initial=0)
         shared = np.maximum(np.tensordot(probabilities, variances + self.shift**2, 2), (furthest / WILD_SIGMAS) ** 2)
         coupling, alone = self.own_response[:, None, :, :, :-1], self.own_response[:, None, :, :, -1]
         own = (alone - (coupling @ self.shift[:, :, None, :, None])[..., 0]) ** 2
@@ -135,7 +137,7 @@ class WaveNoise:
         deviance = self._log_determinants - np.linalg.slogdet(own_covariance)[1].sum(axis=1)
 
         # Then the shared ones, under each pair of spreads.
-        precisions = np.repeat(_SHARED_PRECISIONS, len(fit.shared_values) // 4, axis=1)
+        precisions = np.repeat(_SHARED_SPREADS**-2.0, len(fit.shared_values) // 4, axis=1)
         reduced = np.repeat(reduced[:, None], len(precisions), axis=1)
         _add_prior(reduced, precisions, fit.shared_values)
         covariance = np.linalg.inv(reduced[..., :-1, :-1])
@@ -145,18 +147,6 @@ class WaveNoise:
         return Posterior(
             -(deviance[:, None] + occam + chi_squared) / 2, shift, covariance, own_covariance, own_response
         )
-
-
-_SHARED_PRECISIONS = (
-    np.array(
-        [
-            (1, width, phase, clipping)
-            for width, clipping in zip(WIDTH_SPREADS, CLIPPING_SPREADS)
-            for phase in PHASE_SPREADS
-        ]
-    )
-    ** -2.0
-)
 
 
 def _add_prior(normal: np.ndarray, precisions: np.ndarray, values: np.ndarray) -> None:

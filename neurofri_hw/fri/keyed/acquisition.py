@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from neurofri_hw.fri.inference.tests import RISKS
-from neurofri_hw.fri.keyed.channel import Channel, Lesson
+from neurofri_hw.fri.keyed.channel import Channel, TrainingSet
 from neurofri_hw.fri.keyed.counts import Counts
 from neurofri_hw.fri.keyed.training import trained
 from neurofri_hw.fri.keyed.trellis import MEMORY
@@ -26,7 +26,7 @@ MOST_LINES = 4
 # Rising and falling edges that show half a bit apart cancel the line at the bit rate, and leave only its harmonics.
 HARMONICS = 1, 2, 3
 TRIAL_BITS, LESSON_BITS = 400, 2500  # that a line is tried on, and that the channel is learned from
-STEADY_BITS = 80  # the standard deviation of the stretch over which the line's phase is measured
+STEADY_BITS = 80  # the standard deviation of the Gaussian window in which the line's phase is measured
 MOST_UNEXPLAINED = 0.4  # of the counts' variance. Bits that are laid on noise, or on a wrong clock, leave more
 AS_GOOD = 0.01  # of that variance: of two clocks that differ by less, the slower is taken
 FOLLOWED = 0.25  # of a keyed light's edges turn each of its pixels. Passing motion makes many events but few turns
@@ -42,7 +42,7 @@ class Acquired(NamedTuple):
     bit: float  # seconds
     channel: Channel
     strength: float
-    lesson: Lesson
+    lesson: TrainingSet
     events: float  # for each edge of the scarcer polarity
 
     @property
@@ -104,10 +104,7 @@ def acquire(
         if not (best := _best(times, on, _anywhere(times, on, slowest, fastest))):
             return None
         line, trial = best
-        nominal = line.rate / _common_run(trial.runs)
-        # Frames mirror a line about half their rate. The faster twin then fits too, but has few lone bits.
-        if nominal == line.rate and line.rate * cycle > 1 / 2 and np.bincount(trial.runs).argmax() > 1:
-            nominal = 1 / cycle - line.rate
+        nominal = _true_rate(line.rate, trial.runs, cycle)
         if nominal == line.rate:
             return _trained(times, on, line, LESSON_BITS)
     best = _best(times, on, _near(times, on, nominal))
@@ -139,6 +136,15 @@ def _anywhere(times: np.ndarray, on: np.ndarray, slowest: float, fastest: float)
     under = [_Line(hertz, n) for hertz in found[:1] for n in HARMONICS if hertz >= n * slowest]
     others = [hertz for hertz in found[1:] if not any(abs(hertz / line.rate - 1) < NEAR for line in under)]
     return sorted(under + [_Line(hertz) for hertz in others], key=lambda line: line.rate)
+
+
+def _true_rate(rate: float, runs: np.ndarray, cycle: float) -> float:
+    """A clock that fits may be a multiple of the true one, or its alias about half the rate of the camera's frames."""
+    if (multiple := _common_run(runs)) > 1:
+        return rate / multiple
+    if rate * cycle > 1 / 2 and np.bincount(runs).argmax() > 1:  # the faster of two aliases has few lone bits
+        return 1 / cycle - rate
+    return rate
 
 
 def _common_run(runs: np.ndarray) -> float:
@@ -187,7 +193,7 @@ def _lines_in_an_octave(times: np.ndarray, on: np.ndarray, low: float, high: flo
 
 
 def _busiest(times: np.ndarray, length: float) -> slice:
-    """The stretch of this length that holds the most events."""
+    """The span of this length that holds the most events."""
     starts = np.arange(0, len(times), 1 + len(times) // 256)
     ends = times.searchsorted(times[starts] + length)
     best = int(np.argmax(ends - starts))
@@ -208,8 +214,8 @@ def _trained(times: np.ndarray, on: np.ndarray, line: _Line, most_bits: int) -> 
     near = _busiest(times, most_bits / line.rate)
     places = MEMORY + _places(times[near] - times[near][0], on[near], line)
     counts = Counts.of(places, on[near], int(places[-1]) + MEMORY)
-    channel, lesson = trained(counts.parts)
-    if len(lesson.turns) < FEWEST_EDGES or channel.unexplained >= MOST_UNEXPLAINED:
+    channel, training = trained(counts.parts)
+    if len(training.turns) < FEWEST_EDGES or channel.unexplained >= MOST_UNEXPLAINED:
         return None
-    events = 2 * np.bincount(on[near], minlength=2).min() / len(lesson.turns)
-    return Acquired(1 / line.rate, channel, counts.usual, lesson, float(events))
+    events = 2 * np.bincount(on[near], minlength=2).min() / len(training.turns)
+    return Acquired(1 / line.rate, channel, counts.usual, training, float(events))

@@ -53,7 +53,7 @@ def _products(rows: np.ndarray) -> np.ndarray:
     return products
 
 
-class Lesson(NamedTuple):
+class TrainingSet(NamedTuple):
     """Bits that were decided, with a row of `parts_of` for each."""
 
     states: np.ndarray
@@ -71,15 +71,15 @@ class Channel:
     feedback: np.ndarray  # A
     whiteners: np.ndarray  # states x parts x parts
     log_volumes: np.ndarray  # of each state's noise
-    unexplained: float  # the share of the lesson's variance from bit to bit. A steady flicker has none
+    unexplained: float  # the share of the training set's variance from bit to bit. A steady flicker has none
 
     @classmethod
-    def learned(cls, lesson: Lesson, plain: bool = False) -> Self:
+    def learned(cls, training: TrainingSet, plain: bool = False) -> Self:
         """By least squares. A pixel is not quite linear, so each state may also depart a little from the sum.
 
         A `plain` channel is the sum alone, with one noise for all states.
         """
-        states, earlier, own = lesson.states, lesson.parts[:, :PARTS], lesson.parts[:, PARTS:]
+        states, earlier, own = training.states, training.parts[:, :PARTS], training.parts[:, PARTS:]
         power = float(np.mean(own**2)) + 1e-12
         design = np.column_stack((_EDGES[states], np.eye(STATES)[_ALIKE[states]], earlier))
         design[:, _EDGES.shape[1] :] *= not plain
@@ -123,12 +123,12 @@ class Channel:
         forms[:, -1, -1] += 1
         return np.asarray(forms.reshape(STATES, -1).T)
 
-    def misfits(self, lesson: Lesson) -> tuple[np.ndarray, np.ndarray]:
+    def misfits(self, training: TrainingSet) -> tuple[np.ndarray, np.ndarray]:
         """For each bit, the mean square of its residual: in units of the noise, and as it is."""
-        left = self.innovations(lesson.parts) - self.means[lesson.states]
-        white = (self.whiteners[lesson.states] @ left[:, :, None])[:, :, 0]
+        left = self.innovations(training.parts) - self.means[training.states]
+        white = (self.whiteners[training.states] @ left[:, :, None])[:, :, 0]
         return np.mean(white**2, axis=1), np.mean(left**2, axis=1)
 
-    def log_likelihoods(self, lesson: Lesson) -> np.ndarray:
-        squares = PARTS * self.misfits(lesson)[0]
-        return np.asarray(-(DOF + PARTS) / 2 * np.log1p(squares / DOF) - self.log_volumes[lesson.states])
+    def log_likelihoods(self, training: TrainingSet) -> np.ndarray:
+        squares = PARTS * self.misfits(training)[0]
+        return np.asarray(-(DOF + PARTS) / 2 * np.log1p(squares / DOF) - self.log_volumes[training.states])

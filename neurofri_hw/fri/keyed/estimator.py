@@ -10,6 +10,7 @@ from scipy import ndimage
 from neurofri_hw.fri.edges.amplitudes import sizes_of
 from neurofri_hw.fri.estimate import Estimate, Message, no_innovations
 from neurofri_hw.fri.estimator import RateEstimator
+from neurofri_hw.fri.inference.tests import Diagnosis
 from neurofri_hw.fri.keyed.acquisition import FEWEST_BITS, acquire
 from neurofri_hw.fri.keyed.link import Link
 from neurofri_hw.fri.keyed.reader import Reading
@@ -37,7 +38,7 @@ class BitEstimator(RateEstimator):
         self._next_bit = 0.0
         self._receiver = Receiver(problem.frame) if problem.frame else None
         self._wants_more = True
-        self.edges = 0  # of a message, in the last lesson. A flicker fits a clock too, but its bits repeat
+        self.edges = 0  # of a message, in the training set. A flicker fits a clock too, but its bits repeat
 
     def margin(self, period: float) -> float:
         """A bit is decided by those that follow it too."""
@@ -93,8 +94,9 @@ class BitEstimator(RateEstimator):
         if self._receiver and not adjoining:
             self._receiver.restart()
         data = self._receiver.bytes_of(bits) if self._receiver else None
-        if 2 * reading.misfit[own].sum() > len(bits):
-            return Estimate("misfit", UNREAD)
+        mostly_misfit = 2 * reading.misfit[own].sum() > len(bits)
+        if refusal := Diagnosis(unexplained=UNREAD if mostly_misfit else "").refusal():
+            return refusal
 
         near = self.margin(window.period) / 4
         kept = reading.sure_turns & (delays > -near) & (delays < window.period + near)
@@ -103,7 +105,7 @@ class BitEstimator(RateEstimator):
         spans = _spans(starts[own], reading.bit, ~reading.sure[own], window.period)
         first = float(starts[own][0]) if bits else None
         message = Message(bits, first, link.clock.period, link.clock.period_std, data)
-        reason = f"{bits.count('?')} of the bits are doubtful, and their edges are not reported" * ("?" in bits)
+        reason = f"{bits.count('?')} of the bits are doubtful, and their edges are not reported" if "?" in bits else ""
         estimate = Estimate(
             "ok", reason, delays[kept], errors[kept], sizes, size_errors, unexplained=spans, message=message
         )
@@ -111,9 +113,8 @@ class BitEstimator(RateEstimator):
 
     def _with_no_clock(self, window: Arrivals) -> Estimate:
         inside = window.between(0, window.period)
-        if is_only_background(inside.times, inside.on, window.period, self.problem.tick):
-            return no_innovations(self.layout.signals)
-        return Estimate("misfit", NO_CLOCK)
+        steady = is_only_background(inside.times, inside.on, window.period, self.problem.tick)
+        return Diagnosis(unexplained="" if steady else NO_CLOCK).refusal() or no_innovations(self.layout.signals)
 
 
 def _signed_rate(reading: Reading) -> tuple[np.ndarray, ...]:

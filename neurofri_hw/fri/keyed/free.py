@@ -40,18 +40,20 @@ class KeyedEstimator(RateEstimator):
             return
         self._chosen = self._free
         self._free.learn(windows)
+        learned = self._free.learned
         # Edges that run together look like ramps, or like none. Missed ones leave others out of turn, and so do clumps.
-        if self._free.is_undertrained or self._free.has_ramps or self._free.out_of_turn > MISSED:
+        if self._free.is_undertrained or learned.finder.has_ramps or learned.out_of_turn > MISSED:
             self._clocked.learn(windows)
             # Bits cannot describe a light with more than two levels, and would lose some of its edges.
             found = self._clocked.edges
-            if found > self._free.edges or (found and self._is_read_by_rows(windows)):
+            if found > learned.edges.sum() or (found and self._is_read_by_rows(windows)):
                 self._chosen = self._clocked
 
     def _is_read_by_rows(self, windows: Sequence[Arrivals]) -> bool:
         """The free search allows for frames, but may take each clump of a busy read-out for an edge."""
         times = np.concatenate([one.start - windows[0].start + one.times for one in windows])
-        return read_out_cycle(times, np.concatenate([one.on for one in windows])) > 2 * self._free.grain.longest
+        cycle = read_out_cycle(times, np.concatenate([one.on for one in windows]))
+        return cycle > 2 * self._free.learned.finder.quantisation.longest
 
     def fit(self, window: Arrivals) -> Estimate:
         estimate = self._chosen.fit(window)

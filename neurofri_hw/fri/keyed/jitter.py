@@ -5,7 +5,8 @@ taken out. What is left is random jitter.
 """
 
 import numpy as np
-from scipy import special
+
+from neurofri_hw.fri.inference.tests import student_widening
 
 REMEMBERED = 2048  # edges
 PRIOR_EDGES = 4.0  # a pattern's own lateness counts once it was seen this often
@@ -13,15 +14,9 @@ SHARES = np.array([0.0, 0.5, 0.9, 0.99])[:, None]  # of the variance that follow
 UNMEASURED = 1 / 8  # of a bit: the scatter that is assumed until two edges have been seen beside the clock
 FINEST = 1e-6  # of a bit, so that edges with no scatter at all still have weights
 _RECORD = np.dtype([("pattern", "i8"), ("late", "f8"), ("variance", "f8"), ("dof", "f8")])
-_RUNS = np.array(
-    [
-        (side, before, earlier, after)
-        for side in (0, 1)
-        for before in range(4)
-        for earlier in range(2)
-        for after in range(2)
-    ]
-)
+# For each pattern: the edge's side, and the lengths less one of the run before it, the one before that, and the next.
+_LENGTHS = 2, 4, 2, 2  # that are told apart
+_RUNS = np.array(list(np.ndindex(_LENGTHS)))
 # For each pattern and side: a constant, and whether each of the runs has each of its shorter lengths.
 _TERMS = np.column_stack((np.ones(len(_RUNS)), _RUNS[:, 1:2] == np.arange(3), _RUNS[:, 2:] == 0))
 _FEATURES = np.hstack([_TERMS * (_RUNS[:, :1] == side) for side in (0, 1)])
@@ -29,9 +24,10 @@ _FEATURES = np.hstack([_TERMS * (_RUNS[:, :1] == side) for side in (0, 1)])
 
 def patterns_of(places: np.ndarray, rising: np.ndarray) -> np.ndarray:
     """A number for each edge's side and the lengths of the runs around it. `places` count bits."""
-    runs = np.concatenate(([99, 99], np.diff(places), [99])).astype(int) - 1
-    before, earlier, after = np.minimum(runs[1:-1], 3), np.minimum(runs[:-2], 1), np.minimum(runs[2:], 1)
-    return np.asarray(((rising * 4 + before) * 2 + earlier) * 2 + after)[: len(places)]
+    runs = np.diff(places, prepend=[-np.inf], append=[np.inf]) - 1
+    earlier = np.append(np.inf, runs)[: len(places)]
+    columns = np.minimum(np.column_stack((rising, runs[:-1], earlier, runs[1:])), np.subtract(_LENGTHS, 1))
+    return np.asarray(np.ravel_multi_index(tuple(columns.T.astype(int)), _LENGTHS))
 
 
 class Jitter:
@@ -81,8 +77,7 @@ class Jitter:
             shapes = SHARES * mine["variance"] / typical + 1 - SHARES
             sizes = (squares / shapes).sum(axis=1) / dof + 1e-300
             best = np.argmin(np.log(shapes * sizes[:, None]).sum(axis=1))  # the likeliest
-            # The variance was itself measured, so it is widened until a normal 95 % interval holds.
-            size = sizes[best] * (special.stdtrit(dof, 0.975) / special.ndtri(0.975)) ** 2
+            size = sizes[best] * student_widening(dof)
             self._scales[side] = size * SHARES[best, 0] / typical, size * (1 - SHARES[best, 0])
 
 

@@ -28,13 +28,13 @@ class Link:
     timer: TurnTimer
     jitter: Jitter
     lit_pixels: np.ndarray  # of each signal
-    lit_at_first: bool | None  # how the light stood before the lesson's first edge
+    lit_at_first: bool | None  # how the light stood before the training set's first edge
     first_edge: float  # when that came
-    edges: int  # in the lesson
+    edges: int  # in the training set
 
     @classmethod
     def learned(cls, acquired: Acquired, windows: Sequence[Arrivals], layout: Layout, finest: float) -> Self | None:
-        """The windows are read once in advance. None if they hold too few edges. `finest` is the read-out's grain."""
+        """The windows are read once in advance. None if they hold too few edges. `finest` is the time step."""
         reader, clock = Reader(acquired), Clock(acquired.bit, RATE_ERROR * acquired.bit, fastest=FASTEST_CHANGE)
         readings = [one for window in windows if (one := reader.read(window, clock, None, adapt=False)).own.any()]
         rising = np.concatenate([np.empty(0, int), *(one.turns.rising[one.own] for one in readings)])
@@ -61,9 +61,9 @@ class Link:
         ticks = edges["delay"] - jitter.lateness[patterns]
         measured = np.isfinite(edges["variance"]) & (np.abs(ticks - starts) < FURTHEST * bit)
         counted = np.where(measured, edges["variance"], 0)
-        stretches, used = np.cumsum(reading.slipped)[turned], measured & reading.own
-        for stretch in np.unique(stretches[used]):
-            mine = np.flatnonzero(used & (stretches == stretch))
+        segments, used = np.cumsum(reading.slipped)[turned], measured & reading.own
+        for segment in np.unique(segments[used]):
+            mine = np.flatnonzero(used & (segments == segment))
             self._meet(reading.window.start + starts[mine[0]])
             variances = jitter.variances(patterns[mine], counted[mine])
             left = self.clock.observe(turned[mine] - turned[mine[0]], reading.window.start + ticks[mine], variances)

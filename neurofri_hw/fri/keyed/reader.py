@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from neurofri_hw.fri.inference.clock import Clock
 from neurofri_hw.fri.keyed.acquisition import LESSON_BITS, Acquired
-from neurofri_hw.fri.keyed.channel import PARTS, Channel, Lesson
+from neurofri_hw.fri.keyed.channel import PARTS, Channel, TrainingSet
 from neurofri_hw.fri.keyed.counts import DEEPEST_FADE, Counts
 from neurofri_hw.fri.keyed.timing import Turns
 from neurofri_hw.fri.keyed.trellis import CELLS, PAUSE, RESTING, STATES, best_path
@@ -62,7 +62,7 @@ class Reader:
     def __init__(self, acquired: Acquired) -> None:
         self._channel, self._strength = acquired.channel, acquired.strength
         self._least_edge = float(np.mean(acquired.lesson.parts**2)) / DEEPEST_FADE**2  # as a bit's mean square
-        self._lessons, self._fresh = deque([acquired.lesson]), 0
+        self._recent, self._fresh = deque([acquired.lesson]), 0
 
     def read(self, window: Arrivals, clock: Clock, before: Reading | bool | None, adapt: bool = True) -> Reading:
         """`before` is the adjoining window's reading; or else whether the light is lit at first, if that is known."""
@@ -76,12 +76,14 @@ class Reader:
             return Reading(window, bit, np.empty(0), np.empty(0, int), *np.empty((3, 0), bool))
         lit = before.lit_at(clock.origin + 1.5 * bit) if isinstance(before, Reading) else before
         path = best_path(self._channel.costs(parts), _prior(clock.phase_std / bit * CELLS, lit), with_odds=True)
-        misfit = self._misfit(Lesson(path.states, parts[path.ends]))
+        misfit = self._misfit(TrainingSet(path.states, parts[path.ends]))
         sure = path.sure & ~misfit
         starts = origin + (path.ends / CELLS + 1) * bit
         if adapt:
             own = sure & (starts >= 0) & (starts < window.period)
-            self._adapt(Lesson(path.states[own], parts[path.ends[own]]), counts.strengths[path.ends[own] // CELLS + 1])
+            self._adapt(
+                TrainingSet(path.states[own], parts[path.ends[own]]), counts.strengths[path.ends[own] // CELLS + 1]
+            )
         # A pause of over half a bit counts as a bit.
         lengths = np.diff(path.ends, append=path.ends[-1] + CELLS)
         each = np.repeat(np.arange(len(lengths)), 1 + (lengths > 1.5 * CELLS))
@@ -89,29 +91,29 @@ class Reader:
         slipped = np.append(False, lengths[:-1] != CELLS)[each] & ~added
         return Reading(window, bit, starts[each] + added * bit, path.bits[each], sure[each], misfit[each], slipped)
 
-    def _misfit(self, lesson: Lesson) -> np.ndarray:
+    def _misfit(self, bits: TrainingSet) -> np.ndarray:
         """Where the bits leave both far more than the noise, and much of the counts themselves."""
-        noises, squares = self._channel.misfits(lesson)
-        powers = np.mean(lesson.parts[:, PARTS:] ** 2, axis=1)
+        noises, squares = self._channel.misfits(bits)
+        powers = np.mean(bits.parts[:, PARTS:] ** 2, axis=1)
         # The logarithm keeps one wild bit from condemning its neighbours.
         surprise, left, whole = ndimage.uniform_filter1d([np.log1p(noises), squares, powers], MISFIT_BITS)
         misfit = (surprise > np.log1p(MISFIT)) & (left > MOST_LEFT * whole)
         wild = (noises > WILD) & (squares > MOST_LEFT * powers) & (squares > self._least_edge)
         return np.asarray(ndimage.maximum_filter1d(misfit, MISFIT_BITS) | ndimage.maximum_filter1d(wild, 3))
 
-    def _adapt(self, lesson: Lesson, strengths: np.ndarray) -> None:
+    def _adapt(self, bits: TrainingSet, strengths: np.ndarray) -> None:
         """Only bits near an edge teach anything, and a long pause must not push them out."""
-        busy = (lesson.states[:, None] != RESTING).all(axis=1)
+        busy = (bits.states[:, None] != RESTING).all(axis=1)
         if not busy.any():
             return
         self._strength += (strengths[busy].mean() - self._strength) * min(busy.sum() / STRENGTH_BITS, 1)
-        self._lessons.append(lesson)
-        self._fresh += len(lesson.states)
-        remembered = sum(len(one.states) for one in self._lessons)
-        while remembered - len(self._lessons[0].states) > LESSON_BITS:
-            remembered -= len(self._lessons.popleft().states)
+        self._recent.append(bits)
+        self._fresh += len(bits.states)
+        remembered = sum(len(one.states) for one in self._recent)
+        while remembered - len(self._recent[0].states) > LESSON_BITS:
+            remembered -= len(self._recent.popleft().states)
         if 4 * self._fresh > remembered:
-            self._channel, self._fresh = Channel.learned(Lesson(*map(np.concatenate, zip(*self._lessons)))), 0
+            self._channel, self._fresh = Channel.learned(TrainingSet(*map(np.concatenate, zip(*self._recent)))), 0
 
 
 def _prior(phase_std: float, lit: bool | None) -> np.ndarray:

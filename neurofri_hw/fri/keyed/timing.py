@@ -46,11 +46,11 @@ class TurnTimer(NamedTuple):
     fine: Timer
 
     @classmethod
-    def learned(cls, lesson: Sequence[Turns], layout: Layout, finest: float) -> "TurnTimer":
-        backgrounds, scales = _backgrounds(lesson), np.full(2, lesson[0].bit / 4)
+    def learned(cls, training: Sequence[Turns], layout: Layout, finest: float) -> "TurnTimer":
+        backgrounds, scales = _backgrounds(training), np.full(2, training[0].bit / 4)
 
         def guessed(fronts: np.ndarray) -> list[Guessed]:
-            each = ((one, one.as_edges(fronts, backgrounds)) for one in lesson)
+            each = ((one, one.as_edges(fronts, backgrounds)) for one in training)
             return [
                 Guessed(one.window, edges[(one.times >= 0) & (one.times < one.window.period)]) for one, edges in each
             ]
@@ -65,13 +65,13 @@ class TurnTimer(NamedTuple):
         return self.fine.timed(guessed.timed(self.coarse, roughly=True))
 
 
-def _backgrounds(lesson: Sequence[Turns]) -> np.ndarray:
+def _backgrounds(training: Sequence[Turns]) -> np.ndarray:
     """The rate of each polarity while the light has long been going the other way, in the last bit before it turns."""
     events, seconds = np.ones(2), np.zeros(2)
-    for window, times, rising, bit in lesson:
+    for window, times, rising, bit in training:
         rested = np.diff(times, prepend=window.span[0]) > 2.5 * bit
         for side in range(2):
             ends, own = times[rested & (rising == side)] - bit / 2, window.by_polarity[side][0]
             events[side] += (own.searchsorted(ends) - own.searchsorted(ends - bit)).sum()
             seconds[side] += len(ends) * bit
-    return np.asarray(events / np.maximum(seconds, 10 * lesson[0].bit))
+    return np.asarray(events / np.maximum(seconds, 10 * training[0].bit))

@@ -16,9 +16,9 @@ CELLS = 8  # in a bit
 MEMORY = 5  # bits in a state. The newest is the lowest
 STATES = 1 << MEMORY
 RESTING = [0, STATES - 1]  # the states with no edge in their memory
-# How likely a bit is to slip by a cell, and to be stretched by each larger number of cells. A pause is likely only
+# How likely a bit is to slip by a cell, and to be lengthened by each larger number of cells. A pause is likely only
 # where the light has rested for the whole memory.
-SLIP, STRETCH, PAUSE = 1e-6, 1e-9, 1e-5
+SLIP, LONGER, PAUSE = 1e-6, 1e-9, 1e-5
 UNREACHED = 1e30
 
 
@@ -41,7 +41,7 @@ class Path(NamedTuple):
 def _penalties() -> np.ndarray:
     """By the cells from the end of a bit to the end of the next, and by the first one's state."""
     chances = np.zeros((2 * CELLS, STATES))
-    chances[CELLS + 2 :] = STRETCH
+    chances[CELLS + 2 :] = LONGER
     chances[CELLS + 2 :, RESTING] = PAUSE
     chances[[CELLS - 1, CELLS + 1]], chances[CELLS] = SLIP, 1
     return np.asarray(-np.log(np.maximum(chances, 1e-300)))
@@ -78,9 +78,8 @@ def _forward(costs: np.ndarray, first: np.ndarray, penalties: np.ndarray) -> np.
         least[:] = UNREACHED
         for length in range(CELLS - 1, min(2 * CELLS, end + 1)):
             for last in range(STATES):
-                least[last] = min(
-                    least[last], before[end - length, last] + _step(costs, penalties, end - length, last, length)
-                )
+                total = before[end - length, last] + _step(costs, penalties, end - length, last, length)
+                least[last] = min(least[last], total)
         for state in range(STATES):
             before[end, state] = min(least[state >> 1], least[(state >> 1) + STATES // 2])
     return before
@@ -96,9 +95,8 @@ def _backward(costs: np.ndarray, penalties: np.ndarray) -> tuple[np.ndarray, np.
             after[end, state] = costs[end, state] * (1 + left / CELLS)
         for length in range(CELLS - 1, min(2 * CELLS, left) if left > CELLS else 0):
             for state in range(STATES):
-                after[end, state] = min(
-                    after[end, state], onward[end + length, state] + _step(costs, penalties, end, state, length)
-                )
+                total = onward[end + length, state] + _step(costs, penalties, end, state, length)
+                after[end, state] = min(after[end, state], total)
         for state in range(STATES):
             onward[end, state] = min(after[end, 2 * state % STATES], after[end, 2 * state % STATES + 1])
     return after, onward

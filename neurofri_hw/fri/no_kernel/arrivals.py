@@ -37,7 +37,7 @@ class Arrivals:
     times: np.ndarray  # float64 seconds from the window's start, ascending
     on: np.ndarray  # bool
     channels: np.ndarray  # int32
-    span: tuple[float, float]  # the stretch that was watched, margins included
+    span: tuple[float, float]  # the time that was watched, margins included
     start: float  # of the window, in seconds from the first window's
     period: float
     folds: int = 1  # periods in the window

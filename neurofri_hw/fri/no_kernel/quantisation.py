@@ -1,4 +1,4 @@
-"""The grain of the clock: frames, packets or rounding that give many events the same time."""
+"""The quantisation of time: frames, packets or rounding that give many events the same time."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from neurofri_hw.fri.no_kernel.arrivals import Arrivals
 
 FEWEST_STEPS = 6  # between distinct times; fewer share a divisor by chance
 SHORT_GAPS = 0.2  # this quantile of the gaps inside bursts is a single step of the clock
+UNEVEN = 0.1  # the share by which rounding may lengthen a step of a regular grid
 CROWDED = 3  # events with one stamp
 LONGEST_PACKET = 2e-3  # crowded stamps further apart than this are bursts of their own
 
@@ -17,6 +18,11 @@ LONGEST_PACKET = 2e-3  # crowded stamps further apart than this are bursts of th
 class Quantisation(NamedTuple):
     size: float  # the usual step from one stamp to the next, in seconds
     longest: float  # an event happened at most this long before its stamp
+
+    @property
+    def is_a_grid(self) -> bool:
+        """Packets keep none."""
+        return self.longest <= (1 + UNEVEN) * self.size
 
 
 def quantisation_of(windows: Sequence[Arrivals], tick: float) -> Quantisation:
@@ -34,7 +40,7 @@ def quantisation_of(windows: Sequence[Arrivals], tick: float) -> Quantisation:
     inside = inside[inside < LONGEST_PACKET]
     if len(inside) < FEWEST_STEPS or 2 * crowded < events:
         return Quantisation(lattice, lattice)
-    single = inside[inside < 1.9 * np.quantile(inside, SHORT_GAPS)]  # up to, but not with, a double step
+    single = inside[inside < (2 - UNEVEN) * np.quantile(inside, SHORT_GAPS)]  # up to, but not with, a double step
     # A dead time also spaces a sharp burst's crowds, but then finer gaps lie beside them.
     if single.mean() < 2 * lattice or (gap * tick < single.mean() / 3).mean() > SHORT_GAPS:
         return Quantisation(lattice, lattice)
@@ -54,10 +60,10 @@ def _spread(stamps: np.ndarray, longest: float, times: np.ndarray) -> None:
         first = last
 
 
-def spread_out(arrivals: Arrivals, grain: Quantisation) -> Arrivals:
+def spread_out(arrivals: Arrivals, quantisation: Quantisation) -> Arrivals:
     """Events that share a stamp, spread evenly over the time in which they can have happened."""
     times = np.empty(len(arrivals.times))
-    _spread(arrivals.times, grain.longest, times)
+    _spread(arrivals.times, quantisation.longest, times)
     return Arrivals(
         times, arrivals.on, arrivals.channels, arrivals.span, arrivals.start, arrivals.period, arrivals.folds
     )

@@ -100,9 +100,8 @@ def _censored(
         matched = template.matched(detrended)
         left = detrended - template.placed(cells, matched)
         if fitted is not None:
-            left = (
-                trace.levels - fitted - running_median(trace.levels - fitted, BASELINE_LENGTHS * template.cells, quiet)
-            )
+            left = trace.levels - fitted
+            left -= running_median(left, BASELINE_LENGTHS * template.cells, quiet)
         noise = Noise.measure(left, quiet, NOISE_LAGS * template.cells)
         limit = np.minimum(detection_limit(np.inf) * noise.through(template.tap_correlation)[0], no_noise)
         before, cells = cells, _peaks(template, matched / np.maximum(limit, visible)[:, None], sign=0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from neurofri_hw.fri.inference.tests import RISKS, detection_limit
+from neurofri_hw.fri.inference.tests import RISKS, RIVAL_SIGMAS, detection_limit
 from neurofri_hw.fri.templates.detection import BASELINE_LENGTHS, Levels, running_median
 from neurofri_hw.fri.templates.group import Pulses
 from neurofri_hw.fri.templates.search import Account
@@ -13,7 +13,6 @@ from neurofri_hw.fri.templates.template import Template
 from neurofri_hw.fri.templates.trace import Trace
 from neurofri_hw.fri.templates.waves import summed
 
-RIVAL_SIGMAS = 5.0  # a rival that cannot be ruled out lies within this many standard deviations
 WIDEST_WAVE = 10  # pulse lengths. What is slower than half of this is the baseline
 
 

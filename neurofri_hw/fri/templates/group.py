@@ -18,7 +18,7 @@ from neurofri_hw.fri.templates.template import Template
 from neurofri_hw.fri.templates.trace import Trace
 
 LONGEST_STEP = 1.5  # cells, which is under a fifth of a cycle
-LONGEST_STRETCH = 0.2  # of the logarithm of a width, in one step
+LONGEST_DILATION = 0.2  # of the logarithm of a width, in one step
 USUAL_ERROR = 0.05  # of the shape, as a share of the wave's RMS. It only sets weights, until the residual is known
 CLIPPING_POWER = 3  # a clipped pulse loses its level times this power of it, which leaves its flanks alone
 FEWEST_SPARE = 3  # cells with events, beyond the unknowns, from which their variance can be measured
@@ -31,24 +31,24 @@ SILENCE_VARIANCE = 1 / 3  # in thresholds squared: of a level that is anywhere w
 
 class Pulses(NamedTuple):
     delays: np.ndarray
-    stretches: np.ndarray  # the logarithm of each width, over the template's
+    dilations: np.ndarray  # the logarithm of each width, over the template's
     amplitudes: np.ndarray  # a row for each signal
 
     def select(self, which: np.ndarray | slice) -> "Pulses":
-        return Pulses(self.delays[which], self.stretches[which], self.amplitudes[:, which])
+        return Pulses(self.delays[which], self.dilations[which], self.amplitudes[:, which])
 
     def extents(self, template: Template, ends: tuple[float, float] | None = None) -> np.ndarray:
         """When each begins and when it ends; or where these two times of the template fall."""
         from_anchor = np.array(ends or (template.first, template.last))[:, None] - template.anchor
-        return np.asarray(self.delays + template.anchor + from_anchor * np.exp(self.stretches))
+        return np.asarray(self.delays + template.anchor + from_anchor * np.exp(self.dilations))
 
 
-def read(template: Template, trace: Trace, delays: np.ndarray, stretches: np.ndarray, derivatives: int) -> np.ndarray:
+def read(template: Template, trace: Trace, delays: np.ndarray, dilations: np.ndarray, derivatives: int) -> np.ndarray:
     """Unit pulses as the cells would read them: signals x cells x (1 + derivatives) x pulses.
 
-    The derivatives are by the delays and the stretches, and if there are four, by the phases and by clipping.
+    The derivatives are by the delays and the dilations, and if there are four, by the phases and by clipping.
     """
-    nudge, widths = template.step / 4, np.exp(stretches)
+    nudge, widths = template.step / 4, np.exp(dilations)
     columns = np.empty((len(trace.points), len(trace.times), 1 + derivatives, len(delays)))
     for signal, (times, bounds) in enumerate(trace.points):
         number = signal % len(template.shapes)
@@ -99,9 +99,9 @@ class Wave:
         self.noise = WaveNoise(stationary, detrended, np.sqrt(power), template.correlations)
 
     def fit(
-        self, delays: np.ndarray, stretches: np.ndarray | None = None, variance: np.ndarray | None = None
+        self, delays: np.ndarray, dilations: np.ndarray | None = None, variance: np.ndarray | None = None
     ) -> "Group":
-        """From these starts. With no `stretches`, each pulse keeps the template's width.
+        """From these starts. With no `dilations`, each pulse keeps the template's width.
 
         `variance` is that of an event's level in each signal, where it is known better than at first.
         """
@@ -113,11 +113,11 @@ class Wave:
             derivatives = columns[:, :, 1:].reshape(*self.data.shape, -1)
             return Design(np.concatenate((columns[:, :, 0], self._baseline), axis=2), derivatives, moved)
 
-        widest = 0.0 if stretches is None else template.most_stretch
+        widest = 0.0 if dilations is None else template.most_dilation
         earliest, latest = self.trace.times[[0, -1]] - template.core[::-1]
         bounds = np.repeat([earliest, -widest], count), np.repeat([latest, widest], count)
-        start = np.append(delays, np.zeros(count) if stretches is None else stretches)
-        longest = np.repeat([LONGEST_STEP * template.step, LONGEST_STRETCH], count)
+        start = np.append(delays, np.zeros(count) if dilations is None else dilations)
+        longest = np.repeat([LONGEST_STEP * template.step, LONGEST_DILATION], count)
         weights = self.weights if variance is None else 1 / (variance + self._guess_variance)
         return Group(self, minimise(design_at, self.data, weights, start, bounds, longest), weights)
 
@@ -128,7 +128,7 @@ class Wave:
 
     def linearised(self, pulses: Pulses, residual: np.ndarray) -> Linearised:
         template = self.template
-        columns = read(template, self.trace, pulses.delays, pulses.stretches, derivatives=4)
+        columns = read(template, self.trace, pulses.delays, pulses.dilations, derivatives=4)
         prior = self.amplitude_prior[:, None]
         baseline = self._baseline * BASELINE_PRIOR * self._largest[:, None, None]
         own = np.concatenate((columns[:, :, 0] * prior[:, None], baseline), axis=2)
@@ -136,7 +136,7 @@ class Wave:
         shared = columns[:, :, 1:] * pulses.amplitudes[:, None, None]
         shared[:, :, 0] *= template.length  # a delay's prior
         none = np.zeros(len(pulses.delays))
-        shared_values = np.concatenate((none, pulses.stretches, none, none))
+        shared_values = np.concatenate((none, pulses.dilations, none, none))
         return Linearised(own, own_values, shared.reshape(*residual.shape, -1), shared_values, residual)
 
 
@@ -173,7 +173,7 @@ class Group:
         return self.posterior.log_evidence
 
     @property
-    def likely_stretches(self) -> np.ndarray:
+    def likely_dilations(self) -> np.ndarray:
         """How far the posterior would move them."""
         return np.tensordot(self.posterior.probabilities(), self.posterior.shift, 2)[self.count : 2 * self.count]
 
@@ -192,10 +192,10 @@ class Group:
         probabilities = self.posterior.probabilities(log_prior)
         own, shared = self.posterior.squared_errors(probabilities)
         # The posterior trusts the measured spectrum in all its detail. The sandwich estimate does not, and is a floor.
-        influence = self.solution.influence(self.weights, np.append(np.ones(count), self.pulses.stretches) != 0)
+        influence = self.solution.influence(self.weights, np.append(np.ones(count), self.pulses.dilations) != 0)
         sandwich = self.wave.noise.variances(influence[:, :count], probabilities)
-        # Nothing says about which of its points a pulse was stretched.
-        landmark = np.expm1(self.pulses.stretches) * template.anchor
+        # Nothing says about which of its points a pulse was dilated.
+        landmark = np.expm1(self.pulses.dilations) * template.anchor
         delays = np.maximum(shared[:count] * template.length**2, sandwich) + landmark**2
         return delays, own[:, :count] * self.wave.amplitude_prior[:, None] ** 2
 

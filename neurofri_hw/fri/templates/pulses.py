@@ -10,6 +10,7 @@ from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.noise import Noise
 from neurofri_hw.fri.inference.shape_error import Population
 from neurofri_hw.fri.inference.tests import Diagnosis
+from neurofri_hw.fri.no_kernel.level_steps import NO_EVENTS, ROUNDING
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.templates.detection import SKIRT, first_look
 from neurofri_hw.fri.templates.findings import Finding, findings_of, unexplained
@@ -18,8 +19,7 @@ from neurofri_hw.fri.templates.template import MOST_CYCLES, Template, is_periodi
 from neurofri_hw.fri.templates.trace import Trace, trace_of
 from neurofri_hw.fri.templates.waves import drawn, fit_waves, summed
 
-ROUNDING = 2e-15  # of a time, relative to the window
-# A camera's pixels have unequal thresholds and lags. As a share of an amplitude, and of the pulse's length:
+# A camera's pixels have unequal thresholds and lags. Empirical, as a share of an amplitude and of the pulse's length:
 CAMERA_GAIN_STD, CAMERA_DELAY_STD = 0.05, 0.002
 
 
@@ -42,9 +42,8 @@ class PulseEstimator(Estimator[Observation]):
         """Of a signal that does not repeat, it also gives the pulses just outside the window, for its neighbours."""
         problem = self.problem.at(seen.period)
         template = template_of(problem)
-        if template.cycles > MOST_CYCLES:
-            cause = f"the pulse has {template.cycles:.0f} cycles, over the limit of {MOST_CYCLES}"
-            return Estimate("ill_conditioned", f"{cause}; decode the trace's envelope instead")
+        if refusal := _before_fitting(template).refusal():
+            return refusal
         trace = trace_of(problem, seen, template)
         if not len(trace.times):
             return _with_no_events(problem, seen.signals)
@@ -61,26 +60,32 @@ class PulseEstimator(Estimator[Observation]):
         log_prior = self._population.log_prior
         found = [one for account in accounts for one in findings_of(account, log_prior)]
         pulses = [one for one in found if one.size >= problem.least_amplitude and _was_watched(problem, seen, one)]
-        pulses, doubts = _as_counted(problem, pulses)
+        pulses, diagnosis = _as_counted(problem, pulses)
 
         fitted = summed(template, trace, [one.pulse for one in pulses])
         if problem.filtered and not problem.count and (trace.levels - fitted).var() > trace.levels.var() / 2:
-            doubts = Diagnosis(unexplained="pulses make up less than half of the signal; check signal.pulse")
+            diagnosis = Diagnosis(unexplained="pulses make up less than half of the signal; check signal.pulse")
         faint = [one for one in found if one.size < problem.least_amplitude]
         spans = unexplained(template, trace, look.levels, pulses + faint, problem.least_amplitude)
         near = self.margin(problem.period) / 8
         reported = [one for one in pulses if is_periodic(problem) or -near < one.delay < problem.period + near]
-        estimate = doubts.refusal() or _estimate(problem, template, reported, seen.signals)
+        estimate = diagnosis.refusal() or _estimate(problem, template, reported, seen.signals)
         curves = partial(drawn, template, trace, look.baseline, [one.pulse for one in pulses])
         return _mentioning(
             replace(estimate, residual=_residual(trace, accounts), curves=curves), _within(problem, spans)
         )
 
 
+def _before_fitting(template: Template) -> Diagnosis:
+    if template.cycles <= MOST_CYCLES:
+        return Diagnosis()
+    cause = f"the pulse has {template.cycles:.0f} cycles, over the limit of {MOST_CYCLES}"
+    return Diagnosis(loose=f"{cause}; decode the trace's envelope instead")
+
+
 def _with_no_events(problem: Problem, signals: int) -> Estimate:
-    if problem.count:
-        return Estimate("insufficient", "no events; check channels.regions or lower the threshold")
-    return replace(no_innovations(signals), match=np.empty(0))
+    diagnosis = Diagnosis(scarce=NO_EVENTS if problem.count else "")
+    return diagnosis.refusal() or replace(no_innovations(signals), match=np.empty(0))
 
 
 def _was_watched(problem: Problem, seen: Observation, one: Finding) -> bool:
@@ -113,12 +118,13 @@ def _estimate(problem: Problem, template: Template, pulses: list[Finding], signa
     if is_periodic(problem):
         delays = delays % problem.period % problem.period  # twice, since -1e-17 % 1 is 1
     order = np.argsort(delays)
-    pulses, camera = [pulses[k] for k in order], problem.sensor.camera
+    pulses, gain_std, floor = [pulses[k] for k in order], problem.sensor.tolerance, ROUNDING * problem.period
+    if problem.sensor.camera:
+        gain_std, floor = gain_std + CAMERA_GAIN_STD, floor + CAMERA_DELAY_STD * template.length
     amplitudes = np.reshape([one.pulse.amplitudes for one in pulses], (-1, signals)).T
     amplitude_std = np.reshape([one.amplitude_std for one in pulses], (-1, signals)).T
-    amplitude_std = np.hypot(amplitude_std, amplitudes * (CAMERA_GAIN_STD * camera + problem.sensor.tolerance))
+    amplitude_std = np.hypot(amplitude_std, amplitudes * gain_std)
     amplitudes[np.isnan(amplitude_std)] = np.nan
-    floor = ROUNDING * problem.period + CAMERA_DELAY_STD * template.length * camera
     delay_std = np.hypot([one.delay_std for one in pulses], floor)
     match = np.array([one.match for one in pulses])
     return Estimate("ok", "", delays[order], delay_std, amplitudes, amplitude_std, match=match)

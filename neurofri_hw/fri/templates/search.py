@@ -15,8 +15,8 @@ from neurofri_hw.fri.templates.starts import in_other_cycles, pairs_in_place_of
 MOST_PULSES = 8  # in a wave
 # Errors of a pulse's shape, as shares of its RMS. At these it explains 94 %, 80 % and 40 % of its wave's energy.
 CLEAN, POOR, MOST_ERROR = 0.25, 0.5, 1.2
-SLIGHT_STRETCH = 0.05  # up to this, a change of width is as good as linear
-TWO_AS_ONE = 0.1  # the stretch of one pulse that is fitted to two which are a standard deviation apart
+SLIGHT_DILATION = 0.05  # up to this, a change of width is as good as linear
+TWO_AS_ONE = 0.1  # the dilation of one pulse that is fitted to two which are a standard deviation apart
 ENTANGLED = 0.1  # pulses that overlap more than this can be in the wrong cycles together
 RAYLEIGH_DIP = 0.26  # of the lower peak
 QUIETER = 4.0  # a residual with this many times less variance than its weights assumed is weighted again
@@ -53,7 +53,7 @@ class Search:
     def _fitted(self, delays: np.ndarray) -> Group:
         """The widths are freed only where the wave calls for that, since they make close pulses harder to time."""
         rigid = self._wave.fit(delays)
-        if np.abs(rigid.likely_stretches).max() < SLIGHT_STRETCH and rigid.shape_errors().max() < CLEAN:
+        if np.abs(rigid.likely_dilations).max() < SLIGHT_DILATION and rigid.shape_errors().max() < CLEAN:
             return rigid
         free = self._wave.fit(rigid.pulses.delays, np.zeros(rigid.count))
         return self._likeliest((rigid, free)) or rigid
@@ -115,7 +115,7 @@ class Search:
         if (standing := self._levels.standing(left)).max() > 1:
             yield self._fitted(np.append(pulses.delays, self._wave.trace.times[standing.argmax()]))
         significant = (np.abs(left) > self._levels.significant[:, None]).any(axis=0)
-        suspects = (np.abs(pulses.stretches) > TWO_AS_ONE) | (significant[:, None] & group.under).any(axis=0)
+        suspects = (np.abs(pulses.dilations) > TWO_AS_ONE) | (significant[:, None] & group.under).any(axis=0)
         if suspects.any():
             worst = int(np.argmax(suspects * group.misfits()))
             if split := self._cheapest(map(self._wave.fit, pairs_in_place_of(group, [worst], self._levels.sign))):
@@ -145,9 +145,9 @@ class Search:
         return group, rivals
 
     def _hops(self, group: Group) -> Iterator[Group]:
-        stretches = group.pulses.stretches
+        dilations = group.pulses.dilations
         for start in in_other_cycles(group, self._levels.sign):
-            yield self._wave.fit(start, stretches if stretches.any() else None)
+            yield self._wave.fit(start, dilations if dilations.any() else None)
 
     def _hops_in_pairs(self, group: Group) -> Iterator[Group]:
         """Of the two pulses that overlap most."""
@@ -168,8 +168,8 @@ class Search:
         """Where the events fit closely, the guesses in the silences count for less. So an exact signal stays exact."""
         assumed = self._wave.variance
         while ((variance := group.event_variance) * QUIETER < assumed).all():
-            delays, stretches, _ = group.pulses
-            group, assumed = self._wave.fit(delays, stretches if stretches.any() else None, variance), variance
+            delays, dilations, _ = group.pulses
+            group, assumed = self._wave.fit(delays, dilations if dilations.any() else None, variance), variance
         return group
 
 
@@ -192,6 +192,6 @@ def _reportable(group: Group, most_error: float) -> np.ndarray:
 
 def _is_clean(group: Group) -> bool:
     """Whether its pulses are near the template. The evidence is that of a linearised model, and holds only there."""
-    stretching = group.pulses.stretches**2 / 2  # the share of a bell's energy that it moves
-    errors = np.average(group.shape_errors() ** 2 + stretching, weights=(group.pulses.amplitudes**2).sum(axis=0))
+    dilating = group.pulses.dilations**2 / 2  # the share of a bell's energy that it moves
+    errors = np.average(group.shape_errors() ** 2 + dilating, weights=(group.pulses.amplitudes**2).sum(axis=0))
     return bool(errors < CLEAN**2)

@@ -14,11 +14,11 @@ FAR_WORSE = 4.0  # times the cost. With ten residuals or more, such a fit is bey
 
 def in_other_cycles(group: Group, sign: int) -> Iterator[np.ndarray]:
     """The group's delays, with one moved to another lobe of a ringing pulse's autocorrelation."""
-    template, (delays, stretches, _) = group.wave.template, group.pulses
+    template, (delays, dilations, _) = group.wave.template, group.pulses
     nearby = np.arange(-PLACES_PER_CELL, PLACES_PER_CELL + 1) * template.step / PLACES_PER_CELL
     for k in range(group.count):
-        places = delays[k] + (template.rival_lags[:, None] + nearby) * np.exp(stretches[k])
-        atoms, data = _dictionary(group, [k], places.ravel(), stretches[k])
+        places = delays[k] + (template.rival_lags[:, None] + nearby) * np.exp(dilations[k])
+        atoms, data = _dictionary(group, [k], places.ravel(), dilations[k])
         along = (data[:, None] @ atoms)[:, 0]
         gains = (along**2 * (sign * along >= 0)).sum(axis=0).reshape(places.shape)
         for lobe in np.argsort(-gains.max(axis=1))[:CYCLES_TRIED]:
@@ -48,13 +48,13 @@ def pairs_in_place_of(group: Group, replaced: ArrayLike, sign: int) -> Iterator[
         gains[max(i - same, 0) : i + same + 1, max(j - same, 0) : j + same + 1] = 0
 
 
-def _dictionary(group: Group, freed: ArrayLike, places: np.ndarray, stretch: float) -> tuple[np.ndarray, np.ndarray]:
-    """Pulses of unit norm at these places, and the data: weighted, and less what the held pulses could explain."""
+def _dictionary(group: Group, freed: ArrayLike, places: np.ndarray, dilation: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pulses of unit norm at these places, and the data: weighted, and less what the fixed pulses could explain."""
     wave = group.wave
     roots = np.sqrt(wave.weights)[..., None]
-    atoms = read(wave.template, wave.trace, places, np.full(len(places), stretch), derivatives=0)[:, :, 0]
+    atoms = read(wave.template, wave.trace, places, np.full(len(places), dilation), derivatives=0)[:, :, 0]
     both = np.concatenate((atoms, wave.data[..., None]), axis=2) * roots
-    held = np.linalg.qr(np.delete(group.solution.design.columns, np.asarray(freed), axis=2) * roots)[0]
-    both -= held @ (held.mT @ both)
+    fixed = np.linalg.qr(np.delete(group.solution.design.columns, np.asarray(freed), axis=2) * roots)[0]
+    both -= fixed @ (fixed.mT @ both)
     atoms = both[..., :-1]
     return atoms / np.maximum(np.linalg.norm(atoms, axis=1, keepdims=True), 1e-300), both[..., -1]

@@ -75,11 +75,11 @@ class Template:
         outline = np.pad(np.abs(self._samples / self.peaks[:, None]).max(axis=0), side)
         self.outline = ndimage.gaussian_filter1d(ndimage.maximum_filter1d(outline, self.cells // 4 * 2 + 1), self.blur)
 
-        # Stretching a pulse about the centre of its slope's energy leaves its best delay where it is.
+        # Dilating a pulse about the centre of its slope's energy leaves its best delay where it is.
         steepness = ((slopes / self.peaks[:, None]) ** 2).sum(axis=0)
         self.anchor = float(steepness @ offsets / steepness.sum())
 
-        self.most_stretch = _most_stretch(self._fine - self.anchor, unit)
+        self.most_dilation = _most_dilation(self._fine - self.anchor, unit)
         self.roughness = (
             _white_noise_in(self._samples[:, offsets.searchsorted(self.first) :][:, : self.cells]) / self.peaks
         )
@@ -115,13 +115,13 @@ def _cells(shapes: np.ndarray, length: float, cycles: float) -> int:
     return int(max(for_slope, CELLS_PER_CYCLE * min(cycles, MOST_CYCLES)))
 
 
-def _most_stretch(times: np.ndarray, shapes: np.ndarray) -> float:
-    """The logarithm of the width up to which a stretched pulse is still like the template."""
-    for stretch in np.linspace(0, np.log(WIDEST), 64)[1:]:
-        narrower = np.array([np.interp(times * np.exp(stretch), times, shape, 0, 0) for shape in shapes])
+def _most_dilation(times: np.ndarray, shapes: np.ndarray) -> float:
+    """The logarithm of the width up to which a dilated pulse is still like the template."""
+    for dilation in np.linspace(0, np.log(WIDEST), 64)[1:]:
+        narrower = np.array([np.interp(times * np.exp(dilation), times, shape, 0, 0) for shape in shapes])
         if (narrower * shapes).sum() ** 2 < STILL_ALIKE * (narrower**2).sum() * (shapes**2).sum():
             break
-    return float(stretch)
+    return float(dilation)
 
 
 def _white_noise_in(rows: np.ndarray) -> np.ndarray:

@@ -85,5 +85,5 @@ def _add(rows: np.ndarray, template: Template, trace: Trace, pulses: Pulses, fac
     begins, ends = pulses.extents(template)
     tails = np.inf if trace.periodic else 2 * template.length
     cells = trace.cells(begins.min() - tails, ends.max() + tails)
-    unit = read(template, trace.part(cells), pulses.delays, pulses.stretches, derivatives=0)[:, :, 0]
+    unit = read(template, trace.part(cells), pulses.delays, pulses.dilations, derivatives=0)[:, :, 0]
     rows[:, cells] += factor * np.vecdot(unit, pulses.amplitudes[:, None])

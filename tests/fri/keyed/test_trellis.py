@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurofri_hw.fri.inference.tests import RISKS
-from neurofri_hw.fri.keyed.channel import Channel, Lesson, parts_of
+from neurofri_hw.fri.keyed.channel import PARTS, Channel, TrainingSet, _products, parts_of
 from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, best_path
 
 
@@ -17,7 +17,7 @@ def heard(bits, lengths, noise, random):
 def taught(noise, random):
     bits = random.integers(0, 2, 3000)
     states = np.convolve(bits, 1 << np.arange(MEMORY))[: len(bits)]
-    return Channel.learned(Lesson(states, heard(bits, CELLS, noise, random)[CELLS::CELLS]))
+    return Channel.learned(TrainingSet(states, heard(bits, CELLS, noise, random)[CELLS::CELLS]))
 
 
 def test_the_path_follows_slips_and_a_pause_of_part_of_a_bit():
@@ -41,3 +41,18 @@ def test_a_sure_bit_is_wrong_less_often_than_stated_and_a_doubtful_one_more():
         and 0.1 < wrong[~path.sure].mean() < 0.5
         and 0.002 < 1 - path.sure.mean() < 0.2
     )
+
+
+def test_the_compiled_parts_and_products_are_numpys():
+    counts = np.random.default_rng(0).normal(size=40)
+    cells = np.lib.stride_tricks.sliding_window_view(np.pad(counts, (2 * CELLS, 0)), 2 * CELLS)
+    parts = parts_of(counts)
+    np.testing.assert_allclose(parts, cells.reshape(len(cells), 2 * PARTS, -1).sum(axis=2))
+    np.testing.assert_allclose(_products(parts), np.einsum("ri,rj->rij", parts, parts).reshape(len(parts), -1))
+
+
+def test_the_costs_of_all_states_at_once_are_the_likelihoods_of_each():
+    random = np.random.default_rng(0)
+    channel, parts, states = taught(0.3, random), random.normal(size=(50, 2 * PARTS)), random.integers(0, 32, 50)
+    plain = -channel.log_likelihoods(TrainingSet(states, parts)) - channel.log_volumes.min()
+    np.testing.assert_allclose(channel.costs(parts)[np.arange(50), states], plain, rtol=1e-5)

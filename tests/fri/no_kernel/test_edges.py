@@ -90,14 +90,14 @@ def test_noise_and_motion_give_no_innovation(rig, rate, moving):
     assert moving or all(result.ok for result in whole(results))
 
 
-@pytest.mark.parametrize(("period", "grain"), [(0.01, 1000), (0.01, 200), (1 / 99.7, 200), (1 / 99.7, 111.1)])
-def test_a_coarse_clock_is_counted_also_where_the_light_is_locked_to_it(period, grain):
+@pytest.mark.parametrize(("period", "step"), [(0.01, 1000), (0.01, 200), (1 / 99.7, 200), (1 / 99.7, 111.1)])
+def test_a_coarse_clock_is_counted_also_where_the_light_is_locked_to_it(period, step):
     scene = seen(1.0 * ((PHASES > 0.207) & (PHASES < 0.549)), lamp_of(2, period), period, refractory=2e-3)
-    results = whole(scene._replace(events=on_grid(scene.events, grain)).results)
+    results = whole(scene._replace(events=on_grid(scene.events, step)).results)
     errors = np.array([np.diff(result.delays_s)[0] - 0.342 * period for result in results])
     stds = np.array([np.hypot(*result.delay_std_s) for result in results])
-    assert (np.abs(errors) < 2.5 * stds).all() and stds.max() < 1e-6 * grain * 0.55
-    if period == 0.01 and grain == 1000:  # the rounding is the same in every window
+    assert (np.abs(errors) < 2.5 * stds).all() and stds.max() < 1e-6 * step * 0.55
+    if period == 0.01 and step == 1000:  # the rounding is the same in every window
         assert max(max(result.delay_noise_s) for result in results) < stds.min() / 10
 
 
