@@ -85,7 +85,7 @@ class Test(NamedTuple):
 
     cpu_s: float
     wall_s: float
-    reached: frozenset  # names of functions, and (name, text) of lines: these outlast edits, as line numbers do not
+    reached: frozenset  # (file, function), and (file, function, text of a line): these outlast edits, unlike numbers
 
 
 # The faults
@@ -287,7 +287,7 @@ class Mapping:
             keys = line_keys(Path(file).relative_to(SCRATCH).as_posix())
             reached |= {keys[line] for line in data.lines(file) if line in keys}
         share = max(0, 1 - sum(compiling) / wall_s)  # Numba compiles only once
-        test = Test(cpu_s * share, wall_s * share, frozenset(reached | {name for name, _ in reached}))
+        test = Test(cpu_s * share, wall_s * share, frozenset(reached | {key[:2] for key in reached}))
         self.pipe.send((item.nodeid, tuple(test) if self.passed else None))
         return result
 
@@ -321,7 +321,7 @@ def line_keys(path):
     """For the lines in the bodies of functions."""
     lines = sources()[path].splitlines()
     return {
-        n: (place.name, lines[n - 1].strip())
+        n: (path, place.name, lines[n - 1].strip())
         for place in places(path)
         if isinstance(place.node, ast.FunctionDef) and place.node is place.owner
         for n in range(place.node.body[0].lineno, place.node.end_lineno + 1)
@@ -370,13 +370,13 @@ def mentions():
 def reaching(path, place, tests, seen):
     """The tests that ran its line, or else its function. Constants, compiled code and other processes cannot be
     traced, so for those it is the tests that reach a line which names them."""
-    for key in (line_keys(path).get(place.node.lineno), place.name):
+    for key in (line_keys(path).get(place.node.lineno), (path, place.name)):
         if found := {name for name, test in tests.items() if key in test.reached}:
             return found
     names = set(re.findall(r"\w+", place.name)) - seen
     seen |= names
     uses = [use for name in sorted(names) for use in mentions()[name]]
-    uses = [use for use in uses if use[0] == path] or uses
+    uses = [use for use in uses if use[0] == path or f".{Path(path).stem} import" in sources()[use[0]]] or uses
     return {name for use in uses for name in reaching(*use, tests, seen)}
 
 
@@ -402,7 +402,7 @@ def verdict(fault, tests, catches, cap_s):
             spent_s += tests[name].cpu_s
     if not chosen:
         return "survived", "no test reaches it"
-    traced = any(fault.place.name in test.reached for test in tests.values())
+    traced = any((fault.path, fault.place.name) in test.reached for test in tests.values())
     allowance_s, what, name = HANG_S if traced else COMPILING_S, "started", ""
     with planted(fault), running(sorted({name.partition("::")[0] for name in chosen}), Trial, chosen) as pipe:
         while what == "started":
@@ -433,7 +433,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--count", type=int, default=40, help="faults in all")
     parser.add_argument("--again", nargs="+", metavar="FILE:LINE[:N]", help="these faults, in place of a draw")
-    parser.add_argument("--cap", type=float, default=25, help="CPU seconds of tests for one fault")
+    parser.add_argument("--cap", type=float, default=20, help="CPU seconds of tests for one fault")
     parser.add_argument("--tests", nargs="+", default=["tests"], metavar="PATH", help="only these folders and files")
     parser.add_argument("--remap", action="store_true", help="find again what each test reaches, after large changes")
     parser.add_argument("--list", action="store_true", help="show the faults, and run nothing")
