@@ -37,7 +37,13 @@ AREAS = {
     "tests": ["fri/inference/tests.py", "fri/**/judge.py", "fri/**/verdict.py", "stream/continuity.py", DIAGNOSES],
     "noise": ["fri/**/noise.py", "fri/inference/shape_error.py"],
     "clock": ["fri/inference/clock.py", "fri/inference/following.py", "fri/inference/rate.py", "stream/tracking.py"],
-    "decoder": ["stream/decod*.py", "stream/window*.py", "stream/learning.py", "stream/buffer.py"],
+    "decoder": [
+        "stream/decoder.py",
+        "stream/cutting.py",
+        "stream/windows.py",
+        "stream/learning.py",
+        "stream/buffer.py",
+    ],
     "losses": [(glob, LOSS) for glob in ("recordings/**/*.py", "devices/**/*.py", "acquire/*.py", "core/source.py")],
 }
 ROOT = Path(__file__).resolve().parents[1]
