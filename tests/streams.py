@@ -13,6 +13,8 @@ from neurofri_hw.stream.windows import windows_of
 
 DELAYS = [0.012, 0.031, 0.044, 0.063, 0.085]
 STIMULUS = {"delays": DELAYS, "amplitudes": [1.0, -0.7, 0.6, 0.9, -0.8]}
+NONE = {"type": "none", "harmonics": None}
+STEPS = {"model": "spline", "degree": 0, "count": 4}
 
 
 def read(source, rig=None, **options):

@@ -5,7 +5,7 @@ import pytest
 
 from neurofri_hw.fri.inference.clock import Clock
 from neurofri_hw.fri.inference.following import Follower
-from neurofri_hw.fri.inference.rate import Stretch
+from neurofri_hw.fri.inference.rate import LATENCY, Stretch
 
 
 def ramp(hertz, share, count):
@@ -26,8 +26,10 @@ def test_it_follows_a_fifth_a_second_and_knows_its_errors(hertz, share):
         assert ticks[-1].number - ticks[0].number == 119 and not any(tick and tick.is_first for tick in ticks[1:])
         period = 1 / (hertz * (1 + share * true[-1]))
         scores.append([(clock.origin - true[-1]) / clock.phase_std, (clock.period - period) / clock.period_std])
-    # A clock that allows for wander states a little more than it errs.
-    assert np.sqrt(np.mean(np.square(scores), axis=0)) == pytest.approx([0.8, 0.8], abs=0.4)
+    phase, period = np.sqrt(np.mean(np.square(scores), axis=0))
+    assert 0.8 < phase < 1.25  # two standard deviations, for 40 draws
+    # A clock that allows for wander overstates the error of its period, and most for a source that has none.
+    assert (0.55 if abs(share) > 0.1 else 0.33) < period < 1.25
 
 
 @pytest.mark.parametrize("understated", [1, 5])
@@ -80,4 +82,5 @@ def test_a_changing_rate_is_that_of_the_stretchs_middle():
 
 def test_what_fades_has_a_less_certain_rate():
     times = 0.01 * np.arange(100)
-    assert rate_of(times, 1e-6, -times).std > 100 * rate_of(times, 1e-6).std
+    assert rate_of(times, 1e-6, -times).std == pytest.approx(LATENCY, rel=0.01)  # it fades e-fold in a second
+    assert rate_of(times, 1e-6, np.random.default_rng(0).normal(0, 0.1, 100)) == rate_of(times, 1e-6)

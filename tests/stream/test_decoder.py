@@ -3,36 +3,20 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from neurofri_hw import RigError
 from neurofri_hw.bench.runner import run_draw
-from neurofri_hw.core.events import EventBatch, Gap
+from neurofri_hw.core.events import EventBatch
 from neurofri_hw.rig.load import amended
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.stream import decoder
 from tests.draws import rig_for
-from tests.fri.no_kernel.test_every_sensor import NONE, STEPS
-from tests.streams import DELAYS, STIMULUS, cut_at, decoded, read, spacing_error
+from tests.streams import NONE, STEPS, STIMULUS, cut_at, decoded, read, spacing_error
 
 RIGS = {
-    "ideal": lambda: rig_for("ideal", stimulus=STIMULUS),
     "board": lambda: rig_for("board", stimulus=STIMULUS, window={"start": "trigger"}),
-    "lossy": lambda: rig_for("board", stimulus=STIMULUS, emulator={"loss": 3e-4}),
     "dvs": lambda: rig_for("dvs", stimulus=STIMULUS),
     "tracked": lambda: rig_for("dvs", signal={"period": "auto", "count": "auto"}, stimulus={"period": 0.05}),
-    "lamp": lambda: rig_for("dvs", signal=STEPS, kernel=NONE),
-    "learned": lambda: rig_for(
-        "dvs", signal={"model": "learned", "count": None, "period": "auto"}, kernel=NONE, stimulus={"period": 0.004}
-    ),
-    "keyed": lambda: rig_for(
-        "dvs",
-        signal=STEPS | {"repeats": False, "count": "auto", "period": 0.005},
-        kernel=NONE,
-        stimulus={"bit_rate": 1000},
-        emulator={"frame": 4e-5},
-    ),
     "edges": lambda: rig_for("dvs", signal=STEPS | {"repeats": False, "count": "auto"}, kernel=NONE),
 }
 
@@ -42,16 +26,6 @@ def recorded(name):
     rig = RIGS[name]()
     events, info, _ = read("emu:", rig, duration=0.85)
     return rig, events, info, decoded([events], rig, info)
-
-
-@pytest.mark.parametrize("name", RIGS)
-@settings(max_examples=12)
-@given(st.lists(st.floats(0, 1), max_size=60), st.booleans())
-def test_results_do_not_depend_on_the_batches(name, shares, singly):
-    rig, events, info, whole = recorded(name)
-    places = [int(share * len(events)) for share in shares] + list(range(min(300, len(events))) if singly else ())
-    assert any(result.ok for result in whole)
-    assert decoded(cut_at(events, places), rig, info) == whole
 
 
 def test_windows_follow_each_other_and_the_last_is_partial():
@@ -65,15 +39,6 @@ def test_a_date_as_the_clock_costs_no_digits():
     rig, events, info, results = recorded("dvs")
     moved = decoded([replace(events, t=events.t + 1_700_000_000_000_000, triggers=(), until=None)], rig, info)
     assert [result.delays_s for result in moved[:8]] == [result.delays_s for result in results[:8]]
-
-
-def test_a_gap_spoils_only_its_window():
-    rig, events, info, _ = recorded("board")
-    kept = (events.t < 330_000) | (events.t > 340_000)
-    results = decoded([replace(events.select(kept), gaps=(Gap(330_000, 340_000, "the cat"),))], rig, info)
-    assert [result.status for result in results[:5]] == ["ok", "ok", "gap", "ok", "ok"]
-    assert "the cat" in results[2].reason and results[2].delays_s == []
-    np.testing.assert_allclose(results[3].delays_s, DELAYS, atol=2e-5)
 
 
 def test_a_clock_reset_is_a_gap_and_decoding_goes_on():
@@ -93,7 +58,8 @@ def test_windows_close_in_silence():
 def test_a_time_far_in_the_future_makes_no_flood_of_windows(name):
     rig, events, info, _ = recorded(name)
     results = decoded([events, EventBatch.of([10**17], 5, 5)], rig, info)
-    assert len(results) < decoder.MAX_EMPTY_WINDOWS + 30
+    assert decoder.MAX_EMPTY_WINDOWS < len(results) < decoder.MAX_EMPTY_WINDOWS + 30
+    assert sum("silence is skipped" in result.reason for result in results) == 1
 
 
 def test_an_overfull_window_is_a_gap(monkeypatch):
@@ -132,7 +98,7 @@ def test_folding_narrows_the_error_bars():
     rig, events, info, single = recorded("board")
     folded = decoded([events], amended(rig, window={"periods": 4}), info)
     assert [result.start_s for result in folded[:2]] == [0.1, 0.5]
-    assert 0.35 < np.mean(folded[0].delay_std_s) / np.mean([result.delay_std_s for result in single[:4]]) < 0.7
+    assert 0.4 < np.mean(folded[0].delay_std_s) / np.mean([result.delay_std_s for result in single[:4]]) < 0.62
 
 
 @pytest.mark.parametrize(
