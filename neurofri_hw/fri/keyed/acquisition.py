@@ -28,6 +28,8 @@ HARMONICS = 1, 2, 3
 TRIAL_BITS, LESSON_BITS = 400, 2500  # that a line is tried on, and that the channel is learned from
 STEADY_BITS = 80  # the standard deviation of the Gaussian window in which the line's phase is measured
 MOST_UNEXPLAINED = 0.4  # of the counts' variance. Bits that are laid on noise, or on a wrong clock, leave more
+POOR = 0.1  # of that variance. Empirical: a wrong clock leaves about 0.3
+RIVAL_RATES = 3  # rivals of a given rate are sought within this factor of it
 AS_GOOD = 0.01  # of that variance: of two clocks that differ by less, the slower is taken
 FOLLOWED = 0.25  # of a keyed light's edges turn each of its pixels. Passing motion makes many events but few turns
 COHERENT = 0.6  # the mean cosine of the runs' phases, on a clock that they keep to a sixth of a bit
@@ -100,15 +102,29 @@ def acquire(
     times = unclumped(times, on, cycle)
     times = times - times[0]
     if not nominal:
-        fastest = min(fastest, (1 - 2 * NEAR) / max(cycle, 1 / FASTEST))
-        if not (best := _best(times, on, _anywhere(times, on, slowest, fastest))):
+        return _at_any_rate(times, on, cycle, slowest, fastest)
+    found = _at_about(times, on, nominal)
+    # The bits of a wrong clock still explain most of the counts, so a poor fit has to stand against other clocks.
+    if found and found.channel.unexplained > POOR:
+        rival = _at_any_rate(times, on, cycle, nominal / RIVAL_RATES, nominal * RIVAL_RATES)
+        far_better = rival and 2 * rival.channel.unexplained < found.channel.unexplained
+        if rival and far_better and abs(rival.bit / found.bit - 1) > NEAR:
             return None
-        line, trial = best
-        nominal = _true_rate(line.rate, trial.runs, cycle)
-        if nominal == line.rate:
-            return _trained(times, on, line, LESSON_BITS)
-    best = _best(times, on, _near(times, on, nominal))
+    return found
+
+
+def _at_about(times: np.ndarray, on: np.ndarray, rate: float) -> Acquired | None:
+    best = _best(times, on, _near(times, on, rate))
     return _trained(times, on, best[0], LESSON_BITS) if best else None
+
+
+def _at_any_rate(times: np.ndarray, on: np.ndarray, cycle: float, slowest: float, fastest: float) -> Acquired | None:
+    fastest = min(fastest, (1 - 2 * NEAR) / max(cycle, 1 / FASTEST))
+    if not (best := _best(times, on, _anywhere(times, on, slowest, fastest))):
+        return None
+    line, trial = best
+    rate = _true_rate(line.rate, trial.runs, cycle)
+    return _trained(times, on, line, LESSON_BITS) if rate == line.rate else _at_about(times, on, rate)
 
 
 def _best(times: np.ndarray, on: np.ndarray, lines: list[_Line]) -> tuple[_Line, Acquired] | None:

@@ -110,9 +110,11 @@ def _timed(problem: Problem, times: np.ndarray, channels: np.ndarray) -> tuple[f
         mine = channels == channel
         shares[mine] = np.arange(1, mine.sum() + 1) / (mine.sum() + 1)
     weights = (1 - shares) ** 4  # the late crossings are shallow, and depend on the step's exact size
-    delay = np.average(times + lag * np.log1p(-shares), weights=weights)
-    # The step starts up to two thresholds from its first level, which the events cannot show.
-    return float(delay), lag * float(shares.min()) * LEVEL_STD
+    estimates = times + lag * np.log1p(-shares)
+    delay = np.average(estimates, weights=weights)
+    sandwich = np.linalg.norm(weights * (estimates - delay)) / weights.sum()  # large if a stray event joined the run
+    unseen = lag * shares.min() * LEVEL_STD  # the step starts up to two thresholds from its first level
+    return float(delay), float(max(sandwich, unseen))
 
 
 def _diagnosis(problem: Problem, window: Observation, lengths: list[float]) -> Diagnosis:

@@ -232,6 +232,12 @@ def test_a_rate_that_is_far_from_the_light_gives_no_bits():
     assert not any(result.bits for result in results) and "signal.bit_rate" in results[3].reason
 
 
+@pytest.mark.parametrize("told", [1170, 1370])
+def test_a_wrong_rate_whose_bits_would_explain_most_of_the_counts_gives_none(told):
+    message = plain(400, 1000, swing=1.0, cutoff=3000)
+    assert not any(result.bits for result in message.scene._replace(rig=clocked(bit_rate=told)).results)
+
+
 def test_a_flicker_on_top_does_not_disturb_the_bits():
     random = np.random.default_rng(0)
     message = plain(1200)
