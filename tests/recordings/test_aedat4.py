@@ -69,6 +69,7 @@ def test_a_damaged_packet_in_the_middle_is_a_gap(tmp_path, compression):
     events, _, warnings = read(path)
     assert rows(events) == EVENTS[:10_000] + EVENTS[15_000:] and "damaged" in warnings
     assert [gap[:2] for gap in events.gaps] == [(EVENTS[9_999][0], EVENTS[15_000][0])]
+    assert len(events.triggers) == 3 and "triggers" not in warnings
 
 
 def test_no_events_and_no_event_stream(tmp_path):
@@ -153,4 +154,11 @@ def test_a_later_recording_format_asks_for_an_upgrade(tmp_path):
     data = (STORED / "recording-1.aedat4").read_bytes()
     (tmp_path / "later.aedat4").write_bytes(data.replace(b'"version": 1', b'"version": 2'))
     with pytest.raises(RecordingError, match="upgrade"):
+        read(tmp_path / "later.aedat4")
+
+
+def test_a_later_aedat_4_is_refused(tmp_path):
+    data = (STORED / "recording-1.aedat4").read_bytes()
+    (tmp_path / "later.aedat4").write_bytes(data.replace(b"DAT4.0", b"DAT4.1"))
+    with pytest.raises(RecordingError, match="header"):
         read(tmp_path / "later.aedat4")

@@ -159,3 +159,9 @@ def test_no_output_replaces_a_recording(cli, folder, tmp_path, name, option, tar
     (tmp_path / target).write_bytes(data := (folder / name).read_bytes())
     cli("decode", folder / "evt2", option, target).refused("overwritten", "--force")
     assert (tmp_path / target).read_bytes() == data
+
+
+def test_a_place_too_large_for_int16_does_not_wrap_into_the_sensor(tmp_path):
+    np.savez(tmp_path / "a.npz", t=T, x=[2**16 + 5, *X[1:]], y=Y, p=P)
+    events, _, warnings = read(tmp_path / "a.npz")
+    assert rows(events) == EVENTS[1:] and "outside" in warnings
