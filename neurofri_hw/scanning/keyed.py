@@ -16,19 +16,19 @@ from neurofri_hw.fri.periodic.spectrum import Signed
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.fri.signals import Spline
+from neurofri_hw.scanning.scene import MOST_EDGES
 from neurofri_hw.stream.decoder import Decoder
 from neurofri_hw.stream.plan import Plan, Region
 from neurofri_hw.stream.windows import windows_of
 
 WINDOWS = Fraction(1, 50), Fraction(1, 5)  # seconds: for fast messages, and for slow ones
-SLOW_BIT = 5e-3
+SLOW_BIT = 5e-3  # seconds
 CLOCKED_WINDOW = Fraction(1, 20)  # for a fast message on a clock, since each window has a cost of its own
-TRIAL_WINDOWS = 32
+# The rest are empirical.
+UNCLOCKED_WINDOWS, UNCLOCKED_SHARE = 32, 0.4  # that are tried where there is no clock, and the share that must be ok
 FEWEST_EDGES = 12
-GOOD_SHARE = 0.4  # of the windows
-IN_TURN = 0.9  # of the edges
+IN_TURN = 0.9  # the share of the edges that must go the other way than the last
 REPEATED = 0.75  # of a lamp's runs are as long as those of the cycle before. In text, about half are
-LONGEST_CYCLE = 32  # edges; more are a message that happens to repeat
 TRIAL_BITS = 1000
 FEWEST_BYTES, WHOLE = 4, 0.85  # a framing must give so many bytes, and this share of them unspoilt
 # The usual ones. Where several fit, the likeliest is that which checks the most bits.
@@ -54,7 +54,7 @@ def clocked_light(events: Signed, fastest: float) -> Keyed | None:
     values, runs = acquired.lesson.states & 1, acquired.runs
     if len(runs) < FEWEST_EDGES or acquired.is_regular:
         return None
-    cycles = [lag for lag in range(2, min(LONGEST_CYCLE, len(runs) // 2) + 1, 2) if _repeats(runs, lag)]
+    cycles = [lag for lag in range(2, min(MOST_EDGES, len(runs) // 2) + 1, 2) if _repeats(runs, lag)]
     frame = None if 4 in cycles else frame_of("".join(map(str, values[:TRIAL_BITS])))
     if cycles and frame is None:
         return None
@@ -97,11 +97,11 @@ def _with_no_clock(events: EventBatch, info: SourceInfo, region: Region, window:
     problem = Problem(
         Spline(0), float(window), None, None, SENSORS["dvs"], filtered=False, repeats=False, clockless=True
     )
-    end = events.t.searchsorted(events.t[0] + int(TRIAL_WINDOWS * window * info.ticks_per_second))
+    end = events.t.searchsorted(events.t[0] + int(UNCLOCKED_WINDOWS * window * info.ticks_per_second))
     batch = replace(events.select(slice(0, end)), until=None, restart=False)
     windows = list(windows_of([batch], Decoder(Plan(problem, window, regions=(region,)), info)))
     good = [one for one in windows if one.estimate.status == "ok"]
-    if not good or len(good) < GOOD_SHARE * len(windows):
+    if not good or len(good) < UNCLOCKED_SHARE * len(windows):
         return None
     times = np.concatenate([float(one.start - good[0].start) + one.estimate.delays for one in good])
     rising = np.concatenate([one.estimate.amplitudes[0] > 0 for one in good])

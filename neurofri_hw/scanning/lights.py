@@ -14,32 +14,29 @@ from neurofri_hw.fri.keyed.serial import Frame
 from neurofri_hw.fri.periodic.search import (
     APART,
     FASTEST,
-    SIGMAS,
+    RATE_Z,
+    SAME_PERIOD,
     Periodicity,
     in_the_counts,
     periodicities,
     sharing_pixels,
 )
-from neurofri_hw.fri.periodic.spectrum import Signed
-from neurofri_hw.scanning.scene import GLOW, Place, Scene
+from neurofri_hw.fri.periodic.spectrum import FEWEST_PERIODS, SURE_PERIODS, Signed
+from neurofri_hw.scanning.scene import GLOW, MOST_EDGES, Place, Scene
 from neurofri_hw.stream.plan import Region
 
 MOST_SOURCES = 16
-TRIES = 6  # rates that are tried in the pixels that are left, before they are given up
+TRIED_RATES = 6  # in the pixels that are left, before they are given up
 DIFFUSE = ("glow", "camera")
-SAME_RATE = 0.004
-PATCH = 256  # pixels; strength counts no more of them, so that a lamp outranks the wall that it lights
-FEWEST = 4  # periods; a hand or a camera sways alike for fewer by chance
-STEADY = 8  # periods; what is seen for fewer may be something that passes by
-HALO = 2  # pixels around a source, which go with it
-ALIKE = 0.5  # the correlation of one period with the next
-SAME = 0.9  # and that of periods which leave no room for a message
-BINS_PER_PERIOD = 12
 READ_OUT_S = 2e-3  # a camera's frames, bus and supplies have faster rhythms than this
+LAMP_EDGES = 3  # in a period; a byte of text has four to six
+# These are empirical.
+PATCH = 256  # pixels; strength counts no more of them, so that a lamp outranks the wall that it lights
+HALO = 2  # pixels around a source, which go with it
+ALIKE, SAME = 0.5, 0.9  # correlations of one period with the next: of a lamp, and one that leaves no room for a message
+BINS_PER_PERIOD = 12  # in which that is measured
 LONGEST_RUN = 16  # bits from one edge to the next, on average over a message and its pauses
 LONG_MESSAGE = 100  # edges. Fewer may fall near some clock by chance, if the looks are many
-LAMP_EDGES = 3  # in a period; a byte of text has four to six
-MOST_EDGES = 32  # in a period; more are a message that happens to repeat
 
 
 Keying = Literal["any", "clocked", "none"]  # which keyed lights are sought
@@ -58,6 +55,9 @@ class Found(NamedTuple):
         """A fast rhythm that no pixel follows only times events that had other causes."""
         return self.kind == "camera"
 
+    def periods_in(self, seconds: float) -> float:
+        return seconds / self.source.period_s
+
 
 def scan(events: EventBatch, info: SourceInfo, skipping: tuple[Region, ...] = (), keyed: Keying = "any") -> list[Found]:
     """Strongest first, but after all others those that were seen for so few periods that they may be passing."""
@@ -67,9 +67,8 @@ def scan(events: EventBatch, info: SourceInfo, skipping: tuple[Region, ...] = ()
     left = np.ones(scene.shape, bool)
     for region in skipping:
         left &= ~scene.mask(region, HALO)
-    found = [
-        one for one in _repeating(scene, left) if one.kind != "motion" or FEWEST * one.source.period_s <= scene.span
-    ]
+    found = _repeating(scene, left)
+    found = [one for one in found if one.kind != "motion" or one.periods_in(scene.span) >= FEWEST_PERIODS]
     if scene.camera and all(one.kind in DIFFUSE for one in found):
         found += _passing(scene, left)
     for region in scene.blinking() if keyed != "none" else ():
@@ -79,7 +78,7 @@ def scan(events: EventBatch, info: SourceInfo, skipping: tuple[Region, ...] = ()
     for one in sorted(found, key=lambda one: (one.kind in DIFFUSE, -(one.seen.strength if one.seen else np.inf))):
         if _is_new(one, listed):
             listed.append(one)
-    listed.sort(key=lambda one: (one.is_the_cameras, STEADY * one.source.period_s > scene.span, -one.source.strength))
+    listed.sort(key=lambda one: (one.is_the_cameras, one.periods_in(scene.span) < SURE_PERIODS, -one.source.strength))
     return listed[:MOST_SOURCES]
 
 
@@ -98,60 +97,52 @@ def _repeating(scene: Scene, left: np.ndarray) -> list[Found]:
     found: list[Found] = []
     for _ in range(MOST_SOURCES):
         events, rates = _search(scene, left)
-        for rate in islice(rates, TRIES):
+        for rate in islice(rates, TRIED_RATES):
             places = scene.places(events, rate)
             if places and places[0].kind != "glow":
                 break
-            found += [_described(scene, place, rate, events) for place in places]
+            found += [_described(place, rate, events) for place in places]
         else:
             return found
         for place in places:
             found += _in(scene, place, rate)
-            left = left & ~scene.mask(place.region, HALO * scene.camera)
+            left = left & ~scene.mask(place.region, HALO if scene.camera else 0)
     return found
 
 
 def _passing(scene: Scene, left: np.ndarray) -> list[Found]:
     events = scene.inside(left)
     rate = in_the_counts(events, scene.span, scene.coarse_cells(), RISKS.source) if len(events.times) else None
-    return [_described(scene, place, rate, events) for place in scene.places(events, rate)] if rate else []
+    return [_described(place, rate, events) for place in scene.places(events, rate)] if rate else []
 
 
 def _in(scene: Scene, place: Place, known: Periodicity) -> Iterator[Found]:
     """What a region shows by itself. A second rate in it is a light that falls on what moves there, or the reverse."""
     events, rates = _search(scene, scene.mask(place.region))
-    for rate in sharing_pixels(rates, TRIES):
+    for rate in sharing_pixels(rates, TRIED_RATES):
         is_known = max(rate.period / known.period, known.period / rate.period) < APART
         for own in [place] if is_known else scene.places(events, rate)[:1]:
-            yield _described(scene, own, rate, events)
+            yield _described(own, rate, events)
 
 
-def _described(scene: Scene, place: Place, rate: Periodicity, events: Signed) -> Found:
+def _described(place: Place, rate: Periodicity, events: Signed) -> Found:
     region, period = place.region, rate.period
     strength = rate.strength * min(1.0, PATCH / (region[2] * region[3])) ** 0.5
     source = PeriodicSource(region, period, strength, period_std_s=rate.rate.std * period**2)
     harmonic = np.sqrt(np.average(np.arange(len(rate.harmonics)) ** 2, weights=rate.harmonics))
-    is_seen = place.kind != "glow" and scene.is_noticed(region, period)
-    if scene.camera and period / harmonic < READ_OUT_S and not is_seen:
-        return Found(source, rate, "camera")
-    return Found(source, rate, place.kind, _likeness(events, period) if place.kind != "glow" else 0.0)
+    if place.kind == "glow":
+        return Found(source, rate, "camera" if period / harmonic < READ_OUT_S else "glow")
+    return Found(source, rate, place.kind, _likeness(events, period))
 
 
 def _is_new(one: Found, stronger: list[Found]) -> bool:
-    """A source's rim, reflections and glow, and the sidebands that motion puts on it, are no sources of their own."""
-    if one.seen is None:
-        return True
+    """A source's rim, reflections and glow are no sources of their own."""
     for other in stronger:
-        if other.seen is None:
-            continue
-        is_faint = one.kind in DIFFUSE or one.seen.strength < GLOW * other.seen.strength
-        shared = overlap(one.source.region, other.source.region)
-        if _related(one, other) and (shared or is_faint):
-            return False
-        is_alike = (one.kind in DIFFUSE) == (other.kind in DIFFUSE) and not other.is_the_cameras
-        if shared and is_alike and not one.seen.may_share_pixels_with(other.seen):
-            return False
-    return one.seen.alone or one.kind not in DIFFUSE or int(np.count_nonzero(one.seen.harmonics)) > 1
+        if one.seen and other.seen and _related(one, other):
+            is_faint = one.kind in DIFFUSE or one.seen.strength < GLOW * other.seen.strength
+            if is_faint or overlap(one.source.region, other.source.region):
+                return False
+    return True
 
 
 def is_another(one: Found, known: Found) -> bool:
@@ -166,12 +157,13 @@ def is_another(one: Found, known: Found) -> bool:
 
 def _harmonic(first: float, second: float, error: float = 0.0) -> bool:
     ratio = max(first / second, second / first)
-    return abs(ratio / round(ratio) - 1) < SAME_RATE + error and ratio * (SAME_RATE + error) < 0.25
+    slack = ratio * (SAME_PERIOD + error)
+    return abs(ratio - round(ratio)) < slack < 1 / 4  # with more slack, most ratios would pass
 
 
 def _related(one: Found, other: Found) -> bool:
     shares = [(source.period_std_s or 0) / source.period_s for source in (one.source, other.source)]
-    return _harmonic(one.source.period_s, other.source.period_s, SIGMAS * hypot(*shares))
+    return _harmonic(one.source.period_s, other.source.period_s, RATE_Z * hypot(*shares))
 
 
 def overlap(a: Region, b: Region) -> bool:

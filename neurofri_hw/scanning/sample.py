@@ -29,13 +29,13 @@ def gather(batches: Iterable[EventBatch], info: SourceInfo, seconds: float) -> l
 
 
 def on_one_clock(batches: list[EventBatch]) -> EventBatch:
-    """The longest stretch of them."""
+    """The longest run of them between restarts of the clock."""
     cuts = [0, *(n for n, batch in enumerate(batches) if n and batch.restart), len(batches)]
     return max((join(batches[a:b]) if b > a else EventBatch.of() for a, b in itertools.pairwise(cuts)), key=len)
 
 
 def sample_of(batches: list[EventBatch], info: SourceInfo, seconds: float) -> EventBatch:
-    """The longest stretch of them on one clock, cut to length."""
+    """The longest run of them on one clock, cut to length."""
     events = on_one_clock(batches)
     end = int(events.t[:1].sum()) + min(ceil(seconds * info.ticks_per_second), LATEST_TICK)
     return events.select(slice(0, min(MOST_EVENTS, int(events.t.searchsorted(end)))))

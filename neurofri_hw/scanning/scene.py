@@ -11,27 +11,26 @@ from neurofri_hw.core.compiling import compiled
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.periodic.cells import Cells, cells_for
-from neurofri_hw.fri.periodic.look import ZOOM, add_lines
+from neurofri_hw.fri.periodic.periodogram import ZOOM, add_lines
 from neurofri_hw.fri.periodic.search import Periodicity, shows_pooled
-from neurofri_hw.fri.periodic.spectrum import Signed
+from neurofri_hw.fri.periodic.spectrum import SURE_PERIODS, Signed
 from neurofri_hw.stream.plan import Region
 
+MOST_REGIONS, MOST_BLINKING = 32, 8  # these bound the cost of a scan
+# The rest are empirical, from simulated scenes and from real recordings.
 FINER, ACROSS = 4, 16  # times as fine as the usual cells; and how many coarse ones span the sensor
 ONE_WAY = 0.9  # hot pixels and leaks fire one way, and often at a steady rate; a light that blinks goes both ways
 LOPSIDED, ODD = 0.25, 3.0  # or they lean that way by this share, and so many times as far as any neighbour
 MANY = 10  # events, to tell that
-BODY = 0.35  # of a light's peak response, where its region ends
+BODY, PATCH_BODY = 0.35, 0.2  # of the peak response, where a light's region ends, and a moving thing's
 GLOW = 0.2  # of the strongest light's: what is fainter at the same rate is its glow or reflection
-MOST_REGIONS, MOST_BLINKING = 32, 8
 REGULAR = 1.2  # turns a period: the pixels of a light itself go both ways in most
 LIVELIEST = 0.95  # this quantile of a region's pixels stands for those that see its source best
-RARELY = 8  # periods; pixels that turn less often than this do not see a rhythm for themselves
-MOST_OF_IT = 0.7  # of the whole scene's line: a faint patch that holds as much is a light of its own
-FEWEST_TURNS = 6
+FEWEST_TURNS = 6  # of a pixel that blinks
 STANDS_OUT = 1.5  # times what chance gives, the excess power of a place that is counted to a source
-PATCH_BODY = 0.2  # of a moving thing's peak response, where its region ends
 ONE_SIDED = 0.25  # the share of a keyed light's events that is left when ON and OFF cancel within each bit
 TOGETHER = 0.3  # the correlation of a keyed light's two halves, bit by bit
+MOST_EDGES = 32  # in a period; more are a message that happens to repeat
 IN_PHASE = 0.5  # the coherence of pixels that see one light
 
 
@@ -108,7 +107,7 @@ class Scene:
         return list(islice(self._blobs(self.turns * (self.turns >= FEWEST_TURNS), faintest=0.0), MOST_BLINKING))
 
     def lines(self, events: Signed, found: Periodicity) -> tuple[np.ndarray, np.ndarray]:
-        """Each pixel's Fourier coefficient at the leading harmonic, and its count, in the look that showed it."""
+        """Each pixel's Fourier coefficient at the leading harmonic, and its count, in the span that showed it."""
         pixels = np.arange(self.counts.size, dtype=np.int32)
         sums, counts = np.zeros((len(pixels), 1), complex), np.zeros(len(pixels), np.int64)
         add_lines(events.until(found.span), pixels, found.leading / found.period, np.inf, sums, counts)
@@ -126,7 +125,7 @@ class Scene:
             busy = _around(_patch(ndimage.uniform_filter(counts * 1.0, 3 * found.side, mode="constant"), found.side))
             reach = _around(self.mask(busy, max(busy[2:]) // 2))
             is_moving = self.is_noticed(busy, found.period) and not self.switches_as_one(busy, found.period)
-            return [Place(reach, "motion")] * is_moving
+            return [Place(reach, "motion")] if is_moving else []
         brightest = next(blobs, None)
         is_direct = bool(brightest and self.is_followed(brightest, found.period))
         # A line that shows only when all pixels are pooled has no cells, unless some pixels follow it by themselves.
@@ -134,16 +133,10 @@ class Scene:
             return [Place(patch, "motion")]
         if brightest and is_direct:
             return [Place(one, "lamp") for one in (brightest, *blobs) if self.is_followed(one, found.period)]
-        is_local = brightest and abs(self.within(line, brightest).sum()) > MOST_OF_IT * abs(line.sum())
-        region = brightest if brightest and is_local else self.whole
-        # A leaking pixel fires at a steady rate too, so the line must show without the pixel that has most of it.
-        others = self.mask(region)
-        others.flat[np.argmax(others * excess / np.maximum(counts, 1))] = False
-        kept = others.ravel()[events.pixels]
-        rest = Signed(*(column[kept] for column in events))
-        # And a scene's light is steady, so a line that a longer look loses came of something else.
+        # A scene's light is steady, so a line that a longer span loses came of something else.
         spans = {found.span, min(ZOOM * found.span, self.span)}
-        return [Place(region, "glow")] * all(shows_pooled(rest, line.size, found, span) for span in spans)
+        is_steady = all(shows_pooled(events, line.size, found, span) for span in spans)
+        return [Place(self.whole, "glow")] if is_steady else []
 
     def _moving(self, line: np.ndarray, counts: np.ndarray, side: int, period: float) -> Region | None:
         """The area that holds most of a line's power, if its cells see it in different phases."""
@@ -166,8 +159,8 @@ class Scene:
         return self.turns_in(region) >= REGULAR * self.span / period
 
     def is_noticed(self, region: Region, period: float) -> bool:
-        """Whether any pixels see a rhythm for themselves, at least now and then."""
-        return bool(self.turns_in(region, LIVELIEST) * RARELY >= self.span / period)
+        """Whether any pixels see a rhythm for themselves, at least once in as many periods as make it sure."""
+        return bool(self.turns_in(region, LIVELIEST) * SURE_PERIODS >= self.span / period)
 
     def switches_as_one(self, region: Region, bit: float) -> bool:
         """Whether the two halves of a region rise and fall together, as in one light and not in noise or motion."""

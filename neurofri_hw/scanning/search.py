@@ -10,11 +10,13 @@ from math import ceil, inf
 from typing import NamedTuple
 
 from neurofri_hw.core.events import LATEST_TICK, EventBatch, SourceInfo
-from neurofri_hw.scanning.lights import STEADY, Found, Keying, scan, sources_among
+from neurofri_hw.fri.periodic.spectrum import SURE_PERIODS
+from neurofri_hw.scanning.lights import Found, Keying, scan, sources_among
 from neurofri_hw.scanning.sample import MOST_EVENTS, SCAN_S, on_one_clock
 from neurofri_hw.stream.plan import Region
 
-LONGEST_LOOK = 8  # steps. Sixteen seconds hold eight periods of half a hertz
+SLOWEST = 0.5  # hertz: the slowest source that is sought
+LONGEST_LOOK = round(SURE_PERIODS / SLOWEST / SCAN_S)  # steps
 LONG_LOOK_EVERY = 4  # steps, once that length is reached
 
 
@@ -108,7 +110,7 @@ def is_sure(sighting: Sighting, info: SourceInfo) -> bool:
     """Whether a source was seen for enough periods. One among like lines may be a harmonic of what needs longer."""
     times = sighting.events.t
     return any(
-        STEADY * one.source.period_s * info.ticks_per_second <= times[-1] - times[0]
+        one.periods_in((times[-1] - times[0]) / info.ticks_per_second) >= SURE_PERIODS
         for one in sighting.sources
         if one.kind == "lamp" or (one.seen and (one.seen.alone or one.seen.moves_on))
     )

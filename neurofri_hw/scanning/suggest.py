@@ -11,22 +11,25 @@ import numpy as np
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import PeriodicSource, Result
 from neurofri_hw.fri.estimate import pair_delays
+from neurofri_hw.fri.periodic.pattern import MOST_HARMONICS
+from neurofri_hw.fri.periodic.search import SAME_PERIOD
+from neurofri_hw.fri.periodic.spectrum import FEWEST_PERIODS, SURE_PERIODS
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.scanning.lights import Found
 from neurofri_hw.scanning.suggestion import Suggestion
 from neurofri_hw.stream.windows import windows_of
 
-FEWEST_WINDOWS, TRIAL_WINDOWS, LONGEST_TRIAL = 3, 12, 256
-FEWEST_MOVING = 8  # windows; folding blurs motion, so that a few are alike by chance
+# These bound the cost of the trials.
+TRIAL_WINDOWS, LONGEST_TRIAL = 12, 256  # windows: for sharp models, and for any
 SHORTEST_TRIAL_S = 0.13  # so that the period can be found in it
-GOOD_SHARE, FULL_SHARE = 0.7, 0.9  # of the windows tried; a shape is folded until it reaches the second
 FOLDS = (1, 4, 16, 64)
-MOST_TRIED = 8
-SAME_PERIOD, MOST_CHANGE = 0.02, 0.4  # by which a trial's period may differ from the scan's, and a rotor's
-MOST_HARMONICS, MOST_KERNELS = 40, 4
-SAME_DELAYS = 0.01  # of a period
+MOST_TRIED, MOST_KERNELS = 8, 4  # sources, and kernels for each
 TRIAL_EVENTS, MANY_PIXELS = 500_000, 1000
+# These are empirical.
+GOOD_SHARE, FULL_SHARE = 0.7, 0.9  # of the windows tried; a shape is folded until it reaches the second
+MOST_CHANGE = 0.4  # the share by which a rotor's period in a trial may differ from the scan's
+SAME_DELAYS = 0.01  # of a period
 _log = logging.getLogger(__name__)
 
 
@@ -59,7 +62,7 @@ def _sensors(info: SourceInfo) -> tuple[str, ...]:
 
 
 def _candidates(one: Found, info: SourceInfo) -> Iterator[Suggestion]:
-    """From the model that says most to the one that says least. A filtered signal has steep stretches too."""
+    """From the model that says most to the one that says least. A filtered signal has steep parts too."""
     sensors = _sensors(info)
     base = Suggestion((one.source,), (), sensors[0], "steps")
     if one.seen is None:
@@ -118,7 +121,7 @@ class _Trials:
         if suggestion.model == "keyed":
             return replace(suggestion, share=sum(result.ok for result in results) / max(len(results), 1))
         period = suggestion.sources[0].period_s
-        allowed = MOST_CHANGE if suggestion.model == "learned" else SAME_PERIOD
+        allowed = MOST_CHANGE if suggestion.model == "learned" else 2 * SAME_PERIOD  # each of the two may be off
         counts = Counter(len(r.delays_s) for r in results if r.delays_s and abs(r.period_s / period - 1) < allowed)
         count, windows = counts.most_common(1)[0] if counts else (0, 0)
         # A source may begin anywhere in the first half of the sample.
@@ -129,7 +132,8 @@ class _Trials:
     def best_model(self, one: Found) -> Suggestion:
         tried: list[Suggestion] = []
         for candidate in _candidates(one, self._info):
-            fewest = FEWEST_MOVING if candidate.moves else FEWEST_WINDOWS
+            # Folding blurs motion, so that a few windows of it are alike by chance. The last window is seldom whole.
+            fewest = SURE_PERIODS if candidate.moves else FEWEST_PERIODS - 1
             if tried and candidate.window_s * fewest * self._info.ticks_per_second > np.ptp(self._events.t):
                 continue
             tried.append(self.scored(candidate))
@@ -148,7 +152,7 @@ class _Trials:
 
     def same_delays(self, chosen: Suggestion, other: PeriodicSource) -> bool:
         period = chosen.sources[0].period_s
-        if abs(other.period_s / period - 1) > 0.01:
+        if abs(other.period_s / period - 1) > SAME_PERIOD:
             return False
         theirs = replace(chosen, sources=(replace(other, period_s=period),))
         pairs = [(a, b) for a, b in zip(self._results(chosen), self._results(theirs)) if a.delays_s and b.delays_s]

@@ -1,5 +1,6 @@
 """A rig that a scan proposes: what it says, why, and its text."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -10,6 +11,14 @@ from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.rig.load import parse_rig
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.scanning.keyed import window_for
+
+_NAMES = {
+    "diracs": "Diracs behind a kernel",
+    "steps": "steps with no kernel",
+    "keyed": "a keyed light",
+    "learned": "a learned shape",
+}
+_STEPS = 'model = "spline"\ndegree = 0  # steps'
 
 
 @dataclass(frozen=True)
@@ -36,61 +45,74 @@ class Suggestion:
     @property
     def summary(self) -> str:
         """What was chosen, where, and why."""
-        edges = f"{self.count} sharp edge{'s' * (self.count != 1)}"
-        folded = f", and {self.folds} periods are folded because one is too faint" * (self.folds > 1)
-        repeats = (
-            "its pixels take turns, as motion makes them" if self.moves else "the light repeats but has no steady edge"
-        )
-        model, why = {
-            "diracs": ("Diracs behind a kernel", f"the events hold no harmonic above {self.harmonics}"),
-            "steps": ("steps with no kernel", f"each period has {edges}"),
-            "keyed": ("a keyed light", self._why_keyed),
-            "learned": ("a learned shape", f"{repeats}{folded}"),
-        }[self.model]
         regions = ", ".join(str(list(source.region)) for source in self.sources)
-        why = f"since {why}" if self.share else "though no model fits it"
-        return f"{model} at {_rate(self.sources[0])} in {regions}, {why}"
+        why = f"since {self._why}" if self.share else "though no model fits it"
+        return f"{_NAMES[self.model]} at {_rate(self.sources[0])} in {regions}, {why}"
 
     @property
-    def _why_keyed(self) -> str:
+    def _why(self) -> str:
+        if self.model == "diracs":
+            return f"the events hold no harmonic above {self.harmonics}"
+        if self.model == "steps":
+            return f"each period has {self.count} sharp {'edge' if self.count == 1 else 'edges'}"
         if self.frame:
-            return f"its bits are {self.frame.name} frames" + ", the highest bit first" * self.frame.msb_first
-        return "its edges keep a clock and do not repeat" if self.clocked else "its edges are sharp and do not repeat"
+            frames = f"its bits are {self.frame.name} frames"
+            return f"{frames}, the highest bit first" if self.frame.msb_first else frames
+        if self.model == "keyed":
+            return f"its edges {'keep a clock' if self.clocked else 'are sharp'} and do not repeat"
+        why = "the light repeats but has no steady edge"
+        if self.moves:
+            why = "its pixels take turns, as motion makes them"
+        return f"{why}, and {self.folds} periods are folded because one is too faint" if self.folds > 1 else why
 
     @property
     def text(self) -> str:
-        tried = f" On the events scanned, {self.share:.0%} of the windows were ok." * (not self.clocked)
-        lines = [f"# Written by `neurofri scan`.{tried}"]
-        lines += ["", "[signal]", *self._signal(), "", "[kernel]"]
-        if self.harmonics:
-            lines += ['type = "sms"', f"harmonics = {self.harmonics}  # the highest in the events"]
-        else:
-            lines += ['type = "none"  # nothing filters the signal']
-        lines += ["", "[sensor]", f'type = "{self.sensor}"']
-        lines += ['light = "linear"  # the signal is the intensity, not its logarithm'] * self.linear
-        lines += ["threshold = 1.0  # a guess: amplitudes are in thresholds"] * SENSORS[self.sensor].exact
-        lines += ["", "[window]", f"periods = {self.folds}  # one alone is too faint"] * (self.folds > 1)
-        lines += ["", "[channels]", 'mode = "mimo"  # a signal in each region, with the same delays', "regions = ["]
-        lines += [f"    {list(s.region)},  # x, y, width, height; strength {s.strength:.0f}" for s in self.sources]
-        lines += ["]"]
-        if self.others:
-            lines += ["# These blink too, but with another period or other delays. `decode --all` follows each:"]
-            lines += [f"#   {list(source.region)} at {_rate(source)}" for source in self.others]
-        return "\n".join(lines) + "\n"
+        return "\n".join(self._lines()) + "\n"
 
-    def _signal(self) -> list[str]:
-        steps = ['model = "spline"', "degree = 0  # steps"]
-        if self.model == "keyed":
-            length = f'period = "{1e3 * self.window_s:g} ms"  # only the length of a window'
-            keys = [f'bit_rate = "{1 / self.sources[0].period_s:.6g} Hz"  # or "auto"'] * self.clocked
-            keys += [f'frame = "{self.frame.name}"', *["msb_first = true"] * self.frame.msb_first] if self.frame else []
-            return [*steps, 'count = "auto"', "repeats = false", length, *keys]
-        measured = f'"{1e3 * self.sources[0].period_s:.9g} ms"'
-        period = f'period = "auto"  # follows drift\nnear = {measured}' if self.tracked else f"period = {measured}"
+    def _lines(self) -> Iterator[str]:
+        tried = "" if self.clocked else f" On the events scanned, {self.share:.0%} of the windows were ok."
+        yield f"# Written by `neurofri scan`.{tried}"
+        yield "\n[signal]"
+        yield from self._keyed_signal() if self.model == "keyed" else self._periodic_signal()
+        yield "\n[kernel]"
+        if self.harmonics:
+            yield f'type = "sms"\nharmonics = {self.harmonics}  # the highest in the events'
+        else:
+            yield 'type = "none"  # nothing filters the signal'
+        yield f'\n[sensor]\ntype = "{self.sensor}"'
+        if self.linear:
+            yield 'light = "linear"  # the signal is the intensity, not its logarithm'
+        if SENSORS[self.sensor].exact:
+            yield "threshold = 1.0  # a guess: amplitudes are in thresholds"
+        if self.folds > 1:
+            yield f"\n[window]\nperiods = {self.folds}  # one alone is too faint"
+        yield '\n[channels]\nmode = "mimo"  # a signal in each region, with the same delays\nregions = ['
+        for source in self.sources:
+            yield f"    {list(source.region)},  # x, y, width, height; strength {source.strength:.0f}"
+        yield "]"
+        if self.others:
+            yield "# These blink too, but with another period or other delays. `decode --all` follows each:"
+        for source in self.others:
+            yield f"#   {list(source.region)} at {_rate(source)}"
+
+    def _keyed_signal(self) -> Iterator[str]:
+        yield f'{_STEPS}\ncount = "auto"\nrepeats = false'
+        yield f'period = "{1e3 * self.window_s:g} ms"  # only the length of a window'
+        if self.clocked:
+            yield f'bit_rate = "{1 / self.sources[0].period_s:.6g} Hz"  # or "auto"'
+        if self.frame:
+            yield f'frame = "{self.frame.name}"'
+        if self.frame and self.frame.msb_first:
+            yield "msb_first = true"
+
+    def _periodic_signal(self) -> Iterator[str]:
         if self.model == "learned":
-            return ['model = "learned"', period]
-        model = ['model = "dirac"'] if self.harmonics else steps
-        return [*model, 'count = "auto"  # or the number of innovations in a period', period]
+            yield 'model = "learned"'
+        else:
+            yield 'model = "dirac"' if self.harmonics else _STEPS
+            yield 'count = "auto"  # or the number of innovations in a period'
+        measured = f'"{1e3 * self.sources[0].period_s:.9g} ms"'
+        yield f'period = "auto"  # follows drift\nnear = {measured}' if self.tracked else f"period = {measured}"
 
     @property
     def rig(self) -> Rig:

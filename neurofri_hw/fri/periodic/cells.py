@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_CELLS = 256
-HELD = 0.7  # the share of the activity that the busiest cells must hold
+MOST_CELLS = 256  # this bounds the cost of a search
+COVERED = 0.7  # the share of the activity that the busiest cells must cover. Empirical
+CELLS_ALIKE = 2.0  # motion reaches about so many cells together, so they count as one in a sum of noise. Empirical
 
 
 class Cells(NamedTuple):
@@ -26,7 +27,7 @@ def cells_for(places: np.ndarray, activity: np.ndarray, side: int | None = None)
         places, owners = np.unique(y[active] // trying * across + x[active] // trying, return_inverse=True)
         totals = np.bincount(owners, activity[active])
         busiest = np.argsort(-totals, kind="stable")[:MOST_CELLS]
-        if side or totals[busiest].sum() >= HELD * totals.sum():
+        if side or totals[busiest].sum() >= COVERED * totals.sum():
             break
         trying *= 2
     table = np.full((int(y.max()) // trying + 1) * across, len(busiest), np.int32)

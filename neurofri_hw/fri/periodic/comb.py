@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled
-from neurofri_hw.fri.periodic.spectrum import FEWEST_PERIODS, Lines
+from neurofri_hw.fri.periodic.pattern import MOST_HARMONICS
+from neurofri_hw.fri.periodic.spectrum import LOWEST_LINE, Lines
 
-MOST_HARMONICS = 80
+HIGHEST_ANCHOR = 2 * MOST_HARMONICS  # the harmonic that the leading line may be
+# These are empirical, from simulated lamps and rotors.
 EXPLAINED = 0.85  # of the power that the best comb holds. The rest may be the differences between a rotor's blades
-EXPLAINED_IN_FULL = 0.96
-MANY_LINES = 3
+EXPLAINED_IN_FULL, MANY_LINES = 0.96, 3  # the share that is asked if so many significant lines would be left out
 LEADING = 0.2  # of the strongest line's power
 FILLED = 0.5  # the share of a comb's teeth, up to the anchor, that must hold a line
 # How far a line may lie from its tooth: so much, and more for each time the anchor's frequency, up to a share of the
@@ -25,8 +26,9 @@ class Comb(NamedTuple):
     spacing: float
     harmonics: np.ndarray  # the power at harmonics 0, 1, 2, ...
     anchor: int  # which of the lines leads it
-    held: float
-    firm_lines: int
+    leading: int  # and which harmonic that is
+    power: float  # that it holds, with the low harmonics weighing most
+    significant_lines: int
 
 
 @compiled
@@ -52,25 +54,28 @@ def _fit_comb(frequencies: np.ndarray, powers: np.ndarray, anchor: float, diviso
     return spacing if filled >= FILLED * divisor else 0.0
 
 
-def coarsest_comb(lines: Lines, firm: np.ndarray, explained: float, beats: bool) -> Comb:
-    """The leading line is some harmonic: try each. `firm` marks the lines that show a period by themselves."""
+def coarsest_comb(lines: Lines, significant: np.ndarray, explained: float, beats: bool) -> Comb:
+    """The leading line is some harmonic: try each. `significant` marks the lines that show a period by themselves."""
     frequencies, powers = lines.frequencies, lines.powers
     # A sharp light's events hold all harmonics alike. Weighed as in the light itself, the low ones lead.
-    lowest = frequencies[firm & (powers > LEADING * powers[firm].max())].min()
+    lowest = frequencies[significant & (powers > LEADING * powers[significant].max())].min()
     weights = powers * np.minimum(1, lowest / frequencies) ** 2
-    anchor, combs, teeth = int(np.argmax(weights * firm)), [], np.empty(len(frequencies), np.int64)
-    divisors = min(MOST_HARMONICS, int(frequencies[anchor] / (FEWEST_PERIODS - 0.5)))
+    anchor, combs, teeth = int(np.argmax(weights * significant)), [], np.empty(len(frequencies), np.int64)
+    divisors = min(HIGHEST_ANCHOR, int(frequencies[anchor] / LOWEST_LINE))
     for divisor in range(1, max(divisors, 1) + 1):
         if spacing := _fit_comb(frequencies, powers, frequencies[anchor], divisor, teeth):
             mine = teeth > 0
-            tooth = np.minimum(np.where(mine, teeth, np.rint(frequencies / spacing)), 4 * MOST_HARMONICS).astype(int)
+            tooth = np.minimum(np.where(mine, teeth, np.rint(frequencies / spacing)), 4 * HIGHEST_ANCHOR).astype(int)
             harmonics = np.bincount(tooth, powers * mine)
-            combs.append(Comb(spacing, harmonics, anchor, float(weights @ mine), int((mine & firm).sum())))
-    most = max(combs, key=lambda comb: comb.held)
+            leading = max(round(frequencies[anchor] / spacing), 1)
+            combs.append(
+                Comb(spacing, harmonics, anchor, leading, float(weights @ mine), int((mine & significant).sum()))
+            )
+    most = max(combs, key=lambda comb: comb.power)
 
     def suffices(comb: Comb) -> bool:
         # Weak lines count too where there are many of them, unless they may be beats with the stamps' grid.
-        many = not beats and most.firm_lines - comb.firm_lines >= MANY_LINES
-        return comb.held >= (EXPLAINED_IN_FULL if many else explained) * most.held
+        many = not beats and most.significant_lines - comb.significant_lines >= MANY_LINES
+        return comb.power >= (EXPLAINED_IN_FULL if many else explained) * most.power
 
     return next(filter(suffices, combs))

@@ -12,13 +12,13 @@ from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.inference.tests import RISKS, detection_limit
 from neurofri_hw.fri.no_kernel.arrivals import GROUPS, Arrivals, Layout
 from neurofri_hw.fri.periodic.cells import Cells
-from neurofri_hw.fri.periodic.pattern import HARMONICS, Pattern, shifts
+from neurofri_hw.fri.periodic.pattern import GRID, HARMONICS, Pattern, shifts
 
-BINS, GRID = 128, 256  # places in a period: to count events at, and to try as the delay
-NEWTON_STEPS = 3
-JUDGED_HARMONICS = 8  # in which what the pattern leaves over is measured
+BINS = 128  # places in a period to count events at: three or more in a cycle of any harmonic
+NEWTON_STEPS = 3  # from the grid to the peak
+JUDGED_HARMONICS = 8  # in which the residual is measured
 CROWDED, CROWDED_EVENTS = 2.0, 3.0  # a cell is cluttered beyond so many times its usual events, and so many more
-NEEDED = detection_limit(np.inf)  # standard deviations of the gain
+_SIGNIFICANT = detection_limit(np.inf)  # the z-score of a gain
 _GRID = np.arange(GRID) / GRID
 
 
@@ -40,12 +40,12 @@ class Match(NamedTuple):
     pulls: np.ndarray  # how far each group of pixels moves the phase
     members: np.ndarray  # and its number of events
     discord: float  # the variance that the cells' pulls show, over `variance`
-    left: float  # chi-squared for each degree of freedom
+    residual: float  # chi-squared for each degree of freedom
     power: float  # the same, of the pattern itself
     rival: bool  # another delay is about as probable
 
-    def is_needed(self, dispersion: float = 1.0) -> bool:
-        return self.gain > NEEDED * (self.gain_variance * dispersion) ** 0.5
+    def is_significant(self, dispersion: float = 1.0) -> bool:
+        return self.gain > _SIGNIFICANT * (self.gain_variance * dispersion) ** 0.5
 
 
 @lru_cache(maxsize=4)
@@ -134,7 +134,7 @@ def match(window: Arrivals, pattern: Pattern, cells: Cells, layout: Layout, expe
         -by_group[0] / curvature,
         by_group[1],
         float(by_cell @ by_cell) / squares,
-        *_left_over(seen[..., : JUDGED_HARMONICS + 1], fitted, pattern.is_common),
+        *_residual(seen[..., : JUDGED_HARMONICS + 1], fitted, pattern.is_common),
         rival,
     )
 
@@ -162,7 +162,7 @@ def _peak(products: np.ndarray, phase: float) -> float:
     return phase
 
 
-def _left_over(seen: np.ndarray, fitted: np.ndarray, pooled: bool) -> tuple[float, float]:
+def _residual(seen: np.ndarray, fitted: np.ndarray, pooled: bool) -> tuple[float, float]:
     """The power of the residual and that of the fit, each beside what counting gives."""
     residual = seen.astype(complex)
     residual[..., : fitted.shape[2]] -= fitted
@@ -170,5 +170,5 @@ def _left_over(seen: np.ndarray, fitted: np.ndarray, pooled: bool) -> tuple[floa
         seen, fitted, residual = (one.sum(axis=0) for one in (seen, fitted, residual))
     events = np.maximum(seen[..., :1].real, 1)
     terms = max(int(np.count_nonzero(seen[..., 0])), 1) * JUDGED_HARMONICS
-    left, power = (float((np.abs(one[..., 1:]) ** 2 / events).sum()) / terms for one in (residual, fitted))
-    return left, power
+    unexplained, power = (float((np.abs(one[..., 1:]) ** 2 / events).sum()) / terms for one in (residual, fitted))
+    return unexplained, power

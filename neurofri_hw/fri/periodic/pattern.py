@@ -11,16 +11,18 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import special
 
-from neurofri_hw.fri.inference.tests import RISKS
+from neurofri_hw.fri.inference.tests import RISKS, chi_squared_limit
+from neurofri_hw.fri.periodic.cells import CELLS_ALIKE
+from neurofri_hw.fri.periodic.spectrum import power_of
 
-BINS, MOST_HARMONICS = 256, 40
+MOST_HARMONICS = 40  # that a model of a scanned source has
 HARMONICS = np.arange(MOST_HARMONICS + 1)
+GRID = 256  # places in a period at which a pattern is evaluated: six or more in a cycle of any harmonic
+# These are empirical, from simulated lights and rotors.
 DIMMEST = 0.1  # of the mean rate: no moment is trusted to be emptier
 LEAST_DISPERSION = 0.1  # a pixel that repeats exactly still counts as this much of a Poisson process
 PRIOR_EVENTS = 20.0  # a dispersion starts out as if so many events had shown that of a Poisson process
-CLUSTERING = 2.0  # motion reaches cells together, so their summed noise has this many times fewer degrees of freedom
 # It keeps a sharp shape, whose harmonics go on past the last, from ringing.
 _TAPER = np.cos(np.pi / 2 * HARMONICS / (MOST_HARMONICS + 1))
 
@@ -47,7 +49,7 @@ class Pattern:
         noise = np.maximum(pooled.var(axis=0), np.maximum(totals, 1)) / windows
         common = _common(pooled.mean(axis=0), noise) / totals
         # How many times a Poisson process's variance each harmonic has, and each cell beside the others.
-        variances = (_power(aligned).sum(axis=0) - windows * _power(mean)).clip(0)
+        variances = (power_of(aligned).sum(axis=0) - windows * power_of(mean)).clip(0)
         chance = events * (windows - 1)
         by_harmonic = (variances.sum(axis=(0, 1)) + PRIOR_EVENTS) / (chance.sum() + PRIOR_EVENTS)
         by_harmonic = np.maximum(by_harmonic, LEAST_DISPERSION)
@@ -63,7 +65,7 @@ class Pattern:
         filter_ = (_log_rate(common) + own / np.maximum(events, 1e-9)) * _TAPER / (by_cell * by_harmonic)
         unshrunk = (events * common + apart * (own != 0))[..., kept]
         size = np.sqrt((expected * unshrunk.conj()).real.sum(axis=2).clip(0)).sum()
-        is_common = _power(events * common).sum() >= _power(own).sum()
+        is_common = power_of(events * common).sum() >= power_of(own).sum()
         expected[..., :1] = events
         return cls(expected, filter_[..., kept], float(size), bool(is_common))
 
@@ -91,28 +93,29 @@ class Pattern:
         return float(np.clip(steady / max(self.expected[..., 0].real.sum(), 1), 0, 1))
 
     @cached_property
+    def rise(self) -> float:
+        """The length of its fronts in periods, as that of a sinusoid with the same mean square frequency."""
+        return float(1 / (np.pi * np.sqrt(np.average(HARMONICS[: len(self.powers)] ** 2, weights=self.powers))))
+
+    @cached_property
     def powers(self) -> np.ndarray:
         """Of each harmonic. The count has none."""
-        return np.append(0, _power(self.expected[..., 1:]).sum(axis=(0, 1)))
-
-
-def _power(values: np.ndarray) -> np.ndarray:
-    return np.asarray(values.real**2 + values.imag**2)
+        return np.append(0, power_of(self.expected[..., 1:]).sum(axis=(0, 1)))
 
 
 def _common(mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Up to the last harmonic that stands out."""
-    power = _power(mean) * (HARMONICS > 0)
+    power = power_of(mean) * (HARMONICS > 0)
     present = np.flatnonzero((power > -np.log(RISKS.false_alarm) * noise).any(axis=0))
     return np.asarray(mean * power / (power + noise) * (present.max(initial=0) >= HARMONICS))
 
 
 def _own(apart: np.ndarray, events: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Empirical Bayes: its power is taken to be the product of a term for the cell and a term for the harmonic."""
-    scores = np.divide(_power(apart), noise, out=np.zeros(noise.shape), where=noise > 0) * (HARMONICS > 0)
-    dof = 2 * max(np.count_nonzero(events) / CLUSTERING, 1)
+    scores = np.divide(power_of(apart), noise, out=np.zeros(noise.shape), where=noise > 0) * (HARMONICS > 0)
+    dof = 2 * max(np.count_nonzero(events) / CELLS_ALIKE, 1)
     mean_scores = scores.sum(axis=(0, 1)) / max(np.count_nonzero(events), 1)
-    present = mean_scores > special.chdtri(dof, RISKS.false_alarm) / dof
+    present = mean_scores > chi_squared_limit(dof, RISKS.false_alarm) / dof
     if not present.any():
         return np.zeros_like(apart)
     by_harmonic = (mean_scores - 1) * present
@@ -123,6 +126,6 @@ def _own(apart: np.ndarray, events: np.ndarray, noise: np.ndarray) -> np.ndarray
 
 def _log_rate(common: np.ndarray) -> np.ndarray:
     """The harmonics of the logarithm of the rate. Correlating events with that gives Poisson's likelihood."""
-    rates = 1 + BINS * np.fft.irfft(common * _TAPER, BINS)
-    logarithm = np.fft.rfft(np.log(np.maximum(rates, DIMMEST)))[:, HARMONICS] / BINS
+    rates = 1 + GRID * np.fft.irfft(common * _TAPER, GRID)
+    logarithm = np.fft.rfft(np.log(np.maximum(rates, DIMMEST)))[:, HARMONICS] / GRID
     return np.asarray(logarithm * (HARMONICS > 0))

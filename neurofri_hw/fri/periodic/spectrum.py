@@ -16,12 +16,21 @@ from scipy import fft, special
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.periodic.cells import Cells
 
+LOBE, INDEPENDENT = 2.0, 1.5  # of the Hann taper: its main lobe's half width, and its equivalent noise bandwidth
+LOWEST_LINE = LOBE + 1  # the first frequency that is resolved from the lobe of the mean
+
+# How many periods are enough. With four, a line's main lobe is clear of that of the mean and of slow motion, so it can
+# be taken for a source. With twice as many, each half of the span could show it alone, and it is sure. That is asked
+# wherever a longer look could still correct the answer, or the evidence is of a weaker kind.
+FEWEST_PERIODS = int(2 * LOBE)
+SURE_PERIODS = 2 * FEWEST_PERIODS
+
 PADDING = 2
 BINS_PER_CYCLE = 4  # with fewer, the aliases of a sharp light's harmonics would pass for lines
-FEWEST_PERIODS = 3.5
-LOBE, INDEPENDENT = 2.0, 1.5  # of the Hann taper: its main lobe's half width, and its equivalent noise bandwidth
-REFERENCES, REACH = 48, 96.0  # on each side of a line: the places that show the background, and the furthest of them
 SHOULDER = np.arange(LOBE * PADDING, 2 * LOBE * PADDING + 1).astype(int)  # padded bins, just past the main lobe
+AROUND = np.arange(-8 * PADDING, 8 * PADDING + 1)  # padded bins, over which a line's contrast is taken
+# These are the design of the CFAR test. They are empirical, and its false alarms are counted in docs/accuracy.md.
+REFERENCES, REACH = 48, 96.0  # on each side of a line: the places that show the background, and the furthest of them
 QUANTILE = 0.25  # of those places, so that other lines among them do not count
 LOW, LENIENCE = 0.125, 1.5  # from this quantile to the median the background's spread is measured, to about this factor
 EFFICIENCY = 0.25  # of that quantile of exponential variables, beside their mean
@@ -29,7 +38,6 @@ PAIRS = 12  # of places, which show how alike the cells' noise is
 ABOVE_CHANCE = 3.0  # a steady pixel's floor is far below chance, and what stands only on that floor is not worth a fit
 BLOCK = 64  # padded bins that share a rough background
 STRONGEST, CLEAREST, LOWEST = 120, 24, 48  # how many peaks of each kind are tested
-AROUND = np.arange(-8 * PADDING, 8 * PADDING + 1)  # padded bins, over which a line's contrast is taken
 NEIGHBOURHOOD, ALONE = 0.25, 4.0  # a line is alone if it has so many times the power of all else within this share
 
 
@@ -132,7 +140,7 @@ def _peaks(power: np.ndarray, highest: float) -> np.ndarray:
     """Those worth testing. The strongest may all be motion, and the clearest may all be high harmonics."""
     middle = power[1:-1]
     peaks = 1 + np.flatnonzero((middle > power[:-2]) & (middle >= power[2:]) & (middle > ABOVE_CHANCE))
-    peaks = peaks[(peaks >= FEWEST_PERIODS * PADDING - 1) & (peaks <= highest * PADDING)]
+    peaks = peaks[(peaks >= LOWEST_LINE * PADDING) & (peaks <= highest * PADDING)]
     rough = power.reshape(-1, BLOCK).mean(axis=1)[peaks // BLOCK]
     by_power, by_contrast = (peaks[np.argsort(-key, kind="stable")] for key in (power[peaks], power[peaks] / rough))
     return np.unique(np.concatenate((by_power[:STRONGEST], by_contrast[:CLEAREST], peaks[:LOWEST])))

@@ -4,19 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neurofri_hw.fri.inference.tests import RISKS, z_limit
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.periodic.cells import Cells
 from neurofri_hw.fri.periodic.match import Expectation, Match, coefficients, match
 from neurofri_hw.fri.periodic.pattern import Pattern, shifts
 
-MOST_SLIDE, SLIDES, SLIDING_HARMONICS = 0.03, 61, 4  # the steady slides from one window to the next that are tried
-UNSTEADY = 0.1  # how far a window may lie from a steady slide
-SIGMAS, MOST_JUMPS = 3.0, 0.25  # and by so many of its errors more, but for this share of the windows
-PARTS = 4
-ROUNDS = 2
+MOST_SLIDE, SLIDES = 0.03, 61  # periods: the largest steady slide from window to window that is tried, and how many
+SLIDING_HARMONICS = 4  # by which they are compared
+UNSTEADY = 0.1  # periods: how far a window may lie from a steady slide, beyond its error. Empirical
+MOST_JUMPS = 0.25  # the share of the windows that may lie further. Empirical
+PARTS = 4  # of the cross-validation
+ROUNDS = 2  # of aligning the windows and learning from them in turn
 
 
-class Lesson:
+def are_significant(fits: Sequence[Match]) -> bool:
+    """Whether the pattern shows in most of them."""
+    return 2 * sum(fit.is_significant() for fit in fits) > len(fits)
+
+
+class TrainingSet:
     def __init__(self, windows: Sequence[Arrivals], cells: Cells, layout: Layout) -> None:
         self._windows, self._cells, self._layout = windows, cells, layout
         self._spectra = np.array([coefficients(window, cells) for window in windows])
@@ -34,18 +41,17 @@ class Lesson:
         for _ in range(ROUNDS):
             if (pattern := self.pattern(phases)) is None:
                 break
-            fits = self.cross_matched(phases, pattern)
-            firm = np.array([fit.is_needed() for fit in fits])
-            if 2 * firm.sum() <= len(firm):  # aligning mostly noise would make a pattern of it
+            fits = self.cross_validated(phases, pattern)
+            if not are_significant(fits):  # aligning mostly noise would make a pattern of it
                 break
-            phases = np.where(firm, [fit.phase for fit in fits], phases)
+            phases = np.array([fit.phase if fit.is_significant() else phase for fit, phase in zip(fits, phases)])
             variances = np.array([fit.variance for fit in fits])
         steps = np.abs((np.diff(phases) + 0.5) % 1 - 0.5)
-        jumps = steps > UNSTEADY + SIGMAS * np.sqrt(variances[1:] + variances[:-1])
+        jumps = steps > UNSTEADY + z_limit(RISKS.jump) * np.sqrt(variances[1:] + variances[:-1])
         return None if jumps.sum() > MOST_JUMPS * len(phases) else phases
 
-    def cross_matched(self, phases: np.ndarray, whole: Pattern) -> list[Match]:
-        """A window's noise matches itself, so each part of the lesson is fitted with the pattern of the others."""
+    def cross_validated(self, phases: np.ndarray, whole: Pattern) -> list[Match]:
+        """A window's noise matches itself, so each part of the set is fitted with the pattern of the others."""
         part_of = np.arange(len(phases)) % PARTS
         parts = range(min(PARTS, len(phases)))
         patterns = [(len(phases) > 2 and self.pattern(phases, part_of != part)) or whole for part in parts]
