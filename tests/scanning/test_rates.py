@@ -58,9 +58,9 @@ def test_what_sways_or_passes_by_is_no_source():
     assert [one.source for scene in scenes for one in scan(scene.events, INFO)] == []
 
 
-@pytest.mark.parametrize("draw", [256, 304])
-def test_three_like_edges_that_pass_in_a_short_look_are_no_source(draw):
-    assert not Search([rotors.still(np.random.default_rng([0, draw])).events], INFO).run().sources
+@pytest.mark.parametrize("seed", [(0, 256), (0, 304), (11, 380)])
+def test_a_few_like_edges_that_pass_are_no_source(seed):
+    assert not Search([rotors.still(np.random.default_rng(seed)).events], INFO).run().sources
 
 
 def test_a_pixel_that_leaks_steadily_beside_what_it_sees_is_no_source():

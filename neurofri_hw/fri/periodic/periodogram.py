@@ -12,6 +12,7 @@ from neurofri_hw.fri.periodic.cells import CELLS_ALIKE, Cells, pooled
 from neurofri_hw.fri.periodic.spectrum import (
     BINS_PER_CYCLE,
     FEWEST_PERIODS,
+    INDEPENDENT,
     SURE_PERIODS,
     Lines,
     Signed,
@@ -29,6 +30,7 @@ CELLS_ALONE = 3
 PHASES, SAMPLED = 12, 20_000  # places in a period, and events, to find its quietest
 # These are empirical.
 FAINTEST = 1e-3  # of the strongest line's power
+LASTING = 0.35  # of a steady line's coherence, which the parts that are half a span apart must have
 MOST_PARTS, CLEAR_PART = 16, 8.0  # of a span, and the signal-to-noise ratio that each part needs
 MOST_CYCLE_ERROR = 0.4  # the standard deviation of the number of cycles in a span, up to which they can be counted
 _TURN = np.exp(2j * np.pi * np.arange(1024) / 1024)
@@ -110,7 +112,8 @@ def lasts(events: Signed, periodogram: Periodogram, line: int) -> bool:
     half_a_span_apart = np.triu(np.ones((parts, parts)), parts // 2)
     by_cell = np.vecdot(sums @ half_a_span_apart, sums).real
     chance = -special.ndtri(SUPPORTING_RISK) * np.sqrt(CELLS_ALIKE * by_cell @ by_cell) if len(sums) > 1 else 0.0
-    return bool(by_cell.sum() > chance)
+    steady = half_a_span_apart.sum() * INDEPENDENT * periodogram.lines.powers[line] / parts**2
+    return bool(by_cell.sum() > max(LASTING * steady, chance))
 
 
 def rate_of(events: Signed, periodogram: Periodogram, hertz: float, harmonic: int, line: int) -> Rate | None:
