@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from neurofri_hw.core.errors import RigError
 from neurofri_hw.core.events import EventBatch, SourceInfo
-from neurofri_hw.fri.lit_bench.model import MAINS_HZ, waves
+from neurofri_hw.fri.series.camera.model import MAINS_HZ
 from neurofri_hw.rig.calibration import CALIBRATION_VERSION
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import plan_of
@@ -24,6 +24,11 @@ ROOM_SHOWS = 0.8  # it is taken into account if that leaves no more than this sh
 HOT_RATE = 5.0  # events a second that nothing explains
 
 
+def _mains_waves(times: np.ndarray) -> np.ndarray:
+    """A cosine and a sine for each rate of the mains, with a row for each time."""
+    return np.exp(2j * np.pi * np.outer(times, MAINS_HZ)).view(float)
+
+
 class _Increments:
     """Pairs of consecutive events of the rig's pixels, with the light that each pixel saw."""
 
@@ -37,9 +42,7 @@ class _Increments:
         cycles = _in_cycles(events, info, stimulus.cycle)
         self.ends, self.cycle = np.stack((cycles[earlier], cycles[later])), stimulus.cycle
         self.room, self.flicker = np.zeros(len(later)), np.zeros(2 * len(MAINS_HZ))  # over the lamp, for each increment
-        self._mains = np.stack(
-            [waves(events.t[side] / info.ticks_per_second, np.array(MAINS_HZ)) for side in (earlier, later)]
-        )
+        self._mains = np.stack([_mains_waves(events.t[side] / info.ticks_per_second) for side in (earlier, later)])
         light = np.fft.rfft(np.log(stimulus.intensity(stimulus.samples, rig.sensor.light)))
         light /= 1 + 1j * np.arange(light.shape[1]) / (stimulus.cycle * (rig.sensor.cutoff or np.inf))
         self.light = np.fft.irfft(light, stimulus.samples.shape[1])

@@ -1,9 +1,9 @@
 """The answer for one window."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -42,6 +42,18 @@ class Estimate:
     @property
     def noise(self) -> np.ndarray:
         return self.delay_std if self.delay_noise is None else self.delay_noise
+
+    def chosen(self, which: np.ndarray) -> Self:
+        """With these of its innovations, in this order. Internal."""
+        return replace(
+            self,
+            delays=self.delays[which],
+            delay_std=self.delay_std[which],
+            delay_noise=self.noise[which],
+            amplitudes=self.amplitudes[:, which],
+            amplitude_std=self.amplitude_std[:, which],
+            match=None if self.match is None else self.match[which],
+        )
 
 
 def no_innovations(signals: int, residual: float | None = None) -> Estimate:

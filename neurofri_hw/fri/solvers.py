@@ -7,12 +7,13 @@ from collections.abc import Callable
 from pkgutil import resolve_name
 from typing import Any
 
+from neurofri_hw.fri.delays.annihilation import PaperEstimator
 from neurofri_hw.fri.estimator import Estimator, RateEstimator
 from neurofri_hw.fri.no_kernel.arrivals import Layout
 from neurofri_hw.fri.problem import Method, Problem
 
 ESTIMATORS: dict[str, Callable[[Problem], bool]] = {  # the first that suits is taken
-    "lit_bench.choice:CameraEstimator": lambda problem: problem.filtered and problem.sensor.camera,
+    "delays.camera:CameraEstimator": lambda problem: problem.filtered and problem.sensor.camera,
     "delays.filtered:SeriesEstimator": lambda problem: problem.filtered,
     "keyed.estimator:BitEstimator": lambda problem: problem.bit_rate is not None,
     "periodic.estimator:PatternEstimator": lambda problem: problem.learned,
@@ -27,6 +28,6 @@ ESTIMATORS: dict[str, Callable[[Problem], bool]] = {  # the first that suits is 
 def estimator_for(problem: Problem, method: Method = "auto", layout: Layout | None = None) -> Estimator[Any]:
     """For a new stream. Only a `RateEstimator` needs the channels' layout."""
     name = next(name for name, suits in ESTIMATORS.items() if suits(problem))
-    kind = resolve_name("neurofri_hw.fri." + ("delays.annihilation:PaperEstimator" if method == "paper" else name))
+    kind = resolve_name(f"neurofri_hw.fri.{name}")
     estimator: Estimator[Any] = kind(problem, layout) if issubclass(kind, RateEstimator) else kind(problem)
-    return estimator
+    return PaperEstimator(estimator) if method == "paper" else estimator

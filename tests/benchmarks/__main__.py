@@ -12,7 +12,7 @@ from tests.benchmarks import accuracy, files, fits, live, windows
 from tests.needs import ROOT
 
 ALL = files.files, live.live, live.latency, fits.window, fits.mimo, fits.emulators, files.startup, accuracy.accuracy
-ALL += accuracy.no_kernel, accuracy.rates, accuracy.bits, accuracy.pulses, accuracy.resolution, accuracy.lit_bench
+ALL += accuracy.no_kernel, accuracy.rates, accuracy.bits, accuracy.pulses, accuracy.resolution, accuracy.lit_rooms
 ALL += files.prophesee, fits.cold, windows.fast_lights, windows.ecg, windows.growth, windows.compiling
 by_name = {benchmark.__name__: benchmark for benchmark in ALL}
 names = [word for word in sys.argv[1:] if word != "--quick"] or list(by_name)

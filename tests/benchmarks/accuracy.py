@@ -9,7 +9,7 @@ import numpy as np
 
 from neurofri_hw import fri
 from neurofri_hw.scanning.search import Search
-from tests import benches, echoes, lights, messages, rotors
+from tests import echoes, lights, messages, rooms, rotors
 from tests.benchmarks.common import Row
 from tests.draws import M, emulator_trial, level_noise_trial, noisy_levels, random_signal, rig_for
 from tests.needs import CASES, ROOT
@@ -150,7 +150,7 @@ def resolution(folder):
             yield Row(f"Two {shape.__name__} echoes, {name}", f"told apart from {least:.2f} standard deviations")
 
 
-def lit_bench(folder):
-    for name in benches.BENCHES:
-        tally = benches.trial(name, 10 if "--quick" in sys.argv else 100)
+def lit_rooms(folder):
+    for name in rooms.ROOMS:
+        tally = rooms.trial(name, 10 if "--quick" in sys.argv else 100)
         yield Row(name, trust(tally), f"a window's worst delay error has a median of {tally.median_worst * 1e5:.0f} us")

@@ -5,19 +5,26 @@ from dataclasses import replace
 import numpy as np
 
 from neurofri_hw.fri import paper
-from neurofri_hw.fri.delays.filtered import SeriesEstimator
 from neurofri_hw.fri.estimate import Estimate, pair_delays
+from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.tests import Diagnosis
 from neurofri_hw.fri.problem import Observation
 
 FURTHEST = 0.05  # of the kernel's main lobe: further from the best fit, the roots no longer mark the same innovations
 
 
-class PaperEstimator(SeriesEstimator):
+class PaperEstimator(Estimator[Observation]):
     """The algorithm cannot judge its own answer, so its distance from the least-squares fit counts as its error."""
 
+    def __init__(self, least_squares: Estimator[Observation]) -> None:
+        super().__init__(least_squares.problem)
+        self._least_squares = least_squares
+
+    def prepare(self) -> None:
+        self._least_squares.prepare()
+
     def fit(self, window: Observation) -> Estimate:
-        best, problem = super().fit(window), self.problem.at(window.period)
+        best, problem = self._least_squares.fit(window), self.problem.at(window.period)
         if not len(best.delays):
             return best
         if np.isnan(best.amplitudes).any():
@@ -25,13 +32,11 @@ class PaperEstimator(SeriesEstimator):
         as_written = replace(problem, count=len(best.delays), cutoff=None, sample_interval=0.0)
         delays, amplitudes = paper.solve(as_written, window)
         order, errors = pair_delays(delays, best.delays, problem.period)
-        worst, doubts = np.abs(errors).max() / problem.period, Diagnosis()
+        worst, apart = np.abs(errors).max() / problem.period, ""
         if not worst < FURTHEST / (2 * len(problem.gains) - 1):
-            doubts = Diagnosis(
-                unexplained=f"Algorithm 1 is {worst:.2g} of a period from the best fit; use --method auto"
-            )
+            apart = f"Algorithm 1 is {worst:.2g} of a period from the best fit; use --method auto"
         back = np.argsort(order)
-        return doubts.refusal(best.residual) or replace(
+        return Diagnosis(unexplained=apart).refusal(best.residual) or replace(
             best,
             delays=delays,
             delay_std=np.hypot(best.delay_std, errors)[back],

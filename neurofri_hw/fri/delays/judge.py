@@ -1,40 +1,44 @@
 """From the Fourier fit to innovations, with the tests that a window must pass to be called `ok`."""
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from neurofri_hw.fri.delays.least_squares import precision, signal_costs
 from neurofri_hw.fri.delays.search import Landscape, Minima
 from neurofri_hw.fri.estimate import Estimate, no_innovations, pair_delays
-from neurofri_hw.fri.inference.tests import ENDED_EARLY, NEEDLESS, Diagnosis
+from neurofri_hw.fri.inference.tests import (
+    ENDED_EARLY,
+    NEEDLESS,
+    RISKS,
+    RIVAL_LOG_ODDS,
+    RIVAL_SIGMAS,
+    WILD_SIGMAS,
+    Diagnosis,
+    chi_squared_limit,
+    student_widening,
+)
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.series.fit import SeriesFit
 
-SEARCH_AGAIN = 0.02  # a residual this unlikely sends the search wider
-REJECT = 1e-4  # and one this unlikely is a misfit
-FALSE_INNOVATION = 3e-6  # the chance that noise passes for an innovation at a given place
-RIVAL = 14.0  # another minimum within this much chi-squared (odds of 1000 to 1) makes the answer ambiguous
-FIRM = 10.0  # amplitudes of this many standard deviations leave the fit close to linear
-# In the landscape's `hold`. From the first on, changing a tenth of the series costs more than a rival may, and from the
+# A fit is close to linear if each amplitude has this z-score: its Jacobian then changes by a tenth over its error.
+LINEAR_Z = 10.0
+# Of `Landscape.weakest_z`. From the first on, changing a tenth of the series costs more than a rival may, and from the
 # second on, changing a quarter does: a rival then differs in an innovation or two, and is sought only nearby.
-WELL_HELD, FAIRLY_HELD = 40.0, 15.0
+NO_RIVAL_Z, NEAR_RIVAL_Z = (np.sqrt(2 * RIVAL_LOG_ODDS) / share for share in (0.1, 0.25))
 WIDEST_ERROR = 0.4  # of the kernel's main lobe; beyond it a standard deviation no longer describes the error
-CROWD = 200  # with so many spare equations the test of the residual is finer than the noise is known
+FEWEST_SPARE = 3  # equations; with fewer, a wrong minimum passes the test of the residual too easily
+CROWD, CROWD_EXCESS = 200, 1.3  # with so many spare equations, the noise is known no better than this factor
 MOST_STRAYS = 0.08  # the share of a camera's signals that may be left out for not fitting the others' delays
+STRAY_EXCESS = 1.5  # a single pixel's noise is known no better than this factor
+FAINTEST = 0.1  # of the sensor's distortion, in power: a fainter innovation cannot be told from that
+EXPLAINS = 3.0  # times what it leaves: the least that a further innovation must explain, where the rest is distortion
+# Two close innovations can trade distance for amplitude. Empirically, an amplitude's error grows as 1 / (1 - this / z),
+TRADE_Z, MOST_TRADE = 1.5, 1 / 0.15  # up to this factor.
 EXACT = 1e-7  # in thresholds: no wrong model fits so well
+ROUNDING = 3e-16  # of a delay, in periods
 CHECK_MODEL = "check signal.count, signal.period, signal.model and kernel.harmonics"
-
-
-@lru_cache(maxsize=4096)
-def chi_squared_limit(dof: int, noise_dof: float, chance: float) -> float:
-    """The value exceeded with this chance, when the noise it is scaled by was itself measured."""
-    if dof <= 0:
-        return 1.0
-    return float(special.chdtri(dof, chance) if noise_dof > 1e4 else dof * special.fdtri(dof, noise_dof, 1 - chance))
 
 
 class Fit(NamedTuple):
@@ -44,14 +48,14 @@ class Fit(NamedTuple):
     delay_variances: np.ndarray
     amplitudes: np.ndarray
     variances: np.ndarray
-    firmness: np.ndarray  # each innovation's amplitude in standard deviations, over all signals
+    z_scores: np.ndarray  # each innovation's amplitude in standard deviations, over all signals
 
 
 class Judge:
     """`whole` says that a whole period was watched."""
 
     def __init__(self, problem: Problem, series: SeriesFit, whole: bool = True) -> None:
-        self.problem, self.whole = problem, whole
+        self.problem, self.whole = replace(problem, cutoff=None) if series.is_deconvolved else problem, whole
         self._screened = not problem.sensor.camera or len(series.target) * MOST_STRAYS < 1
         self._as_before = False  # the last window's delays fit, and those were searched for rivals then
         self._widest_error = WIDEST_ERROR / (2 * len(problem.gains) - 1)  # in periods
@@ -60,7 +64,7 @@ class Judge:
     def _take(self, series: SeriesFit) -> None:
         self.series, self.landscape = series, Landscape(self.problem, series)
         self.allowance = self.problem.tolerance**2 * self.landscape.power
-        self.faintest = self.allowance / 10  # a fainter innovation cannot be told from the sensor's own distortion
+        self.faintest = FAINTEST * self.allowance
 
     def estimate(self, previous: np.ndarray | None, most: int | None = None) -> Estimate:
         """`previous` holds the last window's delays, in periods. `most` bounds a count that is not given."""
@@ -71,7 +75,7 @@ class Judge:
         # Part of a period can be fitted by a wrong model too, so it is trusted only where it confirms the last window.
         if found.status == "ok" and previous is not None and 0 < len(previous) == len(found.delays):
             moved = pair_delays(previous * self.problem.period, found.delays, self.problem.period)[1]
-            if (np.abs(moved) < 5 * found.delay_std).all():
+            if (np.abs(moved) < RIVAL_SIGMAS * found.delay_std).all():
                 return found
         return Estimate("insufficient", ENDED_EARLY)
 
@@ -83,7 +87,7 @@ class Judge:
             if again.status == "ok":
                 return again
         cost = float((self.landscape.target**2).sum())
-        if cost <= self._limit(0, REJECT):
+        if cost <= self._limit(0, RISKS.misfit):
             return no_innovations(len(self.series.present), self.series.noise)
         verdict = Estimate("misfit", "no number of innovations fits; raise kernel.harmonics or check the period")
         for count in range(1 + self.problem.spline, most + 1):
@@ -99,8 +103,8 @@ class Judge:
         assert self.problem.count is not None
         return self._settled(self._search(self.problem.count, previous))[1].delays
 
-    def _limit(self, count: int, chance: float) -> float:
-        return chi_squared_limit(self.landscape.dof(count), self.series.noise_dof, chance)
+    def _limit(self, count: int, risk: float) -> float:
+        return chi_squared_limit(self.landscape.dof(count), risk, self.series.noise_dof)
 
     def _drop_strays(self, delays: np.ndarray) -> bool:
         """Among many pixels a few are always spoilt by noise. Acts once, and only at delays that suit the rest."""
@@ -111,7 +115,7 @@ class Judge:
             signal_costs(land.factor, land.target, land.gains, delays),
             land.dof(len(delays)) // len(land.target),
         )
-        strays = costs > 1.5 * chi_squared_limit(dof, np.inf, REJECT)
+        strays = costs > STRAY_EXCESS * chi_squared_limit(dof, RISKS.misfit)
         self._screened = bool(strays.mean() <= MOST_STRAYS)
         if self._screened and strays.any():
             self._take(self.series.without(strays))
@@ -125,12 +129,11 @@ class Judge:
 
     def _lowest(self, count: int, previous: np.ndarray | None, rounds: int) -> Minima:
         dof, found, self._as_before = self.landscape.dof(count), None, False
-        enough = max(self._limit(count, SEARCH_AGAIN), 1.3 * dof * (dof > CROWD))
+        enough = max(self._limit(count, RISKS.suspect), CROWD_EXCESS * dof if dof > CROWD else 0)
         if previous is not None and len(previous) == count:
             found = self.landscape.polish(previous[None])
             moved = np.abs(pair_delays(found.delays[0], previous, 1.0)[1]).max()
-            # With few equations to spare, a wrong minimum passes the test too easily to skip looking for rivals.
-            if found.costs[0] <= enough and dof >= 3 and moved < self._widest_error:
+            if found.costs[0] <= enough and dof >= FEWEST_SPARE and moved < self._widest_error:
                 self._as_before = True
                 return found
         found = self.landscape.explore(count, found)
@@ -139,7 +142,7 @@ class Judge:
                 break
             found, enough = (
                 self.landscape.explore_widely(count, found, seed),
-                self._limit(count, REJECT) + self.allowance,
+                self._limit(count, RISKS.misfit) + self.allowance,
             )
         return found
 
@@ -147,51 +150,51 @@ class Judge:
         land = self.landscape
         amplitudes, variances, delay_variances = precision(land.factor, land.target, land.gains, delays)
         excess = (amplitudes**2 / np.maximum(variances, 1e-300)).sum(axis=0) - (len(amplitudes) - 1)
-        firmness = np.sqrt(np.maximum(excess, 0)) * np.isfinite(delay_variances)
-        return Fit(delays, delay_variances, amplitudes, variances, firmness)
+        z_scores = np.sqrt(np.maximum(excess, 0)) * np.isfinite(delay_variances)
+        return Fit(delays, delay_variances, amplitudes, variances, z_scores)
 
     def _settled(self, found: Minima) -> tuple[Minima, Fit]:
-        """A fit that is not firm may have rivals, and is far from linear: search wider, and widen its error bars."""
+        """A weak fit may have rivals, and is far from linear: search wider, and widen its error bars."""
         fit = self._fit_at(found.delays[0])
-        plain = self.whole and self.landscape.dof(len(fit.delays)) >= 3
-        if fit.firmness.min() >= FIRM and plain:
-            if self._as_before or self.landscape.hold >= WELL_HELD:
+        plain = self.whole and self.landscape.dof(len(fit.delays)) >= FEWEST_SPARE
+        if fit.z_scores.min() >= LINEAR_Z and plain:
+            if self._as_before or self.landscape.weakest_z >= NO_RIVAL_Z:
                 return found, fit
-            if self.landscape.hold >= FAIRLY_HELD:
+            if self.landscape.weakest_z >= NEAR_RIVAL_Z:
                 found = self.landscape.explore_nearby(found)
                 if _stands_alone(found, fit):
                     return found, fit
         found = self.landscape.explore_widely(len(fit.delays), found, seed=len(found.costs))
         best = self._fit_at(found.delays[0])
-        if best.firmness.min() >= FIRM:
+        if best.z_scores.min() >= LINEAR_Z:
             return found, best
         fit = self._fit_at(self.landscape.restrained(found))
         moved = pair_delays(self.landscape.polish(fit.delays[None]).delays[0], fit.delays, 1.0)[1]
-        # Two close innovations can trade distance for amplitude, without bound as they meet.
-        trade = 1 / np.maximum(1 - 1.5 / np.maximum(fit.firmness, 1e-9), 0.15) ** 2
+        trade = 1 / np.maximum(1 - TRADE_Z / np.maximum(fit.z_scores, TRADE_Z), 1 / MOST_TRADE) ** 2
         return found, fit._replace(delay_variances=fit.delay_variances + moved**2 / 2, variances=fit.variances * trade)
 
     def _verdict(self, found: Minima) -> Estimate:
         count, noise_dof = found.delays.shape[1], self.series.noise_dof
         dof, measured, cost = self.landscape.dof(count), np.isfinite(noise_dof), float(found.costs[0])
-        residual = self.series.noise * (np.sqrt((noise_dof + cost) / (noise_dof + max(dof, 0))) if measured else 1)
-        refusal = Estimate("misfit", residual=float(residual))
+        residual = self.series.noise * (((noise_dof + cost) / (noise_dof + max(dof, 0))) ** 0.5 if measured else 1)
         if dof < 1:
-            reason = "several signals fit exactly; raise kernel.harmonics, lower the threshold, or give sensor.initial"
-            return replace(refusal, status="ambiguous", reason=reason)
-        if reason := self._misfit(cost, found.delays[0]):
-            return replace(refusal, reason=reason)
+            remedy = "raise kernel.harmonics, lower the threshold, or give sensor.initial"
+            diagnosis = Diagnosis(rival=f"several signals fit exactly; {remedy}")
+        else:
+            diagnosis = Diagnosis(unexplained=self._misfit(cost, found.delays[0]))
+        if refusal := diagnosis.refusal(residual):
+            return refusal
         found, fit = self._settled(found)
         cost = float(found.costs[0])
 
         # A residual that the noise does not explain is error too, and is known only from the spare equations.
-        excess = cost > self._limit(count, SEARCH_AGAIN) or not measured
+        excess = cost > self._limit(count, RISKS.suspect) or not measured
         scale = max(cost / dof, 1.0) if excess else 1.0
         scale_dof = dof if scale > 1 else noise_dof
-        widening = scale * chi_squared_limit(1, scale_dof, 0.05) / chi_squared_limit(1, np.inf, 0.05)
-        delay_std = np.sqrt(fit.delay_variances * widening + self.series.delay_doubt**2) + 3e-16
-        if refused := self._doubts(found, fit, delay_std, scale, widening).refusal(refusal.residual):
-            return refused
+        widening = scale * student_widening(scale_dof) * self.series.widening
+        delay_std = np.sqrt(fit.delay_variances * widening) + ROUNDING
+        if refusal := self._diagnosis(found, fit, delay_std, scale, widening).refusal(residual):
+            return refusal
         amplitudes, period = fit.amplitudes, self.problem.period
         amplitude_std = np.sqrt(fit.variances * widening + (amplitudes * self.series.gain_std) ** 2)
         present, reason = self.series.present, ""
@@ -202,38 +205,38 @@ class Judge:
         changing = delay_std * self.series.changing_share
         # Every harmonic holds a part of every pulse, so the series has one match for all.
         match = np.full(count, max(1 - cost / self.landscape.power, 0.0)) if callable(self.problem.model) else None
-        return Estimate("ok", reason, delays, delay_std, amplitudes, amplitude_std, refusal.residual, changing, match)
+        return Estimate("ok", reason, delays, delay_std, amplitudes, amplitude_std, residual, changing, match)
 
-    def _doubts(self, found: Minima, fit: Fit, delay_std: np.ndarray, scale: float, widening: float) -> Diagnosis:
+    def _diagnosis(self, found: Minima, fit: Fit, delay_std: np.ndarray, scale: float, widening: float) -> Diagnosis:
         cost = float(found.costs[0])
         if not self._each_is_needed(fit, cost, scale):
             return Diagnosis(needless=NEEDLESS)
         if not delay_std.max() < self._widest_error:
             return Diagnosis(loose="the events barely constrain a delay; lower the threshold or raise window.periods")
-        if _has_rival(found, fit.delays, 6 * delay_std, cost + RIVAL * widening):
+        if _has_rival(found, fit.delays, WILD_SIGMAS * delay_std, cost + 2 * RIVAL_LOG_ODDS * widening):
             advice = "raise kernel.harmonics or lower the threshold"
             return Diagnosis(rival=f"two different signals fit about as well; {advice}")
         return Diagnosis()
 
     def _misfit(self, cost: float, delays: np.ndarray) -> str:
         count = len(delays)
-        if cost > self._limit(count, REJECT) + self.allowance:
+        if cost > self._limit(count, RISKS.misfit) + self.allowance:
             share = np.sqrt(cost / max(self.landscape.power, 1e-300))
             return f"{count} innovations leave {share:.2g} of the signal unexplained; {CHECK_MODEL}"
-        if cost > self._limit(count, SEARCH_AGAIN) and self._one_more_explains(cost, delays):
+        if cost > self._limit(count, RISKS.suspect) and self._one_more_explains(cost, delays):
             return f"the signal holds more than {count} innovations; raise signal.count"
         return ""
 
     def _each_is_needed(self, fit: Fit, cost: float, scale: float) -> bool:
         """Whether the fit is clearly worse without any one innovation, however the others move."""
         signals, count = fit.amplitudes.shape
-        clearly = scale * chi_squared_limit(signals, self.series.noise_dof, FALSE_INNOVATION) + self.faintest
-        doubtful = np.flatnonzero(fit.firmness**2 + signals - 1 < max(clearly, FIRM**2))
-        if not len(doubtful) or self.series.noise < EXACT:  # without noise, a doubt is a singular fit
-            return not len(doubtful)
+        clearly = scale * chi_squared_limit(signals, RISKS.false_alarm, self.series.noise_dof) + self.faintest
+        weak = np.flatnonzero(fit.z_scores**2 + signals - 1 < max(clearly, LINEAR_Z**2))
+        if not len(weak) or self.series.noise < EXACT:  # without noise, a weak innovation means a singular fit
+            return not len(weak)
         if count == 1:
             return float((self.landscape.target**2).sum()) > cost + clearly
-        fewer = np.array([np.delete(fit.delays, k) for k in doubtful])
+        fewer = np.array([np.delete(fit.delays, k) for k in weak])
         return bool(self.landscape.polish(fewer).costs[0] > cost + clearly)
 
     def _one_more_explains(self, cost: float, delays: np.ndarray) -> bool:
@@ -243,9 +246,11 @@ class Judge:
             return False
         added = self.landscape.dof(len(delays)) - spare
         left = self.landscape.polish(self.landscape.extended(delays)[None]).costs[0]
-        clearly = max(chi_squared_limit(added, self.series.noise_dof, FALSE_INNOVATION) + self.faintest, 3 * left)
-        if left > chi_squared_limit(spare, self.series.noise_dof, SEARCH_AGAIN):
-            clearly = max(clearly, left / spare * chi_squared_limit(added, spare, 1e-3))
+        clearly = max(
+            chi_squared_limit(added, RISKS.false_alarm, self.series.noise_dof) + self.faintest, EXPLAINS * left
+        )
+        if left > chi_squared_limit(spare, RISKS.suspect, self.series.noise_dof):
+            clearly = max(clearly, left / spare * chi_squared_limit(added, RISKS.rival, spare))
         return bool(cost - left > clearly)
 
 
@@ -259,8 +264,8 @@ def _has_rival(found: Minima, delays: np.ndarray, reach: np.ndarray, dearest: fl
 
 
 def _stands_alone(found: Minima, fit: Fit) -> bool:
-    """Whether no other minimum comes anywhere near this fit."""
-    return not _has_rival(found, fit.delays, np.sqrt(fit.delay_variances), found.costs[0] + 3 * RIVAL)
+    """Whether no other minimum comes within three times the cost that makes a rival."""
+    return not _has_rival(found, fit.delays, np.sqrt(fit.delay_variances), found.costs[0] + 3 * 2 * RIVAL_LOG_ODDS)
 
 
 def _spread(rows: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ LEADING_SIGNALS = 8  # the search runs on the strongest few; all signals polish 
 RANDOM_STARTS = 24
 # With this many delays a step is dear, so the starts run in heats: so many steps, after which so many go on.
 MANY_DELAYS, HEATS = 12, ((1, 12), (4, 4))
-LOPSIDED = 0.01
+LOPSIDED = 0.01  # the inverse of the condition number from which on the series is loose in some direction
 CEILINGS = (0.002, 0.01, 0.05, 0.2)  # the steps by which an eased cost becomes the true one
 AMPLITUDE_PRIOR = 1.5  # its standard deviation, in amplitudes typical for the signal's power
 
@@ -118,8 +118,8 @@ class Landscape:
         return self._all_lead and bool(self._strengths[:, -1].sum() < LOPSIDED * self._strengths[:, 0].sum())
 
     @cached_property
-    def hold(self) -> float:
-        """The size of the series, in standard deviations of the direction in which the events hold it least.
+    def weakest_z(self) -> float:
+        """The size of the series, in standard deviations of the direction that the events constrain least.
 
         Where that is small, a quite different series could cost almost as little.
         """
@@ -139,11 +139,11 @@ class Landscape:
         return np.asarray(np.linalg.solve(regular, target[..., None])[..., 0])
 
     def _eased(self, ceiling: float) -> tuple[np.ndarray, np.ndarray]:
-        """The leaders, with no direction held more firmly than `ceiling` times the firmest."""
+        """The leaders, with no direction constrained more than `ceiling` times the tightest."""
         factor, target = self._leaders
         left, strengths, _ = np.linalg.svd(factor)
-        firmest = np.linalg.norm(factor[:, 1:], 2, axis=(1, 2))[:, None]
-        easing = (left / np.hypot(1, strengths / (ceiling * firmest))[:, None]).transpose(0, 2, 1)
+        tightest = np.linalg.norm(factor[:, 1:], 2, axis=(1, 2))[:, None]
+        easing = (left / np.hypot(1, strengths / (ceiling * tightest))[:, None]).transpose(0, 2, 1)
         upper = np.asarray(np.linalg.qr(easing @ np.concatenate((factor, target[..., None]), axis=2), mode="r"))
         return np.ascontiguousarray(upper[..., :-1]), np.ascontiguousarray(upper[..., -1])
 

@@ -20,9 +20,12 @@ class SeriesFit:
     noise_dof: float  # how many residuals the noise was measured from; infinite if it was assumed
     noise: float  # RMS residual in thresholds
     complaint: str = ""  # why no series of this period fits, if none does
-    gain_std: np.ndarray | float = 0.0  # relative doubt in each signal's scale, from thresholds that are only nominal
-    delay_doubt: float = 0.0  # in periods, from a period that is slightly off
+    gain_std: np.ndarray | float = 0.0  # the relative error of each signal's scale: thresholds are only nominal
     changing_share: float = 1.0  # of the errors, as standard deviations: the rest is the same in every window
+    widening: float = 1.0  # of the error bars' variances, for an error that no residual shows. It eases no test
+    skew: float = 0.0  # the share by which the events would have the period shorter
+    skew_std: float = np.inf
+    is_deconvolved: bool = False  # the sensor's low-pass filter has been undone
 
     @classmethod
     def of_nothing(cls, signals: int, complaint: str = "") -> "SeriesFit":

@@ -3,6 +3,7 @@
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
+from neurofri_hw.fri.inference.tests import RISKS, chi_squared_limit, z_limit
 from neurofri_hw.fri.linalg import evaluate, fill_harmonics, orthogonalise, solve_upper
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series.fit import SeriesFit
@@ -10,10 +11,15 @@ from neurofri_hw.fri.series.fit import SeriesFit
 ROUNDING = 2e-15  # of a level, relative to the signal
 ADC_ROUNDING = 12**-0.5  # in steps
 FEWEST_RESIDUALS = 4  # with fewer, the noise cannot be measured and must be negligible
-MOST_NOISE = 0.9  # in thresholds
+MOST_NOISE = 0.9  # in thresholds: noise of a whole one would make events by itself
+BORROWED_DOF = 10  # a signal with few residuals of its own borrows so many from the others
+MOST_CORRELATION = 0.9  # of neighbouring residuals, that the variances are inflated for
+SMOOTH = 0.5  # the correlation of residuals two samples apart, from which on they are a signal and no noise
+FRAIL_PIVOT, DEPENDENT = 1e-4, 1e-11  # beside the usual pivot, and beside the largest singular value
+SIGMAS = z_limit(RISKS.misfit)
 
 # What `_fit_signals` reports of each signal.
-RANK, DOF, SQUARES, POWER, SLOPE, THRESHOLD, NEXT, LATER, STRETCH, LEVERAGE, EVENTS, FRAIL, REPORTED = range(13)
+RANK, DOF, SQUARES, POWER, SLOPE, THRESHOLD, NEXT, LATER, SKEW, LEVERAGE, EVENTS, FRAIL, REPORTED = range(13)
 
 
 @inlined
@@ -67,7 +73,7 @@ def _fit_signals(
         coefficients = np.empty(size)
         for j in range(size):
             coefficients[j] = targets[signal, j] = factor[j, size]
-            report[FRAIL] += 0 < factor[j, j] < 1e-4 * np.sqrt(count)
+            report[FRAIL] += 0 < factor[j, j] < FRAIL_PIVOT * np.sqrt(count)
             report[POWER] += factor[j, size] ** 2 if j else 0.0
             for k in range(size):
                 factors[signal, j, k] = factor[j, k]
@@ -77,16 +83,16 @@ def _fit_signals(
         solve_upper(factor, coefficients)
 
         # What a slightly different period would add to the fit: is the residual made of it?
-        residual, stretch = columns[size], np.empty((2, count))
-        evaluate(coefficients[1:], basis, stretch[1], stretch[0])
+        residual, skew = columns[size], np.empty((2, count))
+        evaluate(coefficients[1:], basis, skew[1], skew[0])
         for i in range(count):
             report[SQUARES] += residual[i] ** 2
-            report[SLOPE] += stretch[0, i] ** 2
-            stretch[0, i] *= phase[i]
+            report[SLOPE] += skew[0, i] ** 2
+            skew[0, i] *= phase[i]
         for channel in channels:
             first, last = channel_bounds[channel] - begin, channel_bounds[channel + 1] - begin
             if np.isnan(initial[channel]) and last > first:
-                _centre(stretch, first, last)
+                _centre(skew, first, last)
             later = first
             for i in range(first, last - 1):
                 report[NEXT] += residual[i] * residual[i + 1]
@@ -96,12 +102,12 @@ def _fit_signals(
         for j in range(size):
             overlap = 0.0
             for i in range(count):
-                overlap += columns[j, i] * stretch[0, i]
+                overlap += columns[j, i] * skew[0, i]
             for i in range(count):
-                stretch[0, i] -= overlap * columns[j, i]
+                skew[0, i] -= overlap * columns[j, i]
         for i in range(count):
-            report[STRETCH] += stretch[0, i] * residual[i]
-            report[LEVERAGE] += stretch[0, i] ** 2
+            report[SKEW] += skew[0, i] * residual[i]
+            report[LEVERAGE] += skew[0, i] ** 2
 
 
 @compiled
@@ -125,13 +131,12 @@ def _weigh(
     for n, report in enumerate(reports):
         floor = (ROUNDING**2 * report[POWER] + timing * report[SLOPE]) / report[EVENTS]
         floor += board * (ADC_ROUNDING**2 / 2 if measured else 1.0)
-        # A signal with few residuals of its own borrows from the others.
-        own = (report[SQUARES] + 10 * pooled * report[THRESHOLD] ** 2) / (report[DOF] + 10)
+        own = (report[SQUARES] + BORROWED_DOF * pooled * report[THRESHOLD] ** 2) / (report[DOF] + BORROWED_DOF)
         variances[n] = max(own * measured, floor)
         noisy |= variances[n] > 4 * floor
-        for column in (SQUARES, NEXT, LATER, STRETCH, LEVERAGE, POWER):
+        for column in (SQUARES, NEXT, LATER, SKEW, LEVERAGE, POWER):
             totals[column] += report[column] / variances[n]
-    correlation, inflation = min(totals[NEXT] / max(totals[SQUARES], 1e-300), 0.9), 1.0
+    correlation, inflation = min(totals[NEXT] / max(totals[SQUARES], 1e-300), MOST_CORRELATION), 1.0
     if correlation > 3 / np.sqrt(totals[EVENTS]):  # events made from the same samples share their errors
         inflation = (1 + correlation) / (1 - correlation)
     for n in range(len(reports)):
@@ -175,7 +180,7 @@ def fit_levels(problem: Problem, observation: Observation) -> SeriesFit:
     total = totals.tolist()
     dof = total[DOF] if total[DOF] >= FEWEST_RESIDUALS else np.inf
     unexplained = total[SQUARES] > problem.tolerance**2 * total[POWER] and (
-        noisy if dof < np.inf else total[SQUARES] > 25
+        noisy if dof < np.inf else total[SQUARES] > chi_squared_limit(FEWEST_RESIDUALS, RISKS.misfit)
     )
     complaint = _complaint(problem, total, pooled) if unexplained else ""
     equations = _telling_equations(factor) if total[FRAIL] else int(total[RANK])
@@ -185,15 +190,15 @@ def fit_levels(problem: Problem, observation: Observation) -> SeriesFit:
 def _telling_equations(factor: np.ndarray) -> int:
     """Channels that fire together differ by rounding alone. That raises the rank, but can refute no wrong signal."""
     strengths = np.linalg.svd(factor, compute_uv=False)
-    return int((strengths > 1e-11 * strengths[:, :1]).sum())
+    return int((strengths > DEPENDENT * strengths[:, :1]).sum())
 
 
 def _complaint(problem: Problem, total: list[float], pooled: float) -> str:
     """Whether a residual is more than noise."""
-    squares, stretch, leverage = total[SQUARES], total[STRETCH], total[LEVERAGE]
-    smooth = total[LATER] / squares > max(0.5, 4 / total[EVENTS] ** 0.5)
+    squares, skew, leverage = total[SQUARES], total[SKEW], total[LEVERAGE]
+    smooth = total[LATER] / squares > max(SMOOTH, SIGMAS / total[EVENTS] ** 0.5)
     if total[DOF] < FEWEST_RESIDUALS or pooled > MOST_NOISE**2 or smooth:
         return f"the levels stray {pooled**0.5:.2g} thresholds from any signal of this period"
-    if leverage > 0 and stretch**2 / leverage / squares > 1 - 1e-5 ** (2 / (total[DOF] - 1)):
-        return f"the events fit a period near {problem.period / (1 + stretch / leverage):.5g} s far better"
+    if leverage > 0 and skew**2 / leverage / squares > 1 - RISKS.false_alarm ** (2 / (total[DOF] - 1)):
+        return f"the events fit a period near {problem.period / (1 + skew / leverage):.5g} s far better"
     return ""

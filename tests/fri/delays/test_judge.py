@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from neurofri_hw import fri
+from neurofri_hw.fri.delays import judge
 from neurofri_hw.fri.delays.judge import Judge
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.sensors import SENSORS
@@ -25,8 +26,10 @@ def test_a_sound_series_is_ok():
     assert judged([0.2, 0.6], [1, -1], 2).delays == pytest.approx([0.2, 0.6], abs=1e-4)
 
 
-def test_too_wide_an_error_is_refused():
-    assert "barely constrain" in judged([0.2, 0.6], [1, -1], 2, delay_doubt=0.05).reason
+def test_too_wide_an_error_is_refused(monkeypatch):
+    assert judged([0.2, 0.6], [1, -1], 2, noise=0.5).delay_std.max() > 1e-3
+    monkeypatch.setattr(judge, "WIDEST_ERROR", 1e-3 * 17)
+    assert "barely constrain" in judged([0.2, 0.6], [1, -1], 2, noise=0.5).reason
 
 
 def test_a_weak_innovation_does_not_pass_for_the_sensors_distortion():
@@ -47,4 +50,4 @@ def test_part_of_a_period_is_not_trusted_alone():
 
 def test_a_cameras_amplitude_errors_are_neither_narrow_nor_wide():
     scores = np.concatenate(emulator_trial(rig_for("dvs"), 10).amplitude_scores)
-    assert 0.3 < np.sqrt(np.mean(scores**2)) < 1.4
+    assert 0.55 < np.sqrt(np.mean(scores**2)) < 1.1

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from neurofri_hw.core.compiling import compiled
-from neurofri_hw.fri.series.camera import pilots
-from neurofri_hw.fri.series.camera.lanes import Sides, Single, blank_lanes, weigh_pixel
-from neurofri_hw.fri.series.camera.pixel_model import Noise, weigh_group
+from neurofri_hw.fri.series.camera import signals
+from neurofri_hw.fri.series.camera.noise import Noise, weigh_group
+from neurofri_hw.fri.series.camera.priors import Terms
+from neurofri_hw.fri.series.camera.simd import Sides, Single, blank_lanes, weigh_pixel
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.stream.windows import windows_of
 from tests.draws import rig_for
@@ -50,13 +51,13 @@ def test_the_lanes_weigh_as_the_groups_do(count, on_threshold):
         assert weights[:count][mine] * plausible[side] == pytest.approx(expected, abs=1e-4)
 
 
-def test_the_step_with_all_pixels_is_steadier_than_the_pilot(monkeypatch):
+def test_the_step_with_all_pixels_is_steadier_than_the_subsample(monkeypatch):
     def scatter():
         found = windows(1.65, channels={"regions": [[0, 0, 64, 32]]}, emulator={"size": None}, stimulus=STIMULUS)
         return np.sqrt(np.var([window.estimate.delays for window in found], axis=0).mean())
 
     with_all = scatter()
-    monkeypatch.setattr(pilots, "_step_with_all", lambda *given: 1.0)
+    monkeypatch.setattr(signals, "_newton_step", lambda *given: 1.0)
     assert with_all < scatter() / 2
 
 
@@ -67,10 +68,8 @@ def test_a_start_from_the_last_window_does_not_hold_back_a_signal_that_changed(d
         windows(0.35, channels=PER_PIXEL, sensor={"light": light, "threshold": 0.12}, stimulus={"delays": one})[number]
         for number, one in enumerate((DELAYS, delays))
     )
-    start = pilots.WarmStart()
-    pilots.fit_pixels(before.problem, before.observation, start)
-    warm, _ = pilots.fit_pixels(after.problem, after.observation, start)
-    cold, _ = pilots.fit_pixels(after.problem, after.observation, pilots.WarmStart())
+    earlier, later = (signals.CameraWindow(one.problem, one.observation) for one in (before, after))
+    warm, cold = later.fit(Terms.NONE, earlier.fit(Terms.NONE)), later.fit(Terms.NONE)
     sound, size = (cold.reports["dof"] > 0) & (cold.reports["noise"] < 0.1), cold.unknowns.shape[1]
     apart = np.einsum("sij,sj->si", cold.factors[:, :size, :size], warm.unknowns - cold.unknowns)[sound]
     chi_squared = (apart**2).sum(axis=1) / cold.reports["variance"][sound]

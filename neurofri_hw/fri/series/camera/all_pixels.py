@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
-from neurofri_hw.fri.linalg import fill_harmonics
-from neurofri_hw.fri.series.camera.equations import Pixels
-from neurofri_hw.fri.series.camera.lanes import (
+from neurofri_hw.fri.series.camera import model as m
+from neurofri_hw.fri.series.camera.increments import BINS_PER_HARMONIC, Pixels
+from neurofri_hw.fri.series.camera.noise import MEAN_SLOPE, Noise
+from neurofri_hw.fri.series.camera.simd import (
     NODE,
     ONE,
     ZERO,
@@ -20,24 +21,14 @@ from neurofri_hw.fri.series.camera.lanes import (
     padded,
     weigh_pixel,
 )
-from neurofri_hw.fri.series.camera.pixel_model import (
-    BINS_PER_HARMONIC,
-    CURVATURE,
-    DEAD_TIME,
-    DIM_LAG,
-    FIRMNESS,
-    IMBALANCE,
-    SERIES,
-    Noise,
-    Responses,
-    blank_responses,
-    respond,
-)
 
 NODES_PER_HARMONIC = 128  # straight lines between nodes then miss the top harmonic by 3 parts in 10,000
-# Between two nodes: the weighted residuals and the weights of the increments that start there, and that end there.
-PULL = np.dtype([("starting", "f4"), ("start_weight", "f4"), ("ending", "f4"), ("end_weight", "f4")])
+# Between two nodes: the weighted residuals of the increments that start there, and of those that end there.
+PULL = np.dtype([("starting", "f4"), ("ending", "f4")])
 SUMS = np.dtype([(name, "f8") for name in ("mass", "excess", "nominal", "by_imbalance", "by_dead_time")])
+
+
+Table = tuple[m.Response, m.Response]
 
 
 class Totals(NamedTuple):
@@ -48,57 +39,60 @@ class Totals(NamedTuple):
 
 
 @compiled
-def tabulated(unknowns: np.ndarray, linear: bool, threshold: float) -> Responses:
-    """The responses at even nodes over a period. The starts' are those a dead time after the node."""
-    harmonics = (len(unknowns) - SERIES) // 2
-    nodes = NODES_PER_HARMONIC * harmonics
-    table, phases = blank_responses(harmonics, nodes + 1), np.arange(nodes + 1) / nodes
-    fill_harmonics(phases + unknowns[DEAD_TIME], harmonics, table.basis[0])
-    fill_harmonics(phases, harmonics, table.basis[1])
-    respond(unknowns, linear, threshold, table)
+def tabulated(unknowns: np.ndarray, model: m.Model) -> Table:
+    """The response a dead time after each of some even nodes over a period, and that at each."""
+    harmonics = (len(unknowns) - m.DARK) // 2
+    phases = np.arange(NODES_PER_HARMONIC * harmonics + 1) / (NODES_PER_HARMONIC * harmonics)
+    table = m.blank_response(m.DARK, harmonics, len(phases)), m.blank_response(m.DARK, harmonics, len(phases))
+    for side in range(2):
+        m.set_moments(phases + unknowns[m.DEAD_TIME] * (1 - side), model, table[side])
+        m.respond(unknowns, model, 0.0, table[side])
     return table
 
 
 @inlined
-def _nodes(table: Responses, lonely: np.ndarray) -> np.ndarray:
-    value, slope = table.value, table.slope
-    nodes = np.empty(value.shape[1] - 1, NODE)
+def _nodes(table: Table, lonely: np.ndarray) -> np.ndarray:
+    start, end = table
+    nodes = np.empty(len(end.value) - 1, NODE)
     for n in range(len(nodes)):
         node = nodes[n]
-        node.start, node.start_rise = value[0, n], value[0, n + 1] - value[0, n]
-        node.end, node.end_rise = value[1, n], value[1, n + 1] - value[1, n]
-        node.start_slope, node.end_slope = (slope[0, n] + slope[0, n + 1]) / 2, (slope[1, n] + slope[1, n + 1]) / 2
+        node.start, node.start_rise = start.value[n], start.value[n + 1] - start.value[n]
+        node.end, node.end_rise = end.value[n], end.value[n + 1] - end.value[n]
+        node.start_slope = (start.slope[n] + start.slope[n + 1]) / 2
+        node.end_slope = (end.slope[n] + end.slope[n + 1]) / 2
         node.heard = not lonely[n * BINS_PER_HARMONIC // NODES_PER_HARMONIC]
     return nodes
 
 
 @inlined
 def _add_pixel(lanes: Lanes, count: int, thresholds: Sides, imbalance: float, noise: Noise, sums: Any) -> None:
-    """Leaves the final weights and the weighted residuals in the lanes."""
+    """Leaves the weighted residuals in the lanes."""
     offsets, plausible = weigh_pixel(lanes, count, thresholds, imbalance, noise)
-    run_bias = Single(2 * FIRMNESS * noise.sigma**2 / (thresholds.off + thresholds.on))  # as in `threshold_bias`
+    run_bias = Single(
+        2 * MEAN_SLOPE * noise.sigma**2 / (thresholds.off + thresholds.on)
+    )  # the mean of what `shorten_derivatives` does
     mass = excess = nominal = by_imbalance = by_dead_time = ZERO
     for i in range(1, padded(count) + 1):
         on, error = lanes.on[i], lanes.errors[i]
-        weight = lanes.weights[i] = lanes.weights[i] * lanes.heard[i - 1] * lanes.heard[i] * of_side(plausible, on)
+        weight = lanes.weights[i] * lanes.heard[i - 1] * lanes.heard[i] * of_side(plausible, on)
         residual = weight * (error - of_side(offsets, on))
         by_imbalance -= residual
         by_dead_time -= residual * lanes.start_slopes[i - 1]
-        lanes.residuals[i] = residual - weight * (lanes.on[i - 1] + on - ONE) * run_bias
+        lanes.residuals[i] = residual - weight * (lanes.on[i - 1] + on - ONE) * run_bias * lanes.variances[i]
         mass += weight
         excess += weight * (on + on - ONE) * error
         nominal += weight * of_side(thresholds, on)
-    lanes.weights[count + 1] = lanes.residuals[count + 1] = 0  # nothing starts at the last event
+    lanes.residuals[count + 1] = 0  # nothing starts at the last event
     sums.mass, sums.excess, sums.nominal = sums.mass + mass, sums.excess + excess, sums.nominal + nominal
     sums.by_imbalance, sums.by_dead_time = sums.by_imbalance + by_imbalance, sums.by_dead_time + by_dead_time
 
 
 @compiled
 def totals_of(
-    pixels: Pixels, usable: np.ndarray, unknowns: np.ndarray, table: Responses, noise: Noise, lonely: np.ndarray
+    pixels: Pixels, usable: np.ndarray, unknowns: np.ndarray, table: Table, noise: Noise, lonely: np.ndarray
 ) -> Totals:
     """Sums over the usable pixels."""
-    times, frequency, polarities, bounds, thresholds = pixels
+    times, frequency, polarities, bounds, thresholds, _ = pixels
     longest = 1
     for pixel in range(len(usable)):
         longest = max(longest, bounds[pixel + 1] - bounds[pixel])
@@ -110,35 +104,26 @@ def totals_of(
         first, last = bounds[pixel], bounds[pixel + 1]
         look_up(times[first:last], frequency, polarities[first:last], nodes, lanes)
         own = Sides(Single(thresholds[pixel, 0]), Single(thresholds[pixel, 1]))
-        _add_pixel(lanes, last - first - 1, own, unknowns[IMBALANCE], noise, sums[0])
+        _add_pixel(lanes, last - first - 1, own, unknowns[m.IMBALANCE], noise, sums[0])
         for i in range(last - first):
             pull = pulls[lanes.nodes[i]]
             pull.starting += lanes.residuals[i + 1]
-            pull.start_weight += lanes.weights[i + 1]
             pull.ending += lanes.residuals[i]
-            pull.end_weight += lanes.weights[i]
-    gradient = _gradient(pulls, table, noise)
-    gradient[IMBALANCE], gradient[DEAD_TIME] = sums[0].by_imbalance, sums[0].by_dead_time
+    gradient = _gradient(pulls, table)
+    gradient[m.IMBALANCE], gradient[m.DEAD_TIME] = sums[0].by_imbalance, sums[0].by_dead_time
     return Totals(gradient, sums[0].mass, sums[0].excess, sums[0].nominal)
 
 
 @inlined
-def _gradient(pulls: np.ndarray, table: Responses, noise: Noise) -> np.ndarray:
-    """What fell between two nodes acts half on each. The bias of jitter is taken off, as in `jitter_bias`."""
-    basis, _, slope, gain, by_curvature, by_lag, _, _ = table
-    harmonics = basis.shape[1] // 2
-    gradient = np.zeros(SERIES + 2 * harmonics)
-    jitter = np.pi * FIRMNESS * noise.sigma**2 * noise.jitter
+def _gradient(pulls: np.ndarray, table: Table) -> np.ndarray:
+    """What fell between two nodes acts half on each."""
+    coefficients = len(table[0].basis) - 1
+    gradient = np.zeros(m.DARK + coefficients)
     for node in range(len(pulls) - 1):
-        pull = pulls[node]
-        for side, force, weight in ((0, -pull.starting / 2, pull.start_weight), (1, pull.ending / 2, pull.end_weight)):
+        for response, force in ((table[0], -pulls[node].starting / 2), (table[1], pulls[node].ending / 2)):
             for near in range(node, node + 2):
-                gradient[CURVATURE] += force * by_curvature[side, near]
-                gradient[DIM_LAG] += force * by_lag[side, near]
-                along = force * gain[side, near]
-                across = jitter * weight * slope[side, near] * gain[side, near]
-                for harmonic in range(1, harmonics + 1):
-                    cos, sin = basis[side, 2 * harmonic - 1, near], basis[side, 2 * harmonic, near]
-                    gradient[SERIES + 2 * harmonic - 2] += along * cos + across * harmonic * sin
-                    gradient[SERIES + 2 * harmonic - 1] += along * sin - across * harmonic * cos
+                for nuisance in (m.SENSITIVITY, m.LAG):
+                    gradient[nuisance] += force * response.by_nuisance[nuisance, near]
+                for j in range(coefficients):
+                    gradient[m.DARK + j] += force * response.by_series[near] * response.basis[j + 1, near]
     return gradient

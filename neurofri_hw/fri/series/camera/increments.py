@@ -1,111 +1,143 @@
-"""The Fourier series from increments: for cameras, whose lost events and unequal thresholds make levels drift."""
+"""Which of a camera's events are fitted, and their increments: from one event of a pixel to its next."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
-from neurofri_hw.fri.problem import MOST_STRETCH, Observation, Problem
-from neurofri_hw.fri.series.camera import pilots
-from neurofri_hw.fri.series.camera.pixel_model import SERIES
-from neurofri_hw.fri.series.fit import SeriesFit
+from neurofri_hw.core.compiling import compiled, inlined
+from neurofri_hw.fri.linalg import place_of_most, sum_of
 
-# A signal's fit is sound if it has less noise than this (in thresholds), and more inliers and gain than these.
-MOST_NOISE, FEWEST_INLIERS, LEAST_GAIN = 0.35, 0.55, 0.5
-SOUND_SIGNALS = 0.75  # their least share
-# Every pixel departs from the model in the same way, so beyond some number more of them do not help.
-SHARED_ERROR = 1.5e-4  # in thresholds
-SHARED_BIAS = 0.15  # in thresholds for a noise of 1, growing with its square
-# A signal with few residuals of its own may look far quieter than it is, so it borrows from the others.
-BORROWED_DOF, BORROWED_QUANTILE = 40, 0.7
-# Where the pixels are quiet at the window's ends, the period is loosely held and its test is biased.
-FIRM_PERIOD, FIRM_SIGMAS, LOOSE_SIGMAS = 1e-3, 5, 12
-THRESHOLD_SPREAD, CALIBRATED_SPREAD = 0.1, 0.02  # among pixels, which the mean threshold averages over
-SHRINKING = 2.0  # noise in the times shrinks the series, by up to this times its square in thresholds
-GAIN_FLOOR = 0.003  # what does not average out
+ONE_WAY = 0.8  # a pixel with this share more events of one polarity follows no periodic signal
+SLOWEST, FASTEST = 1 / 4, 5.0  # of the typical pixel's rate: a pixel beyond them is dead, hot or lit by something else
+MOST_VOTES = 64  # events that count towards the typical rate, so that no hot pixel outvotes the rest
+HALF_OCTAVES = 64  # of a pixel's number of events
+# A subsample has at least so many events, so many for each harmonic, and so many pixels.
+SUBSAMPLE_EVENTS, SUBSAMPLE_EVENTS_PER_HARMONIC, SUBSAMPLE_PIXELS = 6000, 40, 16
+BINS_PER_HARMONIC = 8  # of the period, for finding where the pixels are silent
+FEWEST_WITNESSES = 12  # pixels, to tell that an event stands alone
+LONELY_SHARE, LONELY_EVENTS = 0.04, 2.0  # of the mean rate, or so many: fewer in three bins stand alone
+
+
+class Pixels(NamedTuple):
+    times: np.ndarray
+    frequency: float  # turns times into periods
+    polarities: np.ndarray
+    bounds: np.ndarray  # pixel p owns events [bounds[p], bounds[p + 1])
+    thresholds: np.ndarray  # a row per pixel: OFF, ON
+    span: tuple[float, float]  # that was watched, in periods
+
+
+class Selection(NamedTuple):
+    usable: np.ndarray  # for each pixel
+    sampled: np.ndarray  # for each pixel: it is in the subsample that the fit iterates on
+    lonely: np.ndarray  # for each signal, and each bin of the period: almost no pixel fires there
+
+
+class Increments(NamedTuple):
+    """In groups: each pixel's OFF ones, then its ON ones. Times are in periods."""
+
+    starts: np.ndarray
+    ends: np.ndarray
+    carried: np.ndarray  # 1 over the signed threshold if it goes the way of the one before, and otherwise 0
+    groups: np.ndarray  # group g owns increments [groups[g], groups[g + 1])
+    steps: np.ndarray  # each group's nominal, signed threshold
+    span: tuple[float, float]
+    witness: np.ndarray  # the times of the first pixel's events, which show its silences
+
+
+@inlined
+def bin_of(phase: float, bins: int) -> int:
+    return min(int((phase - np.floor(phase)) * bins), bins - 1)
 
 
 @compiled
-def _scaled_series(
-    normals: np.ndarray,
-    unknowns: np.ndarray,
-    chosen: np.ndarray,
-    scales: np.ndarray,
-    gains: np.ndarray,
-    factors: np.ndarray,
-    targets: np.ndarray,
-) -> None:
-    """The factor and target of each chosen series, with the nuisances marginalised and no constant term.
-
-    Noise in the times that are regressed on shrinks the series, and its gain shows by how much.
-    """
-    size = targets.shape[1]
-    for n, signal in enumerate(chosen):
-        for j in range(1, size):
-            for k in range(j, size):
-                factors[n, j, k] = normals[signal, j + SERIES - 1, k + SERIES - 1] * scales[n]
-                targets[n, j] += factors[n, j, k] * unknowns[signal, k + SERIES - 1] / gains[n]
+def part_of(pixels: Pixels, first: int, last: int) -> Pixels:
+    times, frequency, polarities, bounds, thresholds, span = pixels
+    return Pixels(times, frequency, polarities, bounds[first : last + 1], thresholds[first:last], span)
 
 
-def prepare() -> None:
-    """Load or compile the stages that only some windows reach."""
-    pilots.prepare()
-    matrices, rows, none = np.empty((0, 0, 0)), np.empty((0, 0)), np.empty(0)
-    _scaled_series(matrices, rows, np.flatnonzero(none), none, none, matrices, rows)
+@inlined
+def _mark_usable(pixels: Pixels, usable: np.ndarray) -> None:
+    """Pixels that fire both ways, at a rate like their neighbours'."""
+    bounds, votes = pixels.bounds, np.zeros(HALF_OCTAVES)
+    for pixel in range(len(usable)):
+        mine = pixels.polarities[bounds[pixel] : bounds[pixel + 1]]
+        usable[pixel] = abs(sum_of(mine)) < ONE_WAY * len(mine)
+        if usable[pixel]:
+            votes[int(2 * np.log2(len(mine)))] += min(len(mine), MOST_VOTES)
+    to_median, half_octave = sum_of(votes) / 2, 0
+    while to_median > votes[half_octave]:
+        to_median -= votes[half_octave]
+        half_octave += 1
+    typical = 2 ** ((half_octave + 0.5) / 2)
+    for pixel in range(len(usable)):
+        usable[pixel] &= SLOWEST * typical <= bounds[pixel + 1] - bounds[pixel] <= FASTEST * typical
 
 
-def _variances(reports: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    own, dof = reports["variance"] / thresholds**2, reports["dof"]
-    borrowed = min(BORROWED_DOF, dof.sum() - dof.max())
-    pooled = (own * dof + borrowed * np.quantile(own, BORROWED_QUANTILE)) / (dof + borrowed) if borrowed else own
-    return np.asarray(np.maximum(pooled, own) * thresholds**2)
+@inlined
+def _subsample(bounds: np.ndarray, usable: np.ndarray, harmonics: int, sampled: np.ndarray) -> None:
+    """Evenly, from the usable pixels."""
+    events = 0
+    for pixel in range(len(usable)):
+        events += (bounds[pixel + 1] - bounds[pixel]) * usable[pixel]
+    wanted = max(SUBSAMPLE_EVENTS, SUBSAMPLE_EVENTS_PER_HARMONIC * harmonics)
+    share, owed = max(wanted / max(events, 1), SUBSAMPLE_PIXELS / max(sum_of(usable), 1)), 0.5
+    for pixel in range(len(usable)):
+        owed += share * usable[pixel]
+        sampled[pixel] = usable[pixel] and owed >= 1
+        owed -= sampled[pixel]
 
 
-def _period_check(problem: Problem, reports: np.ndarray, variances: np.ndarray) -> tuple[str, float]:
-    """A complaint if the events fit another period far better, and the delays' doubt if it is slightly off."""
-    stretch, leverage = (float((reports[name] / variances).sum()) for name in ("stretch", "leverage"))
-    if not leverage > 0:
-        return "", 0.0
-    off, std = stretch / leverage, leverage**-0.5
-    allowed = MOST_STRETCH + problem.tolerance * problem.period_tracked / 3
-    sigmas = FIRM_SIGMAS if std < FIRM_PERIOD else LOOSE_SIGMAS
-    if abs(off) > max(allowed + 2 * std, sigmas * std):
-        return f"the events fit a period near {problem.period / (1 + off):.5g} s far better", 0.0
-    return "", abs(off) / 2 if abs(off) > sigmas * std / np.sqrt(2) else 0.0
+@inlined
+def _mark_lonely(pixels: Pixels, sampled: np.ndarray, lonely: np.ndarray) -> None:
+    """An event where no other pixel fires is noise, yet nothing contradicts it: the series would bend to fit it."""
+    if sum_of(sampled) < FEWEST_WITNESSES:
+        return
+    bins, bounds = len(lonely), pixels.bounds
+    counts = np.zeros(bins)
+    for pixel in range(len(sampled)):
+        for i in range(bounds[pixel], bounds[pixel + 1] if sampled[pixel] else 0):
+            counts[bin_of(pixels.times[i] * pixels.frequency, bins)] += 1
+    few = max(LONELY_EVENTS, LONELY_SHARE * 3 * sum_of(counts) / bins)
+    for place in range(bins):
+        lonely[place] = counts[place - 1] + counts[place] + counts[(place + 1) % bins] <= few
 
 
-def fit_increments(problem: Problem, observation: Observation, start: pilots.WarmStart | None = None) -> SeriesFit:
-    if not len(observation.times):
-        return SeriesFit.of_nothing(observation.signals)
-    (unknowns, normals, _, reports), growth = pilots.fit_pixels(problem, observation, start or pilots.WarmStart())
-    enough = reports["dof"] > 0
-    sound = (reports["noise"] < MOST_NOISE) & (reports["inliers"] > FEWEST_INLIERS) & (reports["gain"] > LEAST_GAIN)
-    present, complaint = enough & sound, ""
-    if present.sum() < SOUND_SIGNALS * enough.sum():
-        complaint = "the pixels' increments match no signal of this period"
-    present &= np.diagonal(normals, axis1=1, axis2=2)[:, SERIES:-1].all(axis=1)
-    if not present.any():
-        return SeriesFit.of_nothing(observation.signals, complaint)
-    chosen = np.flatnonzero(present)
-    reports, growth = reports[chosen], growth[chosen]
-    thresholds = observation.thresholds[observation.signal_bounds[:-1][present], 1]
-    variances = _variances(reports, thresholds)
-    wrong_period, delay_doubt = _period_check(problem, reports, variances)
-    changing = variances / growth
-    shared = (SHARED_ERROR**2 + (SHARED_BIAS * reports["noise"] ** 2) ** 2) * thresholds**2 * reports["mass"]
-    size = unknowns.shape[1] - SERIES + 1
-    factor, target = np.zeros((len(reports), size, size)), np.zeros((len(reports), size))
-    _scaled_series(normals, unknowns, chosen, (changing + shared) ** -0.5, reports["gain"].copy(), factor, target)
-    spread = CALIBRATED_SPREAD if problem.calibrated else THRESHOLD_SPREAD
-    return SeriesFit(
-        factor,
-        target,
-        present,
-        equations=len(reports) * (size - 1),
-        noise_dof=float(reports["dof"].sum()),
-        noise=float(np.sqrt((reports["noise"] ** 2).mean())),
-        complaint=wrong_period or complaint,
-        gain_std=np.hypot(spread / np.sqrt(2 * reports["pixels"]), GAIN_FLOOR + SHRINKING * reports["noise"] ** 2)[
-            :, None
-        ],
-        delay_doubt=delay_doubt,
-        changing_share=float(np.sqrt(np.mean(changing / (changing + shared)))),
-    )
+@compiled
+def select(everything: Pixels, signal_bounds: np.ndarray, harmonics: int) -> Selection:
+    usable, sampled = np.zeros((2, len(everything.thresholds)), np.bool_)
+    lonely = np.zeros((len(signal_bounds) - 1, BINS_PER_HARMONIC * harmonics), np.bool_)
+    for signal in range(len(lonely)):
+        first, last = signal_bounds[signal], signal_bounds[signal + 1]
+        pixels = part_of(everything, first, last)
+        _mark_usable(pixels, usable[first:last])
+        _subsample(pixels.bounds, usable[first:last], harmonics, sampled[first:last])
+        _mark_lonely(pixels, sampled[first:last], lonely[signal])
+    return Selection(usable, sampled, lonely)
+
+
+@inlined
+def gather(pixels: Pixels, sampled: np.ndarray, lonely: np.ndarray) -> Increments:
+    """The increments of the subsample, without those that start or end in a lonely bin."""
+    times, frequency, polarities, bounds, thresholds, span = pixels
+    total, count = 0, sum_of(sampled)
+    for pixel in range(len(sampled)):
+        total += (bounds[pixel + 1] - bounds[pixel] - 1) * sampled[pixel]
+    starts, ends, carried = np.empty(total), np.empty(total), np.empty(total)
+    groups, steps = np.zeros(2 * count + 1, np.int64), np.empty(2 * count)
+    filled = group = 0
+    for pixel in range(len(sampled)):
+        for on in range(2 * sampled[pixel]):
+            sign = 2 * on - 1
+            steps[group] = sign * thresholds[pixel, on]
+            for i in range(bounds[pixel] + 1, bounds[pixel + 1]):
+                if polarities[i] == sign:
+                    start = starts[filled] = times[i - 1] * frequency
+                    end = ends[filled] = times[i] * frequency
+                    carried[filled] = (polarities[i - 1] == sign) / steps[group]
+                    filled += not (lonely[bin_of(start, len(lonely))] or lonely[bin_of(end, len(lonely))])
+            group += 1
+            groups[group] = filled
+    first = place_of_most(sampled)
+    witness = times[bounds[first] : bounds[first + 1] if count else 0] * frequency
+    return Increments(starts[:filled], ends[:filled], carried[:filled], groups, steps, span, witness)

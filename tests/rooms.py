@@ -1,9 +1,9 @@
-"""The conditions of a real bench, as changes to the emulated camera's rig."""
+"""The conditions of a real room, as changes to the emulated camera's rig."""
 
 from tests.draws import emulator_trial, rig_for
 
 SPOT = {"room": 0.3, "spot": 4}
-BENCHES = {
+ROOMS = {
     "Dark room": {},
     "Steady room light": {"emulator": {"room": 1}, "stimulus": {"swing": 3}},
     "A spot in room light": {"emulator": SPOT, "stimulus": {"swing": 3}},
@@ -17,12 +17,12 @@ BENCHES = {
 }
 
 
-def bench(name, **more):
-    sections = {key: BENCHES[name].get(key, {}) | more.get(key, {}) for key in BENCHES[name] | more}
+def rig_in(name, **more):
+    sections = {key: ROOMS[name].get(key, {}) | more.get(key, {}) for key in ROOMS[name] | more}
     return rig_for("dvs", expect={"latency": "3 ms"}, **sections)
 
 
 def trial(name, draws, windows=4, **more):
     """A linear lamp's contrast in room light says nothing of its own depth, so there one gain is forgiven."""
-    rig = bench(name, **more)
+    rig = rig_in(name, **more)
     return emulator_trial(rig, draws, windows, any_gain=rig.sensor.light == "linear")

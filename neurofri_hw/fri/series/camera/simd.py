@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurofri_hw.core.compiling import inlined
-from neurofri_hw.fri.series.camera.pixel_model import FIRST_PASS, LEAST_THRESHOLD, MOST_THRESHOLD, OUTLIER, Noise
+from neurofri_hw.fri.series.camera.noise import FIRST_PASS, LEAST_THRESHOLD, MOST_THRESHOLD, OUTLIER, Noise
 
 LANES = 32
 Single: Any = np.float32
