@@ -68,21 +68,21 @@ VARIED = ("none", "width", "phase", "clipping")
 PULSES = {shape: fri.MeasuredPulse(OFFSETS, shape(OFFSETS)) for shape in (ringing, bump)}
 
 
-def trace(random, shape=ringing, delays=None, amplitudes=None, grain=0.015, white=0.005, kinds=None):
-    """Each echo is up to 3 % wider or narrower than the template, among grain and on a wandering baseline.
+def trace(random, shape=ringing, delays=None, amplitudes=None, speckle=0.015, white=0.005, kinds=None):
+    """Each echo is up to 3 % wider or narrower than the template, among speckle and on a wandering baseline.
 
     With `kinds`, each is also distorted in one of those ways.
     """
     delays = np.array([2.0, 6.0, 10.0]) + random.uniform(-1, 1, 3) if delays is None else np.array(delays)
     amplitudes = random.uniform(0.3, 1, len(delays)) if amplitudes is None else np.array(amplitudes)
-    scales = 1 + random.uniform(-0.03, 0.03, len(delays)) * (grain > 0)
+    scales = 1 + random.uniform(-0.03, 0.03, len(delays)) * (speckle > 0)
     values = shape((TIMES[:, None] - delays) / scales) @ amplitudes
     if kinds:
         each = ((TIMES - delay) / scale for delay, scale in zip(delays, scales))
         values = amplitudes @ [distorted(random, shape, offsets, random.choice(kinds)) for offsets in each]
     scatter = np.convolve(random.normal(size=len(TIMES)), shape(OFFSETS), "same") / np.linalg.norm(shape(OFFSETS))
-    wander = 3 * grain * np.sin(TIMES / random.uniform(1.5, 4) + random.uniform(0, 7))
-    values = values + grain * scatter + wander + white * random.normal(size=len(TIMES))
+    wander = 3 * speckle * np.sin(TIMES / random.uniform(1.5, 4) + random.uniform(0, 7))
+    values = values + speckle * scatter + wander + white * random.normal(size=len(TIMES))
     return Trace(values, delays, amplitudes, PULSES[shape])
 
 

@@ -35,7 +35,7 @@ LOSS = r"Gap\(|(warn|tell)\(\s*f?\".*(left out|cut short|gaps|damaged|incomplete
 DIAGNOSES = ("fri/**/*.py", r"Diagnosis[(.]")
 AREAS = {
     "tests": ["fri/inference/tests.py", "fri/**/judge.py", "fri/**/verdict.py", "stream/continuity.py", DIAGNOSES],
-    "noise": ["fri/**/noise.py", "fri/inference/shape_error.py"],
+    "noise": ["fri/**/noise.py", "fri/inference/shape_error.py", "fri/edges/variance.py"],
     "clock": ["fri/inference/clock.py", "fri/inference/following.py", "fri/inference/rate.py", "stream/tracking.py"],
     "decoder": [
         "stream/decoder.py",

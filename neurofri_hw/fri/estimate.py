@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -43,23 +43,30 @@ class Estimate:
     def noise(self) -> np.ndarray:
         return self.delay_std if self.delay_noise is None else self.delay_noise
 
-    def chosen(self, which: np.ndarray) -> Self:
-        """With these of its innovations, in this order. Internal."""
-        return replace(
-            self,
-            delays=self.delays[which],
-            delay_std=self.delay_std[which],
-            delay_noise=self.noise[which],
-            amplitudes=self.amplitudes[:, which],
-            amplitude_std=self.amplitude_std[:, which],
-            match=None if self.match is None else self.match[which],
-        )
-
 
 def no_innovations(signals: int, residual: float | None = None) -> Estimate:
     """The signal is flat, to within what the sensor can see."""
     none = np.empty((signals, 0))
     return Estimate("ok", amplitudes=none, amplitude_std=none, residual=residual)
+
+
+def chosen(estimate: Estimate, which: np.ndarray) -> Estimate:
+    """With these of its innovations, in this order."""
+    return replace(
+        estimate,
+        delays=estimate.delays[which],
+        delay_std=estimate.delay_std[which],
+        delay_noise=estimate.noise[which],
+        amplitudes=estimate.amplitudes[:, which],
+        amplitude_std=estimate.amplitude_std[:, which],
+        match=None if estimate.match is None else estimate.match[which],
+    )
+
+
+def moved(estimate: Estimate, delays: np.ndarray, errors: np.ndarray | float) -> Estimate:
+    """With other delays, which have these errors beside their own."""
+    delay_std, delay_noise = np.hypot(estimate.delay_std, errors), np.hypot(estimate.noise, errors)
+    return replace(estimate, delays=delays, delay_std=delay_std, delay_noise=delay_noise)
 
 
 def wrapped(difference: np.ndarray, period: float) -> np.ndarray:

@@ -18,7 +18,7 @@ Method = Literal["auto", "paper"]
 WHOLE = 0.85  # of a period: a file ends at its last event, a little before the period does
 TRACKING_TOLERANCE = 0.01  # a period that is followed, not given, is never exact
 MOST_CLOCK_ERROR = 0.008  # between a light and a camera; a ceramic resonator alone may be 0.5 % off
-MOST_STRETCH = 0.004  # a smaller error in the period is within the distortion that a filtered fit allows for
+MOST_SKEW = 0.004  # a smaller error in the period is within the distortion that a filtered fit allows for
 
 
 @dataclass(frozen=True)

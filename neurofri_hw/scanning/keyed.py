@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
-from neurofri_hw.fri.keyed.acquisition import FEWEST_BITS, LESSON_BITS, acquire
+from neurofri_hw.fri.keyed.acquisition import FEWEST_BITS, TRAINING_BITS, acquire
 from neurofri_hw.fri.keyed.serial import Frame, Receiver
 from neurofri_hw.fri.no_kernel.noise import is_regular
 from neurofri_hw.fri.no_kernel.read_out import read_out_cycle
@@ -51,7 +51,7 @@ def clocked_light(events: Signed, fastest: float) -> Keyed | None:
     times, on = events.times, events.signs > 0
     if (acquired := acquire(times, on, read_out_cycle(times, on), FEWEST_BITS / float(WINDOWS[-1]), fastest)) is None:
         return None
-    values, runs = acquired.lesson.states & 1, acquired.runs
+    values, runs = acquired.training.states & 1, acquired.runs
     if len(runs) < FEWEST_EDGES or acquired.is_regular:
         return None
     cycles = [lag for lag in range(2, min(MOST_EDGES, len(runs) // 2) + 1, 2) if _repeats(runs, lag)]
@@ -60,7 +60,7 @@ def clocked_light(events: Signed, fastest: float) -> Keyed | None:
         return None
     return Keyed(
         acquired.bit,
-        len(runs) / max(len(values) * acquired.bit, float(np.ptp(times)) * (len(values) < LESSON_BITS)),
+        len(runs) / max(len(values) * acquired.bit, float(np.ptp(times)) * (len(values) < TRAINING_BITS)),
         True,
         frame,
     )

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled
-from neurofri_hw.fri.estimate import Estimate, pair_delays
+from neurofri_hw.fri.estimate import Estimate, chosen, moved, pair_delays
 from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.tests import RISKS, WILD_SIGMAS, Diagnosis, z_limit
-from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, MOST_STRETCH, Problem
+from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, MOST_SKEW, Problem
 from neurofri_hw.stream.plan import Plan
 from neurofri_hw.stream.windows import Decoded
 
@@ -70,7 +70,7 @@ def _sliding(earlier: Estimate, estimate: Estimate, problem: Problem, periods: i
     order, slides = pair_delays(estimate.delays, earlier.delays, problem.period)
     common, stds = float(np.median(slides)), np.hypot(earlier.delay_std, estimate.delay_std[order])
     together = (np.abs(slides - common) < MISFIT_Z * stds + UNEVEN_SLIDE * abs(common)).all()
-    allowed = (MOST_CLOCK_ERROR if problem.sensor.camera else MOST_STRETCH) * problem.period * periods
+    allowed = (MOST_CLOCK_ERROR if problem.sensor.camera else MOST_SKEW) * problem.period * periods
     common_std = float(np.median(stds)) / 2**0.5  # the median of two slides; that of more is no larger
     if not together or abs(common) <= max(allowed, MISFIT_Z * common_std):
         return Diagnosis()
@@ -98,17 +98,8 @@ def _own(left_over: np.ndarray, estimate: Estimate, length: float, tolerance: fl
         nearest = left_over[np.argmin(np.abs(left_over - seen[index]))]
         if abs(nearest - seen[index]) < tolerance:  # both windows saw it: the earlier one's word stands
             mine[index] = nearest >= 0
-    mine &= seen < length
-    early = np.minimum(seen[mine], 0)  # such a delay is moved to the border, which adds to its error
-    return replace(
-        estimate,
-        delays=seen[mine] - early,
-        delay_std=np.hypot(estimate.delay_std[mine], early),
-        delay_noise=np.hypot(estimate.noise[mine], early),
-        amplitudes=estimate.amplitudes[:, mine],
-        amplitude_std=estimate.amplitude_std[:, mine],
-        match=None if estimate.match is None else estimate.match[mine],
-    )
+    inside = np.maximum(seen, 0)  # an earlier delay is moved to the border, which adds to its error
+    return chosen(moved(estimate, inside, inside - seen), mine & (seen < length))
 
 
 class RepeatCheck:

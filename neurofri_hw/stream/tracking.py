@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.core.threads import one_blas_thread
-from neurofri_hw.fri.estimate import Estimate
+from neurofri_hw.fri.estimate import Estimate, moved
 from neurofri_hw.fri.inference.clock import FASTEST_CHANGE, REMEMBERED, Clock
 from neurofri_hw.fri.inference.following import Follower
 from neurofri_hw.fri.inference.tests import RISKS, z_limit
 from neurofri_hw.fri.periodic.cells import cells_for
 from neurofri_hw.fri.periodic.comb import EXPLAINED, EXPLAINED_IN_FULL
-from neurofri_hw.fri.periodic.search import APART, FASTEST, Periodicity, periodicities, sharing_pixels
-from neurofri_hw.fri.periodic.spectrum import Signed
+from neurofri_hw.fri.periodic.search import APART, FASTEST, SAME_PERIOD, Periodicity, periodicities, sharing_pixels
+from neurofri_hw.fri.periodic.spectrum import SURE_PERIODS, Signed
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.stream.buffer import EventBuffer
 from neurofri_hw.stream.learning import PATIENCE
@@ -27,8 +27,6 @@ SPANS_S = [2.0**n for n in range(-4, 6)]  # of the looks, each twice as long as 
 MOST_EVENTS = 3_000_000  # a bound on memory and time: a look that holds more is the last
 SLIGHT = 1e-6  # of a period: a smaller change is not worth the time that it takes to renew the problem
 # The rest are empirical.
-SURE_PERIODS = 7  # in a look; with fewer, what it shows may be a harmonic
-SAME_PERIOD = 0.01  # two looks agree within this share, and their errors, and what the rate may have changed by
 MOST_CHANGE = 0.1  # the largest share that is put down to such a change
 TRIES = 4  # of the strongest rates, for one that is near the rig's
 LEEWAY = 1.5  # of its standard deviations, by which windows may lag behind the clock's period
@@ -128,8 +126,7 @@ class Tracker:
         if not self._sensitivity:
             return estimate
         error = hypot(clock.period_std, clock.period - period) * self._sensitivity
-        delay_std, delay_noise = np.hypot(estimate.delay_std, error), np.hypot(estimate.noise, error)
-        return replace(estimate, delay_std=delay_std, delay_noise=delay_noise)
+        return moved(estimate, estimate.delays, error)
 
 
 class Pace:

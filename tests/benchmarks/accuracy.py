@@ -146,7 +146,7 @@ def resolution(folder):
             ("no kernel", lambda made: made.decoded(0.01)[0]),
             ("the kernel", lambda made, harmonics=harmonics: made.through_the_kernel(0.01, harmonics)),
         ):
-            least = echoes.resolution(decoded, separations, 10, shape=shape, grain=0.003, white=0.002) / width
+            least = echoes.resolution(decoded, separations, 10, shape=shape, speckle=0.003, white=0.002) / width
             yield Row(f"Two {shape.__name__} echoes, {name}", f"told apart from {least:.2f} standard deviations")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from neurofri_hw.fri.delays.filtered import SeriesEstimator
 from neurofri_hw.fri.delays.judge import CHECK_MODEL
-from neurofri_hw.fri.estimate import Estimate, pair_delays
+from neurofri_hw.fri.estimate import Estimate, chosen, moved, pair_delays
 from neurofri_hw.fri.inference.tests import RISKS, Diagnosis, chi_squared_limit, z_limit
 from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, Observation, Problem
 from neurofri_hw.fri.series.camera import series as camera_series
@@ -100,9 +100,7 @@ def _in_the_window(found: Estimate, period: float, cycle: float, error: float) -
         return found
     delays, overlap = found.delays % period, abs(cycle - period)
     is_near_the_border = np.minimum(delays, period - delays) < overlap + 2 * found.delay_std
-    errors = np.hypot(error, overlap * is_near_the_border)
-    delay_std, delay_noise = np.hypot(found.delay_std, errors), np.hypot(found.noise, errors)
-    return replace(found, delays=delays, delay_std=delay_std, delay_noise=delay_noise).chosen(np.argsort(delays))
+    return chosen(moved(found, delays, np.hypot(error, overlap * is_near_the_border)), np.argsort(delays))
 
 
 def _saturation(problem: Problem, window: Observation, found: Estimate) -> str:

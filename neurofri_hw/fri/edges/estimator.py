@@ -89,7 +89,9 @@ class EdgeEstimator(RateEstimator):
         if not self.problem.repeats and (guesses["kind"] != MIXED).any():
             return ""  # a burst spills over from the window before
         inside = window.between(0, period)
-        if learned.modulated or not finder.is_only_background(inside.times, inside.on, period):
+        # A period is found only where something repeats, however faintly.
+        varies = learned.modulated or (self.problem.period_tracked and not learned.usual_count)
+        if varies or not finder.is_only_background(inside.times, inside.on, period):
             return f"the light varies but has no edge here; {LEARNED}, or {HINT}"
         return ""
 

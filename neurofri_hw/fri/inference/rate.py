@@ -15,8 +15,7 @@ from scipy import special
 from neurofri_hw.fri.inference.clock import MOST_JITTER
 from neurofri_hw.fri.inference.tests import student_widening, z_limit
 
-FALSE_TREND = 0.0027  # the probability that noise alone passes for a drift of the rate, or for fading
-TREND_Z = z_limit(FALSE_TREND)
+TREND_Z = z_limit(RISKS.trend)
 STEADY_PRIOR = 0.8  # the prior probability of no walk
 WALKS = np.append(0, 10.0 ** np.arange(0.5, 9))  # its variance over the stretch, beside that of the ticks' mean
 STATED_DOF = 1.0  # the stated variances count as so many measurements of the scale

@@ -28,6 +28,7 @@ class Risks(NamedTuple):
     source: float = 1e-5  # that noise alone makes a line which a scan lists, in an octave of one spectrum
     period: float = 1e-3  # the same, where a rig says that there is a period to be found
     jump: float = 1e-3  # that a clock's next tick is anywhere in its period, since it jumped or was mistimed
+    trend: float = 2.7e-3  # that noise alone passes for a drift of a rate or of an amplitude
     bit: float = 0.05  # that a bit is wrong, though it is not marked as doubtful
 
 

@@ -25,7 +25,7 @@ SAMPLES = 16  # of the steepness, in a bit at the low end of an octave
 MOST_LINES = 4
 # Rising and falling edges that show half a bit apart cancel the line at the bit rate, and leave only its harmonics.
 HARMONICS = 1, 2, 3
-TRIAL_BITS, LESSON_BITS = 400, 2500  # that a line is tried on, and that the channel is learned from
+TRIAL_BITS, TRAINING_BITS = 400, 2500  # that a line is tried on, and that the channel is learned from
 STEADY_BITS = 80  # the standard deviation of the Gaussian window in which the line's phase is measured
 MOST_UNEXPLAINED = 0.4  # of the counts' variance. Bits that are laid on noise, or on a wrong clock, leave more
 POOR = 0.1  # of that variance. Empirical: a wrong clock leaves about 0.3
@@ -44,17 +44,17 @@ class Acquired(NamedTuple):
     bit: float  # seconds
     channel: Channel
     strength: float
-    lesson: TrainingSet
+    training: TrainingSet
     events: float  # for each edge of the scarcer polarity
 
     @property
     def edges(self) -> int:
-        return len(self.lesson.turns)
+        return len(self.training.turns)
 
     @property
     def runs(self) -> np.ndarray:
         """The bits from each edge to the next."""
-        return np.diff(self.lesson.turns)
+        return np.diff(self.training.turns)
 
     @property
     def cycles(self) -> np.ndarray:
@@ -67,7 +67,7 @@ class Acquired(NamedTuple):
 
     def is_followed(self, times: np.ndarray, on: np.ndarray, channels: np.ndarray) -> bool:
         """Whether the pixels of its events, on average over those, turn as the light does."""
-        near = _busiest(times, len(self.lesson.states) * self.bit)
+        near = _busiest(times, len(self.training.states) * self.bit)
         order = np.argsort(channels[near], kind="stable")
         channels, on = channels[near][order], on[near][order]
         turned = (channels[1:] == channels[:-1]) & (on[1:] != on[:-1])
@@ -115,7 +115,7 @@ def acquire(
 
 def _at_about(times: np.ndarray, on: np.ndarray, rate: float) -> Acquired | None:
     best = _best(times, on, _near(times, on, rate))
-    return _trained(times, on, best[0], LESSON_BITS) if best else None
+    return _trained(times, on, best[0], TRAINING_BITS) if best else None
 
 
 def _at_any_rate(times: np.ndarray, on: np.ndarray, cycle: float, slowest: float, fastest: float) -> Acquired | None:
@@ -124,7 +124,7 @@ def _at_any_rate(times: np.ndarray, on: np.ndarray, cycle: float, slowest: float
         return None
     line, trial = best
     rate = _true_rate(line.rate, trial.runs, cycle)
-    return _trained(times, on, line, LESSON_BITS) if rate == line.rate else _at_about(times, on, rate)
+    return _trained(times, on, line, TRAINING_BITS) if rate == line.rate else _at_about(times, on, rate)
 
 
 def _best(times: np.ndarray, on: np.ndarray, lines: list[_Line]) -> tuple[_Line, Acquired] | None:
@@ -187,7 +187,7 @@ def _lines(times: np.ndarray, on: np.ndarray, lowest: float, highest: float) -> 
     """Their frequencies, the most coherent first."""
     found: list[tuple[float, float]] = []
     for low in lowest * 2.0 ** np.arange(np.log2(max(highest / lowest, 1))):
-        near = _busiest(times, 4 * LESSON_BITS / low)
+        near = _busiest(times, 4 * TRAINING_BITS / low)
         found += _lines_in_an_octave(times[near] - times[near][0], on[near], low, min(2 * low, highest))
     return [hertz for _, hertz in sorted(found, reverse=True)[:MOST_LINES]]
 

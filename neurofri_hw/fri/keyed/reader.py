@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from neurofri_hw.fri.inference.clock import Clock
-from neurofri_hw.fri.keyed.acquisition import LESSON_BITS, Acquired
+from neurofri_hw.fri.keyed.acquisition import TRAINING_BITS, Acquired
 from neurofri_hw.fri.keyed.channel import PARTS, Channel, TrainingSet
 from neurofri_hw.fri.keyed.counts import DEEPEST_FADE, Counts
 from neurofri_hw.fri.keyed.timing import Turns
@@ -61,8 +61,8 @@ class Reading(NamedTuple):
 class Reader:
     def __init__(self, acquired: Acquired) -> None:
         self._channel, self._strength = acquired.channel, acquired.strength
-        self._least_edge = float(np.mean(acquired.lesson.parts**2)) / DEEPEST_FADE**2  # as a bit's mean square
-        self._recent, self._fresh = deque([acquired.lesson]), 0
+        self._least_edge = float(np.mean(acquired.training.parts**2)) / DEEPEST_FADE**2  # as a bit's mean square
+        self._recent, self._fresh = deque([acquired.training]), 0
 
     def read(self, window: Arrivals, clock: Clock, before: Reading | bool | None, adapt: bool = True) -> Reading:
         """`before` is the adjoining window's reading; or else whether the light is lit at first, if that is known."""
@@ -110,7 +110,7 @@ class Reader:
         self._recent.append(bits)
         self._fresh += len(bits.states)
         remembered = sum(len(one.states) for one in self._recent)
-        while remembered - len(self._recent[0].states) > LESSON_BITS:
+        while remembered - len(self._recent[0].states) > TRAINING_BITS:
             remembered -= len(self._recent.popleft().states)
         if 4 * self._fresh > remembered:
             self._channel, self._fresh = Channel.learned(TrainingSet(*map(np.concatenate, zip(*self._recent)))), 0

@@ -7,7 +7,7 @@ from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.series.camera import signals
 from neurofri_hw.fri.series.camera.noise import Noise, weigh_group
 from neurofri_hw.fri.series.camera.priors import Terms
-from neurofri_hw.fri.series.camera.simd import Sides, Single, blank_lanes, weigh_pixel
+from neurofri_hw.fri.series.camera.simd import Sides, Single, blank_buffers, weigh_pixel
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.stream.windows import windows_of
 from tests.draws import rig_for
@@ -24,12 +24,12 @@ def windows(duration, **sections):
 
 
 @compiled
-def in_lanes(rises, slopes, on, noise):
-    lanes = blank_lanes(len(rises))
+def with_simd(rises, slopes, on, noise):
+    buffers = blank_buffers(len(rises))
     for i in range(len(rises)):
-        lanes.ends[i + 1], lanes.end_slopes[i + 1], lanes.on[i + 1] = rises[i], slopes[i], on[i]
-    offsets, plausible = weigh_pixel(lanes, len(rises), Sides(Single(0.19), Single(0.21)), 0.0, noise)
-    return lanes.weights[1:], offsets, plausible
+        buffers.ends[i + 1], buffers.end_slopes[i + 1], buffers.on[i + 1] = rises[i], slopes[i], on[i]
+    offsets, plausible = weigh_pixel(buffers, len(rises), Sides(Single(0.19), Single(0.21)), 0.0, noise)
+    return buffers.weights[1:], offsets, plausible
 
 
 @compiled
@@ -38,11 +38,11 @@ def in_a_group(errors, steepness, weights, step, noise):
 
 
 @pytest.mark.parametrize(("count", "on_threshold"), [(5, 0.23), (32, 0.18), (77, 0.23), (40, 0.7)])
-def test_the_lanes_weigh_as_the_groups_do(count, on_threshold):
+def test_the_simd_weights_are_the_plain_ones(count, on_threshold):
     random = np.random.default_rng(count)
     on, slopes = np.arange(count) % 3 > 0, random.normal(size=count)
     rises = np.where(on, on_threshold, -0.2) + 0.004 * random.standard_t(2, count)
-    weights, offsets, plausible = in_lanes(rises, slopes, on, NOISE)
+    weights, offsets, plausible = with_simd(rises, slopes, on, NOISE)
     assert not weights[count:].any() and plausible == (1, on_threshold < 0.5)
     for side, step in enumerate((-0.19, 0.21)):
         mine, expected = on == side, np.empty((on == side).sum())

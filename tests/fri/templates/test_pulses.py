@@ -40,7 +40,7 @@ DISTORTED = {
 @pytest.mark.parametrize("name", DISTORTED)
 def test_a_distorted_pulse_is_reported_once_with_a_lower_match(name):
     shape, wave = DISTORTED[name]
-    clean = made(shape=shape, delays=[2], amplitudes=[1], grain=0.003)
+    clean = made(shape=shape, delays=[2], amplitudes=[1], speckle=0.003)
     found, _ = clean._replace(values=clean.values + wave).decoded(0.02, least_amplitude=0.3)
     assert found.status == "ok" and len(found.delays) == 2 and abs(found.delays[1] - 6) < 3 * found.delay_std[1] + 1e-3
     assert found.match[1] < 0.97 < found.match[0] and found.delay_std[1] > found.delay_std[0]
@@ -49,7 +49,7 @@ def test_a_distorted_pulse_is_reported_once_with_a_lower_match(name):
 @pytest.mark.parametrize("shape", [ringing, bump])
 @pytest.mark.parametrize("apart", [0.2, 0.25, 0.3, 0.33, 0.4, 0.5, 0.8])
 def test_clean_echoes_are_told_apart_at_every_spacing(shape, apart):
-    pair = made(shape=shape, delays=[6, 6 + apart], amplitudes=[1, 0.6], grain=0.003, white=0.002)
+    pair = made(shape=shape, delays=[6, 6 + apart], amplitudes=[1, 0.6], speckle=0.003, white=0.002)
     found, _ = pair.decoded(0.01)
     assert found.delays == pytest.approx(pair.delays, abs=0.003 if shape is ringing else 0.015)
 
@@ -83,24 +83,26 @@ def test_an_exact_signal_stays_exact():
 @pytest.mark.parametrize("shape", [ringing, bump])
 @pytest.mark.parametrize("least", [0, 1e-4])
 def test_noise_alone_holds_no_pulse(shape, least):
-    noises = (made(seed, shape=shape, delays=[6], amplitudes=[0], grain=0.05) for seed in range(15))
+    noises = (made(seed, shape=shape, delays=[6], amplitudes=[0], speckle=0.05) for seed in range(15))
     assert not any(len(noise.decoded(0.02, least_amplitude=least)[0].delays) for noise in noises)
 
 
 def test_pulses_that_fill_the_trace_are_not_noise():
-    dense = made(shape=bump, delays=np.arange(0.4, 11.8, 0.62), amplitudes=np.tile([1, 0.6, 0.8], 7)[:19], grain=0.003)
+    dense = made(
+        shape=bump, delays=np.arange(0.4, 11.8, 0.62), amplitudes=np.tile([1, 0.6, 0.8], 7)[:19], speckle=0.003
+    )
     assert dense.decoded(0.02, sign=1)[0].delays == pytest.approx(dense.delays, abs=0.01)
 
 
 def test_the_work_does_not_grow_with_a_silence():
-    one = made(delays=[6], amplitudes=[1], grain=0.003)
+    one = made(delays=[6], amplitudes=[1], speckle=0.003)
     seen = Observation.of([[fri.encode_samples(TIMES, one.values, 0.03)]], 1e10)
     found = estimator_for(Problem(one.pulse, 1e10, None, None, filtered=False, repeats=False)).fit(seen)
     assert found.delays == pytest.approx([6], abs=0.002)
 
 
 def test_no_answer_breaks_a_silence():
-    one = made(delays=[3, 8], amplitudes=[1, 0.4], grain=0.003)
+    one = made(delays=[3, 8], amplitudes=[1, 0.4], speckle=0.003)
     found, _ = one.decoded(0.12)
     rebuilt = one.pulse(TIMES[:, None] - found.delays) @ found.amplitudes[0]
     assert len(found.delays) == 2 and np.abs(rebuilt - one.values).max() < 0.12
@@ -153,7 +155,7 @@ def test_a_count_is_honoured():
 
 @pytest.mark.parametrize(("shape", "harmonics"), [(ringing, 100), (bump, 50)])
 def test_behind_a_kernel_clutter_is_noise_and_a_wrong_count_is_caught(shape, harmonics):
-    one = made(shape=shape, delays=[3, 3.3, 9], amplitudes=[1, 0.7, 0.5], grain=0.003)
+    one = made(shape=shape, delays=[3, 3.3, 9], amplitudes=[1, 0.7, 0.5], speckle=0.003)
     found = one.through_the_kernel(0.01, harmonics, count=3)
     assert found.status == "ok" and (np.abs(found.delays - one.delays) < 4 * found.delay_std).all()
     assert found.delay_std.max() < 0.01
@@ -170,7 +172,7 @@ def test_behind_a_kernel_exact_pulses_stay_exact_however_close():
 
 
 def test_the_least_amplitude_and_the_sign_choose_what_is_reported():
-    one = made(shape=bump, delays=[3, 6, 9], amplitudes=[1, 0.3, 0.8], grain=0.003)
+    one = made(shape=bump, delays=[3, 6, 9], amplitudes=[1, 0.3, 0.8], speckle=0.003)
     assert one.decoded(0.02, least_amplitude=0.5)[0].delays == pytest.approx([3, 9], abs=0.01)
     upside_down = one._replace(values=-one.values)
     assert upside_down.decoded(0.02, sign=-1)[0].delays == pytest.approx([3, 6, 9], abs=0.01)

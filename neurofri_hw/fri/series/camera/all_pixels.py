@@ -12,10 +12,10 @@ from neurofri_hw.fri.series.camera.simd import (
     NODE,
     ONE,
     ZERO,
-    Lanes,
+    Buffers,
     Sides,
     Single,
-    blank_lanes,
+    blank_buffers,
     look_up,
     of_side,
     padded,
@@ -65,24 +65,24 @@ def _nodes(table: Table, lonely: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _add_pixel(lanes: Lanes, count: int, thresholds: Sides, imbalance: float, noise: Noise, sums: Any) -> None:
-    """Leaves the weighted residuals in the lanes."""
-    offsets, plausible = weigh_pixel(lanes, count, thresholds, imbalance, noise)
+def _add_pixel(buffers: Buffers, count: int, thresholds: Sides, imbalance: float, noise: Noise, sums: Any) -> None:
+    """Leaves the weighted residuals in the buffers."""
+    offsets, plausible = weigh_pixel(buffers, count, thresholds, imbalance, noise)
     run_bias = Single(
         2 * MEAN_SLOPE * noise.sigma**2 / (thresholds.off + thresholds.on)
     )  # the mean of what `shorten_derivatives` does
     mass = excess = nominal = by_imbalance = by_dead_time = ZERO
     for i in range(1, padded(count) + 1):
-        on, error = lanes.on[i], lanes.errors[i]
-        weight = lanes.weights[i] * lanes.heard[i - 1] * lanes.heard[i] * of_side(plausible, on)
+        on, error = buffers.on[i], buffers.errors[i]
+        weight = buffers.weights[i] * buffers.heard[i - 1] * buffers.heard[i] * of_side(plausible, on)
         residual = weight * (error - of_side(offsets, on))
         by_imbalance -= residual
-        by_dead_time -= residual * lanes.start_slopes[i - 1]
-        lanes.residuals[i] = residual - weight * (lanes.on[i - 1] + on - ONE) * run_bias * lanes.variances[i]
+        by_dead_time -= residual * buffers.start_slopes[i - 1]
+        buffers.residuals[i] = residual - weight * (buffers.on[i - 1] + on - ONE) * run_bias * buffers.variances[i]
         mass += weight
         excess += weight * (on + on - ONE) * error
         nominal += weight * of_side(thresholds, on)
-    lanes.residuals[count + 1] = 0  # nothing starts at the last event
+    buffers.residuals[count + 1] = 0  # nothing starts at the last event
     sums.mass, sums.excess, sums.nominal = sums.mass + mass, sums.excess + excess, sums.nominal + nominal
     sums.by_imbalance, sums.by_dead_time = sums.by_imbalance + by_imbalance, sums.by_dead_time + by_dead_time
 
@@ -96,19 +96,19 @@ def totals_of(
     longest = 1
     for pixel in range(len(usable)):
         longest = max(longest, bounds[pixel + 1] - bounds[pixel])
-    nodes, lanes = _nodes(table, lonely), blank_lanes(longest)
+    nodes, buffers = _nodes(table, lonely), blank_buffers(longest)
     pulls, sums = np.zeros(len(nodes) + 1, PULL), np.zeros(1, SUMS)
     for pixel in range(len(usable)):
         if not usable[pixel]:
             continue
         first, last = bounds[pixel], bounds[pixel + 1]
-        look_up(times[first:last], frequency, polarities[first:last], nodes, lanes)
+        look_up(times[first:last], frequency, polarities[first:last], nodes, buffers)
         own = Sides(Single(thresholds[pixel, 0]), Single(thresholds[pixel, 1]))
-        _add_pixel(lanes, last - first - 1, own, unknowns[m.IMBALANCE], noise, sums[0])
+        _add_pixel(buffers, last - first - 1, own, unknowns[m.IMBALANCE], noise, sums[0])
         for i in range(last - first):
-            pull = pulls[lanes.nodes[i]]
-            pull.starting += lanes.residuals[i + 1]
-            pull.ending += lanes.residuals[i]
+            pull = pulls[buffers.nodes[i]]
+            pull.starting += buffers.residuals[i + 1]
+            pull.ending += buffers.residuals[i]
     gradient = _gradient(pulls, table)
     gradient[m.IMBALANCE], gradient[m.DEAD_TIME] = sums[0].by_imbalance, sums[0].by_dead_time
     return Totals(gradient, sums[0].mass, sums[0].excess, sums[0].nominal)
