@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from neurofri_hw.fri.inference.clock import MOST_JITTER
-from neurofri_hw.fri.inference.tests import student_widening, z_limit
+from neurofri_hw.fri.inference.tests import RISKS, student_widening, z_limit
 
 TREND_Z = z_limit(RISKS.trend)
 STEADY_PRIOR = 0.8  # the prior probability of no walk
