@@ -1,7 +1,7 @@
 """One pixel's increments, read from a table and weighed as `weigh_group` does it, with SIMD instructions.
 
-A pixel has only some dozens of events. So both polarities share each loop, every loop is padded to whole vectors, and all
-is in single precision, which is still far finer than the table. Increment i ends at event i.
+A pixel has only some dozens of events. So both polarities share each loop, every loop is padded to whole vectors, and
+all is in single precision, which is still far finer than the table. Increment i ends at event i.
 """
 
 from typing import Any, NamedTuple
