@@ -1,7 +1,7 @@
 """The estimator for a camera behind a kernel: the pixel's model gives the series, on the light's own clock."""
 
 from dataclasses import replace
-from math import hypot
+from math import hypot, isfinite
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from neurofri_hw.fri.series.camera import series as camera_series
 from neurofri_hw.fri.series.camera import signals
 from neurofri_hw.fri.series.camera.terms import TermSelector, culprit
 
+INTERVAL_Z = z_limit(RISKS.interval)
 MOST_REFITS = 3  # at a better period. Each one squares the error of the last
 FAINT = 7  # events of a pixel: its first and its two thresholds use up three, and with few more another signal fits too
 CROWDED_DEAD_TIMES, CROWDED_SHARE = 2.5, 0.3  # of the intervals, which are then saturated
@@ -53,16 +54,18 @@ class CameraEstimator(SeriesEstimator):
             # The slide shows the period far better than one window can, unless it is the signal itself that moves.
             best = slid if slid and not slid.differs_from(own) else own
             is_skewed = best.differs_from(Cycle(period))
-            if is_skewed and abs(best.length - period) > MOST_CLOCK_ERROR * period + 2 * best.std:
+            if is_skewed and abs(best.length - period) > MOST_CLOCK_ERROR * period + INTERVAL_Z * best.std:
                 better = f"the events fit a period near {best.length:.5g} s far better; {CHECK_MODEL}"
-                return Estimate("misfit", better, residual=found.residual) if window.is_whole else found
+                return Estimate("misfit", better, residual=found.residual)
             wanted = best.length if is_skewed and not self.problem.period_tracked else period
-            if abs(wanted - cycle) <= 2 * best.std:
+            if abs(wanted - cycle) <= INTERVAL_Z * best.std:
                 break
         self._ratio, self._last = cycle / period, None if window.start is None else (window.start, found)
-        # A delay errs by the period's error for each period that it lies from the middle of the events.
-        slip = abs(best.length - cycle) * best.differs_from(Cycle(cycle), RISKS.suspect) + best.std * (cycle != period)
-        return self.remembered(_in_the_window(found, period, cycle, slip / 2))
+        error = best.std if cycle != period and isfinite(best.std) else 0.0
+        if best.differs_from(Cycle(cycle), RISKS.suspect):
+            error += abs(best.length - cycle)
+        # A delay errs by the period's error times its distance from the middle of the events, in periods.
+        return self.remembered(_in_the_window(found, period, cycle, error / 2))
 
     def _fit_at(self, cycle: float, window: Observation) -> tuple[Estimate, Cycle]:
         """Also returns the period that the events of this window alone suggest."""
@@ -79,7 +82,7 @@ class CameraEstimator(SeriesEstimator):
         elif found.status != "ok" and (cause := _saturation(problem, window, found) or culprit(pixels, terms, fits)):
             found = replace(found, reason=f"{cause} ({found.reason.partition(';')[0]})")
         self._selector.remember(terms, fits, found.status == "ok")
-        return found, Cycle(cycle / (1 + series.skew), series.skew_std * cycle)
+        return found, Cycle(cycle / (1 + series.skew), series.skew_std * cycle if window.is_whole else np.inf)
 
     def _from_the_slide(self, found: Estimate, window: Observation) -> Cycle | None:
         """On a clock that is off, all delays move alike from one window to the next."""

@@ -11,7 +11,7 @@ from neurofri_hw.fri.series.camera.priors import Terms
 from neurofri_hw.fri.series.camera.terms import TermSelector
 from tests import rooms
 from tests.draws import emulator_trial, rig_for
-from tests.streams import STIMULUS, decoded, read, spacing_error
+from tests.streams import DELAYS, STIMULUS, decoded, read, spacing_error
 
 
 @pytest.fixture
@@ -50,6 +50,18 @@ def test_each_room_gets_its_own_terms_and_error_bars_that_hold(chosen, name, ter
     assert chosen.count(terms) >= 0.9 * tally.windows and max(set(chosen), key=chosen.count) == terms
 
 
+def test_a_region_that_goes_dark_or_hot_in_a_lit_room_spoils_no_other():
+    regions = {"mode": "mimo", "regions": [[4 * n, 0, 4, 8] for n in range(5)]}
+    rig = rooms.rig_in("Steady room light", channels=regions, stimulus={"delays": DELAYS}, window={"start": 0})
+    events, info, _ = read("emu:", rig, duration=0.8)
+    spoilt, late = events.x < 4, events.t // 100_000
+    scrambled = spoilt & (late >= 5) & (np.random.default_rng(0).random(len(events)) < 0.5)
+    events = replace(events, on=events.on ^ scrambled).select(~(spoilt & (late == 3)))
+    for result in decoded([events], rig, info)[1:8]:
+        assert result.ok and spacing_error(result.delays_s) < 4e-5
+        assert (result.amplitudes[0][0] is None) == (result.window in (3, 5, 6, 7))
+
+
 def test_a_little_ambient_light_is_noticed(chosen):
     rooms.trial("Dark room", 1, emulator={"room": 0.08})
     assert chosen[:4] == [Terms.AMBIENT] * 4
@@ -61,19 +73,19 @@ def test_the_errors_that_a_busy_bus_gives_all_pixels_are_in_the_error_bars():
     assert 0.5 < np.sqrt(np.mean(np.concatenate(tally.scores) ** 2)) < 1.1
 
 
-@pytest.mark.parametrize(("before", "after"), [(0, 1), (1, 0.8), (1, 0)])
-def test_a_room_whose_light_changes_is_learned_anew(chosen, before, after):
-    rigs = [
-        rooms.rig_in("Dark room", emulator={"room": room}, stimulus=STIMULUS | {"swing": 3}, window={"start": 0})
-        for room in (before, after)
-    ]
+@pytest.mark.parametrize(("before", "after", "height"), [(0, 1, 8), (1, 0.8, 8), (1, 0, 8), (1, 0.8, 1)])
+def test_a_room_whose_light_changes_is_learned_anew(chosen, before, after, height):
+    keys = {"stimulus": STIMULUS | {"swing": 3}, "window": {"start": 0}, "channels": {"regions": [[4, 4, 7, height]]}}
+    rigs = [rooms.rig_in("Dark room", emulator={"room": room}, **keys) for room in (before, after)]
     (first, info, _), (second, _, _) = (read("emu:", rig, duration=1.0) for rig in rigs)
     halves = first.select(first.t < 600_000), second.select(second.t >= 600_000)
     results = decoded([replace(join([replace(one, until=None) for one in halves]), triggers=())], rigs[0], info)
     assert bool(chosen[5]) == bool(before) and bool(chosen[-2]) == bool(after)
     for result in results[6:9]:
-        assert result.ok and spacing_error(result.delays_s) < 5e-5
-        assert result.amplitudes[0] == pytest.approx(results[4].amplitudes[0], rel=0.04)
+        assert result.ok and max(result.delay_std_s) < 3e-5 * np.sqrt(8 / height)
+        assert spacing_error(result.delays_s) < 4 * max(result.delay_std_s)  # from the earliest error to the latest
+        change = np.subtract(result.amplitudes, results[4].amplitudes)
+        assert (np.abs(change) < 3 * np.hypot(result.amplitude_std, results[4].amplitude_std)).all()
 
 
 @pytest.mark.parametrize("changes", [{"count": 6}, {"period": "93 ms"}], ids=str)

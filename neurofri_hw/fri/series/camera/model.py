@@ -6,7 +6,7 @@
 
 The gain g and the thresholds C are each pixel's own, and the sensitivity k is the true threshold over the nominal one.
 The series that is fitted is u = (1 - ambient) x / k. To first order the response is u whatever the other unknowns are,
-so a fit in a dark room is a good start for any other.
+which keeps the fit close to linear.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Which terms the events call for: forward selection by Rao's score test. And what to blame for a refusal."""
+"""Which terms the events call for: stepwise selection by the score test and Wald's. And what to blame for a refusal."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ SIGNALS_FOR_WARM_START = 64  # each then starts from its fit of the last window,
 
 
 def shared_variances(fits: Fits) -> np.ndarray:
-    """What the pixels' errors have in common at each moment, where that is more than chance gives."""
+    """What the pixels' errors have in common at each moment, beyond their own variance."""
     reports, coefficients = fits.reports, fits.coefficients
     spare = np.maximum(reports["bins"] - coefficients, reports["bins"] / 2)  # the fit takes up the rest
     in_time = reports["variance_in_time"] * reports["bins"] / np.maximum(spare, 1)
@@ -53,11 +53,8 @@ def significant_terms(window: CameraWindow, fits: Fits) -> Terms:
     for term, places in FLICKERS.items():
         if stands_out(places.start, m.FLICKER_TERMS):
             terms |= term | Terms.AMBIENT
-    # Only a lag that changes with the light can be told from the signal.
-    if (
-        stands_out(m.LAG)
-        and (fits.unknowns[:, m.LAG] * fits.unknowns[:, m.DARKENING]).mean() > SHORT * window.shortest_cycle
-    ):
+    changing_lag = fits.unknowns[:, m.LAG] * fits.unknowns[:, m.DARKENING]  # a constant one passes for the signal
+    if stands_out(m.LAG) and changing_lag.mean() > SHORT * window.shortest_cycle:
         terms |= Terms.LONG_LAG
     spot = (reports["spot_evidence"] / reports["variance"]).sum()
     if spot > chi_squared_limit(reports["pixels"].sum(), RISKS.false_alarm):
@@ -85,7 +82,7 @@ class TermSelector:
         dark = window.fit(Terms.NONE, self._dark)
         self._dark = dark if len(dark.reports) >= SIGNALS_FOR_WARM_START else None
         pixels = window.usable_pixels
-        if len(pixels) > MOST_SIGNALS or pixels.min() < FEWEST_PIXELS or not WHOLE < window.periods < MOST_PERIODS:
+        if len(pixels) > MOST_SIGNALS or pixels.max() < FEWEST_PIXELS or not WHOLE < window.periods < MOST_PERIODS:
             return Terms.NONE, dark
         # One step from a dark room is the score test. It misses a term so strong that one step does not come near it.
         terms, fits = significant_terms(window, window.step_with_every_term(Terms.NONE, dark)), dark
@@ -97,7 +94,7 @@ class TermSelector:
 
     def _in_the_known_room(self, window: CameraWindow, room: Room) -> Fits | None:
         """None if the room has changed."""
-        if window.usable_pixels.min() < FEWEST_PIXELS:
+        if not window.usable_pixels.all():
             return None
         fits = window.fit(room.terms, room=room)
         if _leaves_a_pattern(fits):
@@ -105,14 +102,15 @@ class TermSelector:
         return fits if significant_terms(window, window.step_with_every_term(room.terms, fits)) in room.terms else None
 
     def remember(self, terms: Terms, fits: Fits, is_ok: bool) -> None:
-        lasting = slice(m.LASTING)
-        is_lit = is_ok and bool(terms)
-        self._room = Room(terms, fits.unknowns[:, lasting], covariances(fits)[:, lasting, lasting]) if is_lit else None
+        """A room that has changed shows in a pattern, so it is remembered only where one could be seen."""
+        lasting, self._room = slice(m.LASTING), None
+        if is_ok and terms and fits.reports["bins"].all() and not _leaves_a_pattern(fits):
+            self._room = Room(terms, fits.unknowns[:, lasting], covariances(fits)[:, lasting, lasting])
 
 
 def _stepwise(window: CameraWindow, terms: Terms, dark: Fits) -> tuple[Terms, Fits]:
     """Fit these terms, then those that are significant in that fit, and so on until a set comes again."""
-    tried, fits = {Terms.NONE: dark}, dark
+    tried, fits = {Terms.NONE: dark}, None  # strong flicker leads a dark room's fit astray, so that is no start
     while terms not in tried:
         fits = tried[terms] = window.fit(terms, fits)
         terms = significant_terms(window, window.step_with_every_term(terms, fits))
