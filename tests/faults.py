@@ -352,7 +352,8 @@ def mapped_tests(wanted):
                     found[name.partition("::")[0]][name] = test
                 else:
                     print(f"left out, since it fails or skips with no fault: {name}", flush=True)
-        if not re.search(r"\d+ (passed|deselected)[^!]*\Z", log := (CACHE / "pytest.log").read_text()):
+        log = (CACHE / "pytest.log").read_text()
+        if "Interrupted" in log or not re.search(r"\d+ (passed|deselected).*\s*\Z", log):
             raise SystemExit(log)
     (CACHE / "map").mkdir(exist_ok=True)
     for file, tests in found.items():
