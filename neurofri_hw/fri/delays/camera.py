@@ -60,7 +60,8 @@ class CameraEstimator(SeriesEstimator):
             wanted = best.length if is_skewed and not self.problem.period_tracked else period
             if abs(wanted - cycle) <= INTERVAL_Z * best.std:
                 break
-        self._ratio, self._last = cycle / period, None if window.start is None else (window.start, found)
+        self._ratio = cycle / period if found.status == "ok" else 1.0
+        self._last = None if window.start is None else (window.start, found)
         error = best.std if cycle != period and isfinite(best.std) else 0.0
         if best.differs_from(Cycle(cycle), RISKS.suspect):
             error += abs(best.length - cycle)

@@ -6,9 +6,8 @@ import pytest
 from firmware_sim.dvs import PixelArray, PixelModel
 from firmware_sim.waveform import Periodic
 from neurofri_hw import fri
-from neurofri_hw.bench.runner import run_draw
 from neurofri_hw.core.events import EventBatch, SourceInfo, join
-from tests.draws import rig_for
+from tests.draws import emulator_trial, rig_for
 from tests.streams import DELAYS, STIMULUS, decoded, spacing_error
 
 RIG = rig_for("dvs", channels={"regions": [[0, 0, 8, 8]]}, window={"start": 0})
@@ -41,14 +40,23 @@ def test_a_long_silence_with_stray_events_in_it_wherever_the_window_is_cut(shift
         assert result.ok and spacing_error(result.delays_s, delays) < 5e-5
 
 
-@pytest.mark.parametrize("draw", [33, 42, 222])
-def test_signals_that_half_the_period_hides_give_no_wrong_ok(draw):
-    run = run_draw(rig_for("dvs", sensor={"light": "linear"}), "emu:", draw)
-    assert len(run.results) >= 8
-    for found in run.comparisons:
-        assert (np.abs(found.delay_errors) < 6 * np.array(found.result.delay_std_s)[found.order]).all()
+LINEAR, ONE_PIXEL = {"sensor": {"light": "linear"}}, {"channels": {"regions": [[4, 4, 1, 1]]}}
 
 
-def test_a_close_pair_that_one_pixel_cannot_tell_from_a_single_innovation_is_ambiguous():
-    rig = rig_for("dvs", channels={"regions": [[4, 4, 1, 1]]}, stimulus={"swing": 3}, source={"duration": 0.33})
-    assert [result.status for result in run_draw(rig, "emu:", 429).results[:2]] == ["ambiguous"] * 2
+@pytest.mark.parametrize(
+    ("delays_ms", "amplitudes", "sections", "is_ambiguous"),
+    [
+        ([33.5, 42.9, 49.3, 64.9, 75.9], [-0.86, 0.81, 0.64, 1.0, -0.91], LINEAR, False),
+        ([1.6, 8.7, 19.0, 29.1, 89.1], [0.79, -0.59, -0.69, -1.0, -0.84], {}, False),
+        ([3.4, 10.4, 20.3, 32.4, 39.5], [0.55, -0.55, -0.57, 1.0, -0.72], LINEAR, True),
+        ([14.3, 20.5, 32.2, 40.4, 46.6], [0.95, 0.85, -1.0, -0.77, -0.79], LINEAR, True),
+        ([16.2, 29.4, 35.7, 41.9, 56.7], [-0.68, -1.0, -0.61, 0.89, -0.81], ONE_PIXEL, True),
+    ],
+)
+def test_a_signal_that_is_silent_for_half_the_period_is_right_or_refused(delays_ms, amplitudes, sections, is_ambiguous):
+    stimulus = {"delays": [delay / 1e3 for delay in delays_ms], "amplitudes": amplitudes}
+    stimulus |= {"swing": 3} if sections is ONE_PIXEL else {}
+    tally = emulator_trial(rig_for("dvs", stimulus=stimulus, **sections), 6)
+    assert not tally.wild
+    assert any("two different signals" in reason for reason in tally.refusals) == is_ambiguous
+    assert tally.ok_share < 0.5 if is_ambiguous else tally.ok_share == 1

@@ -26,7 +26,7 @@ def rises_and_design(unknowns, model, gain, data):
         respond_slowly(unknowns, model, data, start, end)
     else:
         for times, response in ((data.starts + unknowns[m.DEAD_TIME], start), (data.ends, end)):
-            m.set_moments(times, model, response)
+            m.set_moments(times, unknowns, model, response)
             m.respond(unknowns, model, 0.0, response)
     design = np.zeros((len(unknowns) + 2, count))
     differentiate(data, start, end, design)
@@ -42,11 +42,11 @@ def plain(unknowns, linear, gain):
     def waves(t, rate, coefficients):
         return np.exp(2j * np.pi * rate * t * np.arange(1, len(coefficients) // 2 + 1)).view(float) @ coefficients
 
-    _, dead_time, k, lag, ambient, darkening = unknowns[: m.LASTING]
+    _, dead_time, k, lag, ambient, darkening, skew = unknowns[: m.LASTING]
 
     def slope(t, response):
         x = k * waves(t, 1, unknowns[m.LIT :]) / (1 - ambient)
-        flicker = sum(waves(t, *pair) for pair in zip(MAINS, unknowns[m.FLICKER : m.LIT].reshape(2, -1)))
+        flicker = sum(waves(t, *pair) for pair in zip(MAINS * (1 + skew), unknowns[m.FLICKER : m.LIT].reshape(2, -1)))
         intensity = ambient + flicker + (1 - ambient) * gain * (1 + x if linear else np.exp(x))
         return (np.log(intensity) / k - response) * intensity**darkening / lag
 
@@ -55,7 +55,7 @@ def plain(unknowns, linear, gain):
 
 
 def in_a_room(lag):
-    return np.array([0, 0.003, 0.9, lag, 0.3, 1.0, 0, 0.05, -0.03, 0.01, 0.01, 0.02, 0.04, 0, 0.01, *SERIES])
+    return np.array([0, 0.003, 0.9, lag, 0.3, 1.0, 0.003, 0, 0.05, -0.03, 0.01, 0.01, 0.02, 0.04, 0, 0.01, *SERIES])
 
 
 @pytest.mark.parametrize("linear", [False, True])
@@ -72,6 +72,13 @@ def test_the_response_solves_its_equation_and_the_design_holds_its_derivatives(l
         # On the grid, the slopes that the lag's derivative holds are those of straight pieces.
         allowed = 0.1 if slow and which == m.LAG else 0.03
         assert np.linalg.norm(design[which] - change) < allowed * np.linalg.norm(change), which
+
+
+def test_the_derivative_by_the_period_leaves_the_flicker_alone():
+    unknowns = in_a_room(2e-4)
+    unknowns[m.LIT :] = 0
+    design = ours(unknowns, False, False)[1]
+    assert np.linalg.norm(design[-2]) < 0.01 * np.linalg.norm(design[m.MAINS_SKEW])
 
 
 @pytest.mark.parametrize("linear", [False, True])

@@ -62,6 +62,12 @@ def test_a_region_that_goes_dark_or_hot_in_a_lit_room_spoils_no_other():
         assert (result.amplitudes[0][0] is None) == (result.window in (3, 5, 6, 7))
 
 
+@pytest.mark.parametrize("drift", [0.002, -0.004])
+def test_flicker_and_a_second_clock_are_told_apart(drift):
+    tally = rooms.trial("Flicker at 120 Hz, and a spot", 3, emulator={"drift": drift})
+    assert tally.ok_share == 1 and not tally.wild and tally.median_worst < 1.5e-4
+
+
 def test_a_little_ambient_light_is_noticed(chosen):
     rooms.trial("Dark room", 1, emulator={"room": 0.08})
     assert chosen[:4] == [Terms.AMBIENT] * 4

@@ -45,7 +45,7 @@ def tabulated(unknowns: np.ndarray, model: m.Model) -> Table:
     phases = np.arange(NODES_PER_HARMONIC * harmonics + 1) / (NODES_PER_HARMONIC * harmonics)
     table = m.blank_response(m.DARK, harmonics, len(phases)), m.blank_response(m.DARK, harmonics, len(phases))
     for side in range(2):
-        m.set_moments(phases + unknowns[m.DEAD_TIME] * (1 - side), model, table[side])
+        m.set_moments(phases + unknowns[m.DEAD_TIME] * (1 - side), unknowns, model, table[side])
         m.respond(unknowns, model, 0.0, table[side])
     return table
 

@@ -7,7 +7,7 @@ import numpy as np
 from neurofri_hw.core.compiling import inlined
 from neurofri_hw.fri.linalg import sum_of
 from neurofri_hw.fri.series.camera.increments import Increments
-from neurofri_hw.fri.series.camera.model import DEAD_TIME, GAIN, IMBALANCE, SENSITIVITY, Response
+from neurofri_hw.fri.series.camera.model import DEAD_TIME, GAIN, IMBALANCE, LIT, MAINS_SKEW, SENSITIVITY, Response
 
 
 class Equations(NamedTuple):
@@ -59,6 +59,8 @@ def differentiate(data: Increments, start: Response, end: Response, design: np.n
         design[IMBALANCE, i] = -1.0
         design[DEAD_TIME, i] = -start.slope[i]
         design[period_row, i] = end.slope[i] * data.ends[i] - start.slope[i] * data.starts[i]
+    for i in range(count if nuisances == LIT else 0):  # the mains do not follow the lamp's clock
+        design[period_row, i] -= design[MAINS_SKEW, i]
 
 
 @inlined

@@ -196,14 +196,14 @@ def _evaluate(unknowns: np.ndarray, model: m.Model, data: Increments, start: m.R
     if model.slow:
         respond_slowly(unknowns, model, data, start, end)
         return
-    are_moved = False
+    are_moved = len(end.flicker_basis) > 0  # the rate of the mains is fitted
     for i in range(len(data.ends)):
         are_moved |= data.ends[i] != end.times[i]
     if are_moved:
-        m.set_moments(data.ends, model, end)
+        m.set_moments(data.ends, unknowns, model, end)
     later = data.starts[0] + unknowns[m.DEAD_TIME] - start.times[0]
     if are_moved or abs(later) * (len(end.basis) // 2) > STALE_BASIS:
-        m.set_moments(data.starts + unknowns[m.DEAD_TIME], model, start)
+        m.set_moments(data.starts + unknowns[m.DEAD_TIME], unknowns, model, start)
         later = 0.0
     for response, shift in ((start, later), (end, 0.0)):
         m.respond(unknowns, model, shift, response)

@@ -73,7 +73,7 @@ def respond_slowly(unknowns: np.ndarray, model: Model, data: Increments, starts:
     run_in, step = 1 / harmonics, 1 / (NODES_PER_CYCLE * harmonics)  # a cycle is many lags, so the start is forgotten
     grid = np.arange(begin - run_in, end + run_in, step)
     light, rows = blank_response(LIT, harmonics, len(grid)), np.empty((len(unknowns) + 1, len(grid)))
-    set_moments(grid, model, light)
+    set_moments(grid, unknowns, model, light)
     origin, gain = grid[0] - unknowns[LAG] + model.known_lag, 0.0
     for i in range(len(data.ends)):
         if ends.gain[i] != gain:  # pixels that are lit alike share one pass

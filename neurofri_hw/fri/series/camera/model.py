@@ -21,7 +21,7 @@ FLICKER_HARMONICS = 2
 FLICKER_TERMS = 2 * FLICKER_HARMONICS
 # Places in the vector of unknowns. The series' 2M coefficients follow these nuisances, so that a triangular factor's
 # last rows hold the series with the nuisances marginalised. GAIN only holds the derivative by a pixel's log g.
-IMBALANCE, DEAD_TIME, SENSITIVITY, LAG, AMBIENT, DARKENING, GAIN, FLICKER = range(8)
+IMBALANCE, DEAD_TIME, SENSITIVITY, LAG, AMBIENT, DARKENING, MAINS_SKEW, GAIN, FLICKER = range(9)
 DARK, LIT = AMBIENT, FLICKER + FLICKER_TERMS * len(MAINS_HZ)  # how many nuisances a dark room has, and any other
 LASTING = GAIN  # how many of them stay the same from window to window
 
@@ -67,12 +67,13 @@ def blank_response(nuisances: int, harmonics: int, moments: int) -> Response:
 
 
 @inlined
-def set_moments(times: np.ndarray, model: Model, response: Response) -> None:
+def set_moments(times: np.ndarray, unknowns: np.ndarray, model: Model, response: Response) -> None:
     for i in range(len(times)):
         response.times[i] = times[i]
     fill_harmonics(times, len(response.basis) // 2, response.basis)
     for mains in range(len(response.flicker_basis)):
-        fill_harmonics(times * model.mains[mains], FLICKER_HARMONICS, response.flicker_basis[mains])
+        rate = model.mains[mains] * (1 + unknowns[MAINS_SKEW])
+        fill_harmonics(times * rate, FLICKER_HARMONICS, response.flicker_basis[mains])
 
 
 @inlined
@@ -91,7 +92,7 @@ def _flicker(unknowns: np.ndarray, model: Model, response: Response) -> np.ndarr
 @inlined
 def illuminate(unknowns: np.ndarray, model: Model, response: Response) -> None:
     """Fill in log(I) / k and its derivatives, which are the response of a pixel with no lag."""
-    _, basis, flicker_basis, gain, value, slope, by_series, _, _, by_nuisance = response
+    times, basis, flicker_basis, gain, value, slope, by_series, _, _, by_nuisance = response
     evaluate(unknowns[len(by_nuisance) :], basis, value, slope)
     is_lit = len(by_nuisance) == LIT
     if not (is_lit or model.linear):  # the logarithm undoes the lamp's exponential
@@ -111,6 +112,7 @@ def illuminate(unknowns: np.ndarray, model: Model, response: Response) -> None:
         value[i], slope[i] = logarithm, slope[i] * by_series[i] + flicker[1, i] * by_intensity
         if is_lit:
             by_nuisance[AMBIENT, i] = (1 - lamp + x * lamp_by_x) * by_intensity
+            by_nuisance[MAINS_SKEW, i] = flicker[1, i] * times[i] * by_intensity
             by_nuisance[GAIN, i] = share * lamp * by_intensity
             for term in range(LIT - FLICKER):
                 wave = flicker_basis[term // FLICKER_TERMS, term % FLICKER_TERMS + 1, i]

@@ -17,6 +17,7 @@ DEAD_TIME_STD = (0.5, 20e-6), (0.05, 2e-6)  # a share of it, and seconds
 SENSITIVITY_STD = 0.3  # as a share: thresholds that are computed from biases are only nominal
 AMBIENT_STD, DARKENING_STD = 0.5, 0.5  # both may lie anywhere from 0 to 1
 FLICKER_STD = 0.3, 0.3, 0.06, 0.06  # as shares of the mean intensity. A rectified sine's second harmonic is a fifth
+MAINS_SKEW_STD = 0.002  # as a share: the mains mostly keep within a tenth of a hertz
 SPOT_STD = 0.5  # of the logarithm of the lamp's gain among pixels
 LONG_LAG_STD = 0.1  # in cycles of the top harmonic
 ABSENT = 1e-9  # holds a term at its mean
@@ -106,6 +107,7 @@ def priors_of(problem: Problem, threshold: float, terms: Terms, slow: bool) -> t
 
     if terms:
         rows[m.DARKENING] = 1.0, DARKENING_STD if slow else ABSENT, 0.0, 2.0
+        rows[m.MAINS_SKEW, 1] = MAINS_SKEW_STD
         rows[m.AMBIENT] = 0.0, AMBIENT_STD if Terms.AMBIENT in terms else ABSENT, 0.0, MOST_AMBIENT
         if problem.linear_light:
             rows[m.AMBIENT, :2] = LINEAR_AMBIENT, ABSENT
