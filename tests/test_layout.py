@@ -9,8 +9,10 @@ from pkgutil import resolve_name
 import pytest
 
 import neurofri_hw
+from neurofri_hw import fri
 from neurofri_hw.devices.schemes import SCHEMES
 from neurofri_hw.fri.estimator import Estimator
+from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.solvers import ESTIMATORS
 from tests.needs import ROOT
 
@@ -87,6 +89,18 @@ def test_every_row_of_the_tables_has_what_it_promises():
     assert all(issubclass(resolve_name(f"neurofri_hw.fri.{name}"), Estimator) for name in ESTIMATORS)
     for scheme in SCHEMES.values():
         assert hasattr(scheme.module, "open_device") and hasattr(scheme.module, "listed") == bool(scheme.heading)
+
+
+def test_the_manuals_estimator_works():
+    example, names = (ROOT / "docs" / "architecture.md").read_text().split("```python\n")[1].split("```")[0], {}
+    exec(example, names)
+    estimator = names["OneStepEstimator"](Problem(fri.Spline(0), 1.0, 1, None, filtered=False))
+    up, up_and_down, flat = (
+        fri.encode_samples([0, 0.4, 0.41, 1], [0, 0, *ends], 0.11) for ends in ([1, 1], [1, 0], [0, 0])
+    )
+    found = [estimator.fit(Observation.of([[events]], 1.0)) for events in (up, up_and_down, flat)]
+    assert [one.status for one in found] == ["ok", "misfit", "insufficient"]
+    assert found[0].delays == pytest.approx([0.405], abs=1e-3) and found[0].amplitudes == pytest.approx(0.99)
 
 
 def test_public_functions_document_their_parameters():

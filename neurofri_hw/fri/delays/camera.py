@@ -54,12 +54,13 @@ class CameraEstimator(SeriesEstimator):
             # The slide shows the period far better than one window can, unless it is the signal itself that moves.
             best = slid if slid and not slid.differs_from(own) else own
             is_skewed = best.differs_from(Cycle(period))
-            if is_skewed and abs(best.length - period) > MOST_CLOCK_ERROR * period + INTERVAL_Z * best.std:
-                better = f"the events fit a period near {best.length:.5g} s far better; {CHECK_MODEL}"
-                return Estimate("misfit", better, residual=found.residual)
             wanted = best.length if is_skewed and not self.problem.period_tracked else period
             if abs(wanted - cycle) <= INTERVAL_Z * best.std:
                 break
+        length, std = best if is_skewed else Cycle(cycle)
+        if abs(length - period) > MOST_CLOCK_ERROR * period + INTERVAL_Z * std:
+            better = f"the events fit a period near {length:.5g} s far better; {CHECK_MODEL}"
+            found = Estimate("misfit", better, residual=found.residual)
         self._ratio = cycle / period if found.status == "ok" else 1.0
         self._last = None if window.start is None else (window.start, found)
         error = best.std if cycle != period and isfinite(best.std) else 0.0

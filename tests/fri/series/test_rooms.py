@@ -9,6 +9,7 @@ from neurofri_hw.bench.runner import run_draw
 from neurofri_hw.core.events import join
 from neurofri_hw.fri.series.camera.priors import Terms
 from neurofri_hw.fri.series.camera.terms import TermSelector
+from neurofri_hw.rig.load import amended
 from tests import rooms
 from tests.draws import emulator_trial, rig_for
 from tests.streams import DELAYS, STIMULUS, decoded, read, spacing_error
@@ -130,6 +131,6 @@ def test_a_delay_that_slides_over_the_border_stays_right(drift):
 @pytest.mark.parametrize("period", [0.1015, 0.0985])
 def test_a_period_that_no_clock_could_be_off_by_is_refused_from_the_first_window(period):
     rig = rig_for("dvs", stimulus=STIMULUS | {"period": period}, source={"duration": 0.25}, window={"start": 0})
-    first = run_draw(rig, "emu:", 0).results[0]
+    first = run_draw(amended(rig, expect={"skip": 0}), "emu:", 0).results[0]
     assert first.status == "misfit"
     assert float(first.reason.split("period near ")[1].split()[0]) == pytest.approx(period, rel=0.003)

@@ -126,7 +126,7 @@ def _shorten(step: np.ndarray, unknowns: np.ndarray, slow: bool, response: m.Res
 @inlined
 def _take(step: np.ndarray, priors: Priors, unknowns: np.ndarray, pressed: np.ndarray) -> None:
     """`pressed` marks each nuisance that the step would have taken beyond its limits."""
-    for j in range(len(step)):
+    for j in range(len(unknowns)):
         unknowns[j] -= step[j]
     for j in range(len(pressed)):
         pressed[j] = not priors.least[j] <= unknowns[j] <= priors.most[j]
@@ -228,7 +228,8 @@ def fit_signal(data: Increments, model: m.Model, priors: Priors, once: bool, fit
     threshold = sum_of(np.abs(data.steps)) / len(data.steps)
     start, end = m.blank_response(first, harmonics, count), m.blank_response(first, harmonics, count)
     equations, pulls = blank_equations(size, data), np.empty((len(log_gains), size + 2))
-    step, still = np.zeros(size), np.zeros(first, np.bool_)
+    step = np.zeros(size + once)  # a single step frees the period too, so that no term stands in for a clock's skew
+    still = np.zeros(first, np.bool_)
     silence = silence_prior(data, means[m.DEAD_TIME], priors.silence * threshold, harmonics)
     noise = Noise(known_sigma or threshold, report.jitter if known_sigma else 0.0, priors.mismatch)
     rough_steps = 0 if once else 1 if known_sigma else 2

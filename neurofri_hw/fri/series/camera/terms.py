@@ -28,10 +28,10 @@ def shared_variances(fits: Fits) -> np.ndarray:
 
 
 def covariances(fits: Fits) -> np.ndarray:
-    """Of each signal's nuisances. A signal that was not fitted says nothing of them."""
-    size, variances = fits.unknowns.shape[1], fits.reports["variance"] + shared_variances(fits)
-    factors = fits.factors[:, :size, :size]
-    inverses = np.linalg.inv(factors + (factors == 0) * np.eye(size))[:, : size - fits.coefficients]
+    """Of each signal's nuisances, with the series and the period marginalised."""
+    factors, variances = fits.factors[..., :-1], fits.reports["variance"] + shared_variances(fits)
+    regular = factors + (factors == 0) * np.eye(factors.shape[1])
+    inverses = np.linalg.inv(regular)[:, : fits.unknowns.shape[1] - fits.coefficients]
     return np.asarray(inverses @ inverses.mT * variances[:, None, None])
 
 
