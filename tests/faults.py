@@ -374,9 +374,14 @@ def mentions():
     return found
 
 
+@cache
+def words_in(file):
+    return set(re.findall(r"\w+", (SCRATCH / file).read_text()))
+
+
 def reaching(path, place, tests, seen):
     """The tests that ran its line, or else its function. Constants, compiled code and other processes cannot be
-    traced, so for those it is the tests that reach a line which names them."""
+    traced, so for those it is the tests that reach a line which names them, and those whose own file does."""
     for key in (line_keys(path).get(place.node.lineno), (path, place.name)):
         if found := {name for name, test in tests.items() if key in test.reached}:
             return found
@@ -384,7 +389,8 @@ def reaching(path, place, tests, seen):
     seen |= names
     uses = [use for name in sorted(names) for use in mentions()[name]]
     uses = [use for use in uses if use[0] == path or f".{Path(path).stem} import" in sources()[use[0]]] or uses
-    return {name for use in uses for name in reaching(*use, tests, seen)}
+    direct = {name for name in tests if names and {Path(path).stem, *names} <= words_in(name.partition("::")[0])}
+    return direct | {name for use in uses for name in reaching(*use, tests, seen)}
 
 
 def in_order(names, fault, tests, catches):

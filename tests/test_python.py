@@ -87,9 +87,9 @@ def test_linear_algebra_has_one_thread_only_while_we_decode(monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    inside, fit = [], filtered.fit
+    inside, fit = [], filtered.SeriesEstimator.fit
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
-    monkeypatch.setattr(filtered, "fit", lambda *given: (inside.append(threads()), fit(*given))[1])
+    monkeypatch.setattr(filtered.SeriesEstimator, "fit", lambda *given: (inside.append(threads()), fit(*given))[1])
     list(nf.decode("emu:", rig_for("ideal"), duration=0.1))
     with threadpool_limits(2):
         inside.clear()

@@ -122,9 +122,9 @@ def test_a_large_residual_raises_what_an_innovation_must_explain(share):
     assert ("lost in the noise" in found.reason) == (share < 1)
 
 
-@pytest.mark.parametrize(("z", "status"), [(9.8, "ill_conditioned"), (10.2, "ok")])
+@pytest.mark.parametrize(("z", "status"), [(9.97, "ill_conditioned"), (10.03, "ok")])
 def test_with_no_noise_a_weak_innovation_is_a_singular_fit(z, status):
-    assert Case([z], noise=0.0).judged().status == status
+    assert Case([z], noise=0.0).judged().status == Case([[z / 2]] * 4, noise=0.0).judged().status == status
 
 
 @pytest.mark.parametrize("share", SIDES)
