@@ -8,15 +8,18 @@ import pytest
 
 from neurofri_hw import fri
 from neurofri_hw.fri.delays import annihilation, camera, filtered
+from neurofri_hw.fri.edges.estimator import EdgeEstimator
 from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.inference.tests import Diagnosis
-from neurofri_hw.fri.no_kernel import level_steps
+from neurofri_hw.fri.no_kernel import level_steps, smooth_splines
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 from neurofri_hw.fri.periodic import estimator as pattern
 from neurofri_hw.fri.periodic.match import Match
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.fri.series.fit import SeriesFit
 from neurofri_hw.fri.templates import pulses
+from tests.lights import from_rates
 
 FILTERED = Problem(fri.Dirac(), 2.0, 2, 8)
 
@@ -210,3 +213,60 @@ def test_each_limit_of_a_patterns_match(limit, share):
     refusal = pattern.PatternEstimator._refusal(SimpleNamespace(_noise=noise), learned, fit)
     assert (refusal and refusal.status) == (status if share > 1 else None)
     assert pattern.PatternEstimator._refusal(SimpleNamespace(_noise=noise), learned, fit._replace(rival=True))
+
+
+@pytest.mark.parametrize(
+    ("flaw", "status", "words"),
+    [
+        ("noisy", "misfit", "stray 0.6 thresholds"),
+        ("is_better", "misfit", "more than 2"),
+        ("has_a_sparse_piece", "ill_conditioned", "too few events"),
+        ("breaks_a_silence", "misfit", "was silent"),
+        ("has_a_needless_knot", "ill_conditioned", "lost in the noise"),
+        ("has_a_rival", "ambiguous", "elsewhere"),
+    ],
+)
+def test_each_flaw_of_a_spline_refuses_it(flaw, status, words):
+    def refusal(flaw):
+        names = "is_better", "has_a_sparse_piece", "breaks_a_silence", "has_a_needless_knot", "has_a_rival"
+        regression = SimpleNamespace(
+            most_noise=0.5,
+            with_one_more=lambda fit: fit,
+            **{name: lambda *_, name=name: name == flaw for name in names},
+        )
+        fit = SimpleNamespace(noise=0.6 if flaw == "noisy" else 0.4, delays=[0.1, 0.2])
+        return smooth_splines._diagnosis(regression, fit).refusal()
+
+    assert refusal(flaw).status == status and words in refusal(flaw).reason and refusal(None) is None
+
+
+@pytest.mark.parametrize(("count", "fewest"), [(None, 1), (3, 3)])
+def test_a_spline_needs_increments_enough_for_its_knots(count, fewest):
+    regressions = (
+        SimpleNamespace(most_knots=n, problem=replace(FILTERED, count=count), sparsest=2) for n in (fewest - 1, fewest)
+    )
+    assert [bool(smooth_splines._scarcity(one).scarce) for one in regressions] == [True, False]
+
+
+def lamp(repeats, end=0.015, folds=1):
+    """The answer for one more window of a light with an edge every 5 ms, which was watched until `end`."""
+    times = 0.001 + 0.005 * np.arange(60)
+    events = from_rates(times, np.resize([1, -1], 60), 300, 20e-6, 100e-6, 100, 10, np.random.default_rng(0))[0]
+    windows = [
+        Arrivals(events.t / 1e6 - start, events.on, events.x.astype(np.int32), (-1, 1), start, 0.01, folds)
+        for start in 0.01 + 0.02 * np.arange(13)
+    ]
+    problem = Problem(fri.Spline(0), 0.01, None, None, SENSORS["dvs"], filtered=False, repeats=repeats, tick=1e-6)
+    estimator = EdgeEstimator(problem, Layout.of(np.array([0, 100]), np.full((100, 2), 0.2), np.zeros((2, 100))))
+    estimator.learn([window.between(-0.005, 0.01 * folds + 0.005) for window in windows[:-1]])
+    return estimator.fit(windows[-1].between(-0.005, end))
+
+
+@pytest.mark.parametrize(("repeats", "delays"), [(True, [1, 6]), (False, [1, 6, 11])])
+def test_only_a_keyed_light_passes_on_the_edges_in_its_margins(repeats, delays):
+    assert lamp(repeats).delays * 1000 == pytest.approx(delays, abs=0.1)
+
+
+def test_a_lamps_last_window_counts_only_if_it_holds_every_edge_and_is_not_folded():
+    assert lamp(True, 0.009).status == lamp(True, 0.025, folds=2).status == lamp(False, 0.004).status == "ok"
+    assert "source ended" in lamp(True, 0.004).reason and "source ended" in lamp(True, 0.019, folds=2).reason

@@ -209,3 +209,10 @@ def test_the_notes_in_text_are_converted_to_its_ticks_or_counted_as_damaged(open
     )
     assert (events.triggers, spans(events)) == ((2000,), [(3000, 4000)])
     assert warnings == "damaged notes of triggers and gaps were left out (count: 1)"
+
+
+def test_aedat_4_keeps_the_triggers_after_its_last_sound_event(tmp_path, monkeypatch):
+    late = test_aedat4.EPOCH + 10**6
+    monkeypatch.setattr(version4.dv_packets, "parse_triggers", lambda _: [test_aedat4.EPOCH, late])
+    events = read(test_aedat4.by_dv(tmp_path / "a.aedat4", events=test_aedat4.EVENTS[:9]))[0]
+    assert events.triggers == (test_aedat4.EPOCH, late)

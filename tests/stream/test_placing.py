@@ -250,3 +250,9 @@ def test_a_result_has_no_delay_at_the_period_and_no_number_that_is_not_finite():
     )
     assert (result.start_s, result.region, result.match, result.bits, result.source) == (0.25, None, None, None, 0)
     assert replace(window, estimate=replace(estimate, residual=0.5), region=(1, 2, 3, 4)).result.residual == 0.5
+
+
+def test_a_window_that_still_waits_for_its_neighbour_comes_out_at_the_end(make):
+    stream = make(problem=Problem(Spline(0), 0.1, 1, None, filtered=False))
+    stream.estimator.answer = Estimate("ok", "", np.array([0.01]), np.array([1e-5]), np.ones((1, 1)))
+    assert not list(stream.feed(batch([0], until=100))) and [one.number for one in stream.finish()] == [0]
