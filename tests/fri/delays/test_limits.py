@@ -281,3 +281,10 @@ def test_a_few_of_a_cameras_many_signals_may_be_left_out(signals, strays, share,
 def test_a_series_from_which_the_low_pass_was_undone_is_not_filtered_again():
     delays = [Case([100], is_deconvolved=undone).judged(cutoff=300.0).delays[0] for undone in (True, False)]
     assert delays == pytest.approx([0.4, 0.4 - 1 / (2 * np.pi * 300)], abs=1e-6)
+
+
+def test_strays_are_left_out_at_the_last_windows_delays_before_they_can_mislead_the_search(searches):
+    case = Case([[30]] * 25, sensor="dvs")
+    case.series.target[0] = Case([0, 1000]).series.target
+    found = case.judged(DELAYS[:1])
+    assert found.delays == pytest.approx([0.4]) and np.isnan(found.amplitudes[0, 0]) and searches == []
