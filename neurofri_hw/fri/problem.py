@@ -54,6 +54,11 @@ class Problem:
         return self if period == self.period else replace(self, period=period)
 
     @property
+    def time_constant(self) -> float:
+        """Of the sensor's low-pass filter, or 0 if it has none."""
+        return 1 / (2 * np.pi * self.cutoff) if self.cutoff else 0.0
+
+    @property
     def may_keep_a_clock(self) -> bool:
         return not (self.repeats or self.clockless)
 

@@ -4,6 +4,9 @@ from typing import Literal, NamedTuple
 
 SensorType = Literal["ideal", "board", "dvs"]
 
+# In thresholds, RMS, of an increment. With more, three standard deviations reach a whole one, and noise makes events.
+MOST_NOISE = 0.35
+
 
 class Sensor(NamedTuple):
     nominal_threshold: float

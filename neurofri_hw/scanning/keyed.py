@@ -26,11 +26,11 @@ SLOW_BIT = 5e-3  # seconds
 CLOCKED_WINDOW = Fraction(1, 20)  # for a fast message on a clock, since each window has a cost of its own
 # The rest are empirical.
 UNCLOCKED_WINDOWS, UNCLOCKED_SHARE = 32, 0.4  # that are tried where there is no clock, and the share that must be ok
-FEWEST_EDGES = 12
+FEWEST_KEYED_EDGES = 12
 IN_TURN = 0.9  # the share of the edges that must go the other way than the last
 REPEATED = 0.75  # of a lamp's runs are as long as those of the cycle before. In text, about half are
-TRIAL_BITS = 1000
-FEWEST_BYTES, WHOLE = 4, 0.85  # a framing must give so many bytes, and this share of them unspoilt
+FRAMED_BITS = 1000
+FEWEST_BYTES, UNSPOILT = 4, 0.85  # a framing must give so many bytes, and this share of them unspoilt
 # The usual ones. Where several fit, the likeliest is that which checks the most bits.
 FRAMES = [Frame.named("".join(parts)) for parts in product("87", "NEO", "12")]
 
@@ -52,10 +52,10 @@ def clocked_light(events: Signed, fastest: float) -> Keyed | None:
     if (acquired := acquire(times, on, read_out_cycle(times, on), FEWEST_BITS / float(WINDOWS[-1]), fastest)) is None:
         return None
     values, runs = acquired.training.states & 1, acquired.runs
-    if len(runs) < FEWEST_EDGES or acquired.is_regular:
+    if len(runs) < FEWEST_KEYED_EDGES or acquired.is_regular:
         return None
     cycles = [lag for lag in range(2, min(MOST_EDGES, len(runs) // 2) + 1, 2) if _repeats(runs, lag)]
-    frame = None if 4 in cycles else frame_of("".join(map(str, values[:TRIAL_BITS])))
+    frame = None if 4 in cycles else frame_of("".join(map(str, values[:FRAMED_BITS])))
     if cycles and frame is None:
         return None
     return Keyed(
@@ -81,12 +81,12 @@ def frame_of(bits: str) -> Frame | None:
         receiver = Receiver(frame)
         data = receiver.bytes_of(bits)
         whole = [byte for byte in data if byte is not None]
-        if len(whole) >= max(FEWEST_BYTES, WHOLE * len(data)) and receiver.log_likelihood > best_likelihood:
+        if len(whole) >= max(FEWEST_BYTES, UNSPOILT * len(data)) and receiver.log_likelihood > best_likelihood:
             best, best_likelihood, best_bytes = frame, receiver.log_likelihood, whole
     if best is None:
         return None
     mirrored = [int(f"{byte:0{best.data_bits}b}"[::-1], 2) for byte in best_bytes]
-    return best._replace(msb_first=_letters(mirrored) > max(_letters(best_bytes), len(mirrored) * WHOLE / 2))
+    return best._replace(msb_first=_letters(mirrored) > max(_letters(best_bytes), len(mirrored) * UNSPOILT / 2))
 
 
 def _letters(data: list[int]) -> int:
@@ -105,7 +105,7 @@ def _with_no_clock(events: EventBatch, info: SourceInfo, region: Region, window:
         return None
     times = np.concatenate([float(one.start - good[0].start) + one.estimate.delays for one in good])
     rising = np.concatenate([one.estimate.amplitudes[0] > 0 for one in good])
-    if len(times) < FEWEST_EDGES or (rising[1:] != rising[:-1]).mean() < IN_TURN:
+    if len(times) < FEWEST_KEYED_EDGES or (rising[1:] != rising[:-1]).mean() < IN_TURN:
         return None
     if is_regular(np.concatenate([np.diff(times[rising == side]) for side in (False, True)])):
         return None

@@ -10,7 +10,7 @@ import numpy as np
 from neurofri_hw.core.events import LATEST_TICK, EventBatch, SourceInfo, join
 
 SCAN_S = 2.0
-MOST_EVENTS = 8_000_000  # that are held to be scanned
+MOST_SCANNED = 8_000_000  # that are held to be scanned
 # So many events are stale if the wait after them is this long, and so many times what the next ones take.
 MOST_STALE, USUAL_EVENTS, STALE_S, STALE_RATIO = 64, 500, 0.25, 4
 
@@ -23,7 +23,7 @@ def gather(batches: Iterable[EventBatch], info: SourceInfo, seconds: float) -> l
         count += len(batch)
         first = (int(batch.t[0]) if len(batch) else batch.reached) if first is None else first
         elapsed = 0 if batch.reached is None or first is None else batch.reached - first
-        if count >= MOST_EVENTS or elapsed >= seconds * info.ticks_per_second:
+        if count >= MOST_SCANNED or elapsed >= seconds * info.ticks_per_second:
             break
     return taken
 
@@ -38,7 +38,7 @@ def sample_of(batches: list[EventBatch], info: SourceInfo, seconds: float) -> Ev
     """The longest run of them on one clock, cut to length."""
     events = on_one_clock(batches)
     end = int(events.t[:1].sum()) + min(ceil(seconds * info.ticks_per_second), LATEST_TICK)
-    return events.select(slice(0, min(MOST_EVENTS, int(events.t.searchsorted(end)))))
+    return events.select(slice(0, min(MOST_SCANNED, int(events.t.searchsorted(end)))))
 
 
 def without_a_stale_start(batches: Iterable[EventBatch], info: SourceInfo) -> Iterator[EventBatch]:

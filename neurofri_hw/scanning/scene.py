@@ -19,8 +19,8 @@ from neurofri_hw.stream.plan import Region
 MOST_REGIONS, MOST_BLINKING = 32, 8  # these bound the cost of a scan
 # The rest are empirical, from simulated scenes and from real recordings.
 FINER, ACROSS = 4, 16  # times as fine as the usual cells; and how many coarse ones span the sensor
-ONE_WAY = 0.9  # hot pixels and leaks fire one way, and often at a steady rate; a light that blinks goes both ways
-LOPSIDED, ODD = 0.25, 3.0  # or they lean that way by this share, and so many times as far as any neighbour
+LEAKING = 0.9  # hot pixels and leaks fire one way, and often at a steady rate; a light that blinks goes both ways
+LEANING, ODD = 0.25, 3.0  # or they lean that way by this share, and so many times as far as any neighbour
 MANY = 10  # events, to tell that
 BODY, PATCH_BODY = 0.35, 0.2  # of the peak response, where a light's region ends, and a moving thing's
 GLOW = 0.2  # of the strongest light's: what is fainter at the same rate is its glow or reflection
@@ -29,7 +29,7 @@ LIVELIEST = 0.95  # this quantile of a region's pixels stands for those that see
 FEWEST_TURNS = 6  # of a pixel that blinks
 STANDS_OUT = 1.5  # times what chance gives, the excess power of a place that is counted to a source
 ONE_SIDED = 0.25  # the share of a keyed light's events that is left when ON and OFF cancel within each bit
-TOGETHER = 0.3  # the correlation of a keyed light's two halves, bit by bit
+HALVES_AGREE = 0.3  # the correlation of a keyed light's two halves, bit by bit
 MOST_EDGES = 32  # in a period; more are a message that happens to repeat
 IN_PHASE = 0.5  # the coherence of pixels that see one light
 
@@ -55,8 +55,8 @@ def _tally(pixels: np.ndarray, on: np.ndarray, counts: np.ndarray, ons: np.ndarr
 def _leaking(counts: np.ndarray, ons: np.ndarray) -> np.ndarray:
     """Pixels that fire one way, or do so beside what they see and far more than their neighbours."""
     net, around = np.abs(2 * ons - counts), np.arange(9).reshape(3, 3) != 4
-    is_odd = (net > LOPSIDED * counts) & (net > ODD * ndimage.maximum_filter(net, footprint=around, mode="constant"))
-    return np.asarray((net >= MANY) & (is_odd | (net >= ONE_WAY * counts)))
+    is_odd = (net > LEANING * counts) & (net > ODD * ndimage.maximum_filter(net, footprint=around, mode="constant"))
+    return np.asarray((net >= MANY) & (is_odd | (net >= LEAKING * counts)))
 
 
 class Scene:
@@ -172,7 +172,7 @@ class Scene:
             return False
         products = first * second
         by_chance = -special.ndtri(RISKS.clock) * np.sqrt(products @ products)
-        return bool(products.sum() > max(by_chance, TOGETHER * np.sqrt((first @ first) * (second @ second))))
+        return bool(products.sum() > max(by_chance, HALVES_AGREE * np.sqrt((first @ first) * (second @ second))))
 
     def turns_in(self, region: Region, quantile: float = 0.75) -> float:
         """How often the livelier pixels of a region turned."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from neurofri_hw.core.events import LATEST_TICK, EventBatch, SourceInfo
 from neurofri_hw.fri.periodic.spectrum import SURE_PERIODS
 from neurofri_hw.scanning.lights import Found, Keying, scan, sources_among
-from neurofri_hw.scanning.sample import MOST_EVENTS, SCAN_S, on_one_clock
+from neurofri_hw.scanning.sample import MOST_SCANNED, SCAN_S, on_one_clock
 from neurofri_hw.stream.plan import Region
 
 SLOWEST = 0.5  # hertz: the slowest source that is sought
@@ -50,7 +50,7 @@ class Lookout:
             if self._begin is None and len(batch):
                 self._begin = int(batch.t[0])
             end = LATEST_TICK if self._begin is None else min(self._begin + self._length, LATEST_TICK)
-            inside = min(int(batch.t.searchsorted(end)), MOST_EVENTS - self._events)
+            inside = min(int(batch.t.searchsorted(end)), MOST_SCANNED - self._events)
             if inside == len(batch):
                 self._add(batch)
                 yield batch, (batch.reached or 0) >= end
@@ -76,7 +76,7 @@ class Lookout:
             self.seconds += min(max(self._reached - self._begin, 0), self._length) / self._info.ticks_per_second
         self._steps.append(self._open)
         self._open, self._begin, self._events, self._closed = [], None, 0, self._closed + 1
-        while len(self._steps) > 1 and sum(len(batch) for step in self._steps for batch in step) > MOST_EVENTS:
+        while len(self._steps) > 1 and sum(len(batch) for step in self._steps for batch in step) > MOST_SCANNED:
             self._steps.popleft()
 
     def look(self, skipping: tuple[Region, ...] = (), final: bool = False, thorough: bool = False) -> Sighting:
@@ -100,7 +100,7 @@ class Lookout:
 
     def would_lose(self, steps: int) -> bool:
         """Whether one more like the last would push the first of so many steps out."""
-        return steps >= LONGEST_LOOK or sum(map(len, self.held(steps) + self.held(1))) > MOST_EVENTS
+        return steps >= LONGEST_LOOK or sum(map(len, self.held(steps) + self.held(1))) > MOST_SCANNED
 
     def held(self, steps: int) -> list[EventBatch]:
         return [batch for step in list(self._steps)[-steps:] for batch in step]

@@ -11,7 +11,7 @@ import numpy as np
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import PeriodicSource, Result
 from neurofri_hw.fri.estimate import pair_delays
-from neurofri_hw.fri.periodic.pattern import MOST_HARMONICS
+from neurofri_hw.fri.periodic.pattern import MOST_MODELLED
 from neurofri_hw.fri.periodic.search import SAME_PERIOD
 from neurofri_hw.fri.periodic.spectrum import FEWEST_PERIODS, SURE_PERIODS
 from neurofri_hw.fri.sensors import SENSORS
@@ -25,7 +25,7 @@ TRIAL_WINDOWS, LONGEST_TRIAL = 12, 256  # windows: for sharp models, and for any
 SHORTEST_TRIAL_S = 0.13  # so that the period can be found in it
 FOLDS = (1, 4, 16, 64)
 MOST_TRIED, MOST_KERNELS = 8, 4  # sources, and kernels for each
-TRIAL_EVENTS, MANY_PIXELS = 500_000, 1000
+TRIAL_EVENTS, TRIAL_PIXELS = 500_000, 1000
 # These are empirical.
 GOOD_SHARE, FULL_SHARE = 0.7, 0.9  # of the windows tried; a shape is folded until it reaches the second
 MOST_CHANGE = 0.4  # the share by which a rotor's period in a trial may differ from the scan's
@@ -77,7 +77,7 @@ def _candidates(one: Found, info: SourceInfo) -> Iterator[Suggestion]:
         yield from learned
         return
     power = one.seen.harmonics
-    tops = range(2, min(len(power), MOST_HARMONICS + 1))
+    tops = range(2, min(len(power), MOST_MODELLED + 1))
     # The steps from level to level have harmonics of their own, far above the signal's.
     cuts = [top for top in tops if power[top + 1 : 3 * top].sum() < 0.25 * power[max(1, top - 2) : top + 1].sum()]
     for harmonics in cuts[:MOST_KERNELS]:
@@ -98,8 +98,8 @@ def _overlooks_the_source(results: list[Result], share: float) -> bool:
 class _Trials:
     def __init__(self, events: EventBatch, info: SourceInfo) -> None:
         # Where very many pixels see a light, an even sample of them shows as well which model suits it.
-        busy = np.bincount(events.y.astype(np.int32) * info.width + events.x) > len(events) / MANY_PIXELS / 100
-        if (every := min(len(events) // TRIAL_EVENTS, int(busy.sum()) // MANY_PIXELS)) > 1:
+        busy = np.bincount(events.y.astype(np.int32) * info.width + events.x) > len(events) / TRIAL_PIXELS / 100
+        if (every := min(len(events) // TRIAL_EVENTS, int(busy.sum()) // TRIAL_PIXELS)) > 1:
             events = events.select((events.x + events.y) % every == 0)
         self._events, self._info = events, info
 

@@ -15,12 +15,12 @@ from neurofri_hw.stream.plan import Plan
 from neurofri_hw.stream.windows import Decoded
 
 MISFIT_Z = z_limit(RISKS.misfit)
-ROUNDING = 1e-15  # of a window's length, in float64
+LENGTH_ROUNDING = 1e-15  # of a window's length, in float64
 # These are empirical.
 MOST_SLIDE = 0.015  # of a period, by which an edge may move from one window to the next, beyond its errors
 MOST_PARTIAL_SLIDE = MOST_SLIDE / 10  # and to a partial window, which fits a wrong period more easily
 UNEVEN_SLIDE = 1 / 4  # of their common slide, by which a wrong period may move delays apart
-NEAR_BORDER = 1 / 8  # of the estimator's margin: within this of a border, two windows report the same innovation
+SHARED_MARGIN = 1 / 8  # of the estimator's margin: within this of a border, two windows report the same innovation
 
 _UNCONFIRMED = Diagnosis(scarce="the source ended in this window; record for longer")
 _UNREPEATED = Diagnosis(
@@ -46,7 +46,7 @@ class NeighbourCheck:
             earlier = self._before(window)
             return _sliding(earlier, estimate, problem, plan.periods).refusal(estimate.residual) or estimate
         elif not problem.repeats and not problem.filtered:
-            length, tolerance = problem.period * plan.periods, NEAR_BORDER * self._estimator.margin(problem.period)
+            length, tolerance = problem.period * plan.periods, SHARED_MARGIN * self._estimator.margin(problem.period)
             own = _own(self._before(window).delays - length, estimate, length, tolerance)
             is_counted = plan.triggered or not problem.spline  # a keyed light's edges never are
             return _miscounted(own, problem.count if is_counted else None).refusal() or own
@@ -58,7 +58,7 @@ class NeighbourCheck:
         last, self._last = self._last, (window.origin, own_length, window.estimate)
         if last is not None:
             start, length, estimate = last
-            if abs(window.origin - start - length) < 2 + ROUNDING * length:  # each start is rounded to a tick
+            if abs(window.origin - start - length) < 2 + LENGTH_ROUNDING * length:  # each start is rounded to a tick
                 return estimate
         return Estimate("gap")
 

@@ -14,7 +14,7 @@ from neurofri_hw.stream.windows import Decoded
 TRAINING_S = 1.0  # the length of a training set, within these numbers of windows:
 FEWEST_WINDOWS, MOST_WINDOWS = 4, 32
 SHORT_TRAINING = 8  # windows, where a clock waits for the results or the source is changing
-MOST_EVENTS = 400_000  # in a training set, unless its first two windows hold more
+MOST_TRAINING_EVENTS = 400_000  # in a training set, unless its first two windows hold more
 PATIENCE = 6  # refused windows, after which what was learned or found is given up
 FIRST_REVISION, LATEST_REVISION = 64, 2048  # ok windows until it is learned again; the wait grows fourfold each time
 _log = logging.getLogger(__name__)
@@ -86,7 +86,7 @@ class Learner:
         first, count = self._waiting[0].arrivals, len(self._waiting)
         assert first is not None
         wanted = min(max(ceil(TRAINING_S / (first.period * first.folds)), FEWEST_WINDOWS), MOST_WINDOWS)
-        return count >= wanted or (count > 1 and sum(window.events for window in self._waiting) > MOST_EVENTS)
+        return count >= wanted or (count > 1 and sum(window.events for window in self._waiting) > MOST_TRAINING_EVENTS)
 
     def _try_early(self) -> list[Decoded]:
         """The short training set is enough if each of its own windows then has an answer."""
@@ -131,8 +131,8 @@ class Learner:
         """Add a window to the next training set, and learn from that if it is due."""
         recent = self._recent
         recent.append(arrivals)
-        crowded = len(arrivals.times) * MOST_WINDOWS > MOST_EVENTS
-        while crowded and len(recent) > 2 and sum(len(kept.times) for kept in recent) > 2 * MOST_EVENTS:
+        crowded = len(arrivals.times) * MOST_WINDOWS > MOST_TRAINING_EVENTS
+        while crowded and len(recent) > 2 and sum(len(kept.times) for kept in recent) > 2 * MOST_TRAINING_EVENTS:
             recent.popleft()
         self._successes += 1
         if self._estimator.is_stale:

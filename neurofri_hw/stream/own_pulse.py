@@ -12,9 +12,9 @@ from neurofri_hw.fri.signals import MeasuredPulse
 from neurofri_hw.stream.channels import Channels
 from neurofri_hw.stream.windows import Decoded, WindowMaker
 
-POINTS = 1024
-MOST_WAITING = 12_000_000  # events; a bound on memory
-FEWEST_EVENTS = 8
+PULSE_POINTS = 1024
+MOST_BEFORE_THE_END = 12_000_000  # events; a bound on memory
+FEWEST_IN_THE_SPAN = 8
 LONG_SILENCE = 8.0  # times the intervals' upper quartile; there a curve would wander, so a line is drawn. Empirical
 
 
@@ -42,8 +42,8 @@ class OwnPulse:
         self._count += len(batch)
         if batch.reached is not None and batch.reached > self._end:
             return self._start()
-        if self._count > MOST_WAITING:
-            raise self._error(f"over {MOST_WAITING} events come before its end; choose an earlier pulse")
+        if self._count > MOST_BEFORE_THE_END:
+            raise self._error(f"over {MOST_BEFORE_THE_END} events come before its end; choose an earlier pulse")
         return iter(())
 
     def finish(self) -> Iterator[Decoded]:
@@ -67,13 +67,13 @@ class OwnPulse:
         events = events.select((events.t >= self._begin) & (events.t <= self._end))
         channels = self._channels.table[events.y, events.x]
         counts = np.bincount(channels[channels >= 0], minlength=1)
-        if counts.max() < FEWEST_EVENTS:
+        if counts.max() < FEWEST_IN_THE_SPAN:
             raise self._error("it holds too few events; give the times of a strong pulse, on the source's clock")
         channel = int(np.argmax(counts))
         events, (off, on) = events.select(channels == channel), self._channels.thresholds[channel]
         times, distinct = np.unique((events.t - self._begin) / self._rate, return_index=True)
         levels = np.cumsum(np.where(events.on, on, -off))[distinct]
-        grid = np.linspace(0, (self._end - self._begin) / self._rate, POINTS)
+        grid = np.linspace(0, (self._end - self._begin) / self._rate, PULSE_POINTS)
         passed = times.searchsorted(grid)
         last = np.append(0, levels)[passed]
         intervals = np.concatenate(([np.inf], np.diff(times), [np.inf]))

@@ -9,7 +9,7 @@ from neurofri_hw.fri.signals import Signal, TrigPolynomial
 from neurofri_hw.stream.windows import Decoded
 
 MOST_CHANNELS = 48
-MOST_EVENTS = 4000
+MOST_DRAWN = 4000
 POINTS = 600
 RATE_BINS = 300
 EYE_BITS, EYE_POINTS = 400, 49
@@ -34,7 +34,7 @@ def trace_of(window: Decoded) -> Trace | None:
     columns: list[list[np.ndarray]] = [[], [], [], []]
     for row, channel in enumerate(shown):
         begin, end = seen.channel_bounds[channel : channel + 2]
-        if sum(map(len, columns[0])) >= MOST_EVENTS:
+        if sum(map(len, columns[0])) >= MOST_DRAWN:
             break
         times, signs = seen.times[begin:end], seen.polarities[begin:end]
         levels = np.cumsum(signs * seen.thresholds[channel, (signs > 0).astype(int)])
@@ -54,9 +54,9 @@ def trace_of(window: Decoded) -> Trace | None:
 
 def _extremes(values: np.ndarray) -> np.ndarray:
     """Which to draw. Of too many, the lowest and the highest of each run, so that no wave is lost."""
-    if len(values) <= MOST_EVENTS:
+    if len(values) <= MOST_DRAWN:
         return np.arange(len(values))
-    run = -(-2 * len(values) // MOST_EVENTS)
+    run = -(-2 * len(values) // MOST_DRAWN)
     runs = np.pad(values, (0, -len(values) % run), "edge").reshape(-1, run)
     return np.unique(np.array([runs.argmin(axis=1), runs.argmax(axis=1)]) + run * np.arange(len(runs)))
 

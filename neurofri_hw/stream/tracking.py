@@ -24,10 +24,10 @@ from neurofri_hw.stream.plan import Plan
 from neurofri_hw.stream.windows import Decoded
 
 SPANS_S = [2.0**n for n in range(-4, 6)]  # of the looks, each twice as long as the last
-MOST_EVENTS = 3_000_000  # a bound on memory and time: a look that holds more is the last
+MOST_SEARCHED = 3_000_000  # a bound on memory and time: a look that holds more is the last
 SLIGHT = 1e-6  # of a period: a smaller change is not worth the time that it takes to renew the problem
 # The rest are empirical.
-MOST_CHANGE = 0.1  # the largest share that is put down to such a change
+MOST_CHANGE_BETWEEN_LOOKS = 0.1  # the largest share that is put down to such a change
 TRIES = 4  # of the strongest rates, for one that is near the rig's
 LEEWAY = 1.5  # of its standard deviations, by which windows may lag behind the clock's period
 SEARCH_ERROR = 2e-4  # of the period: what a search may leave beyond its stated error, since it takes one harmonic
@@ -56,7 +56,7 @@ class PeriodSearch:
             wanted = self._spans.pop(0)
             span = min(wanted, reached - self._begin)
             end = self._begin + span
-            is_last = span < wanted or not self._spans or self._buffer.count(self._begin, end) > MOST_EVENTS
+            is_last = span < wanted or not self._spans or self._buffer.count(self._begin, end) > MOST_SEARCHED
             found = self._look(span, near) if span > 0 else None
             if is_last or (found and self._is_confirmed(found, span * self._problem.tick, near)):
                 return Outcome(found, max(end, self._begin + 1))
@@ -65,7 +65,7 @@ class PeriodSearch:
 
     def _is_confirmed(self, found: Periodicity, seconds: float, near: float | None) -> bool:
         """Whether the last look, or the rig, agrees. The middles of two looks are a quarter of the longer apart."""
-        change = min(FASTEST_CHANGE * seconds / 4, MOST_CHANGE)
+        change = min(FASTEST_CHANGE * seconds / 4, MOST_CHANGE_BETWEEN_LOOKS)
         allowed = SAME_PERIOD + change + z_limit(RISKS.interval) * found.rate.std * found.period
         others = (self._earlier and self._earlier.period, near)
         agrees = any(other and abs(found.period / other - 1) < allowed for other in others)

@@ -20,7 +20,7 @@ from neurofri_hw.rig.load import amended, rig_text
 from neurofri_hw.rig.schema import MAX_REGIONS, Rig
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.scanning import lights as scan
-from neurofri_hw.scanning.sample import MOST_EVENTS, SCAN_S, sample_of
+from neurofri_hw.scanning.sample import MOST_SCANNED, SCAN_S, sample_of
 from neurofri_hw.scanning.suggest import suggest
 from neurofri_hw.stream.trace import trace_of
 from neurofri_hw.stream.windows import Decoded
@@ -236,7 +236,7 @@ class Watcher:
         self._sampled += len(batch)
         longest = SCAN_S * self._info.ticks_per_second
         while len(sample) > 1 and (
-            self._sampled > MOST_EVENTS or len(sample) > MOST_BATCHES or sample[-1].t[-1] - sample[1].t[0] > longest
+            self._sampled > MOST_SCANNED or len(sample) > MOST_BATCHES or sample[-1].t[-1] - sample[1].t[0] > longest
         ):
             self._sampled -= len(sample.pop(0))
 
@@ -258,7 +258,7 @@ class Watcher:
             inside |= (batch.x >= x) & (batch.x < x + width) & (batch.y >= y) & (batch.y < y + height)
         recent += [batch.select(inside)] if inside.any() else []
         span = (recent[-1].t[-1] - recent[0].t[0]) / self._info.ticks_per_second if recent else 0
-        if not recent or not (final or abs(span) >= SCAN_S or sum(map(len, recent)) > MOST_EVENTS):
+        if not recent or not (final or abs(span) >= SCAN_S or sum(map(len, recent)) > MOST_SCANNED):
             return
         events, self._recent = sample_of(recent, self._info, SCAN_S), []
         self._note = "nothing periodic was found; draw a region round the light"

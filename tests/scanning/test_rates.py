@@ -156,7 +156,7 @@ def test_all_picks_up_a_source_that_appears_later():
 
 def test_the_period_search_does_not_depend_on_the_batches_when_it_has_too_many_events(monkeypatch):
     events = placed(through_pixels(np.cos(2 * np.pi * PHASES), 0.07, 2, 64, np.random.default_rng(0)), 0, 0, 8)
-    monkeypatch.setattr(tracking, "MOST_EVENTS", len(events) // 6)
+    monkeypatch.setattr(tracking, "MOST_SEARCHED", len(events) // 6)
     rig = rig_of({"model": "learned", "period": "auto"})
     whole, cut = (decoded(cut_at(events, range(0, len(events), size)), rig, INFO) for size in (10**9, 501))
     assert whole == cut and sum(result.ok for result in whole) > 20

@@ -77,7 +77,7 @@ def test_the_last_look_is_taken_unconfirmed(pace_of, monkeypatch):
     assert sought(pace_of([], [], [line(0.1)]), BEGIN + 200, final=True) == (0.1, 200)
     assert sought(pace_of([line(0.1)]), BEGIN, final=True) == (None, 1)
     assert pace_of([line(0.1)]).seek(40_000, 80_000, False).found is None
-    monkeypatch.setattr(tracking, "MOST_EVENTS", 25)
+    monkeypatch.setattr(tracking, "MOST_SEARCHED", 25)
     assert sought(pace_of([line(0.1)])) == (0.1, 500)
 
 

@@ -16,7 +16,7 @@ from neurofri_hw.fri.series.fit import SeriesFit
 WATCHED = 0.99  # of a period, to say that nothing happened in it
 # A pixel that follows a signal has more increments than this, and turns round at a share of them between these two.
 # Leaks never turn, and noise does at half of its events or more.
-FEWEST_INCREMENTS, FEWEST_TURNS, MOST_TURNS = 3, 0.05, 0.45
+FEWEST_INCREMENTS, LEAST_TURNING, MOST_TURNING = 3, 0.05, 0.45
 MOST_SPLITS = 3  # innovations in the series, for each pulse that the fit in clutter sees
 # The last is among them because short pulses leave long silences, where nothing determines the series.
 _MAY_BE_CLUTTER = ("misfit", "ill_conditioned", "insufficient")
@@ -133,5 +133,5 @@ def _is_flat(problem: Problem, window: Observation) -> bool:
     sums = np.bincount((window.times / problem.period * bins).astype(int) % bins, window.polarities, bins)
     unevenness = ((sums - sums.mean()) ** 2).sum() / max(len(window.times) / bins, 1)
     is_sparse = len(turns) <= FEWEST_INCREMENTS * max(len(np.unique(window.channels)), 1)
-    follows_a_signal = not is_sparse and FEWEST_TURNS < turns.mean() < MOST_TURNS
+    follows_a_signal = not is_sparse and LEAST_TURNING < turns.mean() < MOST_TURNING
     return bool(unevenness < chi_squared_limit(bins, RISKS.false_alarm) and not follows_a_signal)

@@ -32,12 +32,12 @@ FEWEST_SPARE = 3  # equations; with fewer, a wrong minimum passes the test of th
 CROWD, CROWD_EXCESS = 200, 1.3  # with so many spare equations, the noise is known no better than this factor
 MOST_STRAYS = 0.08  # the share of a camera's signals that may be left out for not fitting the others' delays
 STRAY_EXCESS = 1.5  # a single pixel's noise is known no better than this factor
-FAINTEST = 0.1  # of the sensor's distortion, in power: a fainter innovation cannot be told from that
+FAINTEST_INNOVATION = 0.1  # of the sensor's distortion, in power: a fainter innovation cannot be told from that
 EXPLAINS = 3.0  # times what it leaves: the least that a further innovation must explain, where the rest is distortion
 # Two close innovations can trade distance for amplitude. Empirically, an amplitude's error grows as 1 / (1 - this / z),
 TRADE_Z, MOST_TRADE = 1.5, 1 / 0.15  # up to this factor.
 EXACT = 1e-7  # in thresholds: no wrong model fits so well
-ROUNDING = 3e-16  # of a delay, in periods
+DELAY_ROUNDING = 3e-16  # of a delay, in periods
 CHECK_MODEL = "check signal.count, signal.period, signal.model and kernel.harmonics"
 
 
@@ -64,7 +64,7 @@ class Judge:
     def _take(self, series: SeriesFit) -> None:
         self.series, self.landscape = series, Landscape(self.problem, series)
         self.allowance = self.problem.tolerance**2 * self.landscape.power
-        self.faintest = FAINTEST * self.allowance
+        self.faintest = FAINTEST_INNOVATION * self.allowance
 
     def estimate(self, previous: np.ndarray | None, most: int | None = None) -> Estimate:
         """`previous` holds the last window's delays, in periods. `most` bounds a count that is not given."""
@@ -192,7 +192,7 @@ class Judge:
         scale = max(cost / dof, 1.0) if excess else 1.0
         scale_dof = dof if scale > 1 else noise_dof
         widening = scale * student_widening(scale_dof) * self.series.widening
-        delay_std = np.sqrt(fit.delay_variances * widening) + ROUNDING
+        delay_std = np.sqrt(fit.delay_variances * widening) + DELAY_ROUNDING
         if refusal := self._diagnosis(found, fit, delay_std, scale, widening).refusal(residual):
             return refusal
         amplitudes, period = fit.amplitudes, self.problem.period
@@ -230,7 +230,7 @@ class Judge:
     def _each_is_needed(self, fit: Fit, cost: float, scale: float) -> bool:
         """Whether the fit is clearly worse without any one innovation, however the others move."""
         signals, count = fit.amplitudes.shape
-        clearly = scale * chi_squared_limit(signals, RISKS.false_alarm, self.series.noise_dof) + self.faintest
+        clearly = scale * chi_squared_limit(signals, RISKS.needless, self.series.noise_dof) + self.faintest
         weak = np.flatnonzero(fit.z_scores**2 + signals - 1 < max(clearly, LINEAR_Z**2))
         if not len(weak) or self.series.noise < EXACT:  # without noise, a weak innovation means a singular fit
             return not len(weak)

@@ -7,7 +7,8 @@ from neurofri_hw.fri.linalg import cholesky, orthogonalise, place_of_most, solve
 
 MOST_STEPS = 60
 FIRST_DAMPING, LEAST_RAISED_DAMPING, DAMPING_FALL, DAMPING_RISE = 1e-9, 1e-3, 30.0, 10.0
-SETTLED, ROUNDING = 1e-3, 1e-7  # a descent ends when a step promises less: in chi-squared, and as a share of the cost
+# A descent ends when a step promises less: in chi-squared, and as a share of the cost.
+SETTLED, COST_ROUNDING = 1e-3, 1e-7
 STALLED, HOPELESS_COST = 1e-4, 1e3  # or when it gains a smaller share of a cost that is so high for each signal
 NEAR_BEST, SLOW = 50.0, 0.1  # or, if choosy, when it promises less than this share of the way to so near the best
 
@@ -142,7 +143,7 @@ def descend(
             else:
                 break
             promised = _damped_step(normal, damping, factor, step)
-            if not promised > max(SETTLED + ROUNDING * cost, SLOW * (cost - of_interest)):
+            if not promised > max(SETTLED + COST_ROUNDING * cost, SLOW * (cost - of_interest)):
                 break
             for k in range(count):
                 trial[k] = delays[k] + min(max(step[k], -longest), longest)

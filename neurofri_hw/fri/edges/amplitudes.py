@@ -7,7 +7,7 @@ import numpy as np
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 
-LIT = 0.25  # a pixel that answers this share of the edges sees the light
+ANSWERING = 0.25  # a pixel that answers this share of the edges sees the light
 SHARED_SIGNALS = 0.4  # two bursts with more of their events than this in the same signals are two edges
 TOGETHER = 2.0  # in lengths of their fronts
 
@@ -19,7 +19,7 @@ def lit_pixels(layout: Layout, windows: Sequence[Arrivals], found: Sequence[np.n
     answers = [_channels(window, edge) for window, edges in zip(windows, found) for edge in edges]
     channels, counts = np.unique(np.concatenate([np.empty(0, int), *answers]), return_counts=True)
     typical = np.median(np.repeat(counts, np.minimum(counts, len(answers)))) if len(counts) else 0
-    lit = channels[counts >= LIT * min(len(answers) * windows[0].folds, typical)]
+    lit = channels[counts >= ANSWERING * min(len(answers) * windows[0].folds, typical)]
     return np.maximum(np.bincount(layout.signal_of[lit], minlength=layout.signals), 1)
 
 

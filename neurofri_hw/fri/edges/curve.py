@@ -7,16 +7,16 @@ import numpy as np
 from neurofri_hw.core.compiling import inlined
 from neurofri_hw.fri.edges.response import Response
 
-CELLS = 1024
-MOST_KNOTS = 400  # their distance grows with the time, so these reach 1e15 times as far as the front is long
+TABLE_CELLS = 1024
+TABLE_KNOTS = 400  # their distance grows with the time, so these reach 1e15 times as far as the front is long
 CURVE = np.dtype(
     [
         ("scale", "f8"),
         ("first", "f8"),  # the times of its end knots
         ("last", "f8"),
         ("cells_per_second", "f8"),
-        ("knot_before", "u2", (CELLS + 1,)),  # for even cells from the first knot to the last
-        *((name, "f8", (MOST_KNOTS,)) for name in ("knots", "density", "slope", "cumulative")),
+        ("knot_before", "u2", (TABLE_CELLS + 1,)),  # for even cells from the first knot to the last
+        *((name, "f8", (TABLE_KNOTS,)) for name in ("knots", "density", "slope", "cumulative")),
     ],
     align=True,
 )
@@ -26,8 +26,8 @@ def curves_of(responses: list[Response]) -> np.ndarray:
     curves = np.zeros(len(responses), CURVE)
     for curve, (knots, density, cumulative, scale, _) in zip(curves, responses):
         curve["scale"], curve["first"], curve["last"] = scale, knots[0], knots[-1]
-        curve["cells_per_second"] = CELLS / (knots[-1] - knots[0])
-        curve["knot_before"] = knots[1:].searchsorted(np.linspace(knots[0], knots[-1], CELLS + 1))
+        curve["cells_per_second"] = TABLE_CELLS / (knots[-1] - knots[0])
+        curve["knot_before"] = knots[1:].searchsorted(np.linspace(knots[0], knots[-1], TABLE_CELLS + 1))
         slope = np.diff(density) / np.diff(knots)
         for name, values in (("knots", knots), ("density", density), ("slope", slope), ("cumulative", cumulative)):
             curve[name][: len(values)] = values

@@ -19,7 +19,7 @@ from neurofri_hw.fri.problem import Problem
 
 ANCHORS = 12  # windows whose delays are kept in place when the responses are revised
 NEAR_BORDER = 0.02  # of a period: an edge this near the window's border may fall on either side of it
-IN_TURN = 0.05  # a light with two levels has no more of its edges out of turn
+MOST_OUT_OF_TURN = 0.05  # a light with two levels has no more of its edges out of turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ class Learned:
         """Whether the light may have more than two levels."""
         if self.finder.repeats:
             return bool(self.usual_count > np.count_nonzero(self.edges))
-        return self.out_of_turn > IN_TURN
+        return self.out_of_turn > MOST_OUT_OF_TURN
 
 
 def _is_modulated(finder: Finder, windows: Sequence[Arrivals]) -> bool:

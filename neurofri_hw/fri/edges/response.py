@@ -7,7 +7,7 @@ import numpy as np
 
 KNOTS_PER_SCALE = 10  # at the front; behind it their distance grows with the time
 SMOOTHING = 1.5  # in knots
-LEAD = 8.0  # in scales: how far the table reaches ahead of the front, and past the last event
+TABLE_REACH = 8.0  # in scales: how far the table reaches ahead of the front, and past the last event
 FRONT_EVENTS = 20  # of each edge: aligned on fewer, edges would show a sharper front than they have
 LEAST_COVERAGE, SURE_COVERAGE = 0.02, 0.3  # shares of the sightings that must reach a knot: to use it, and to trust it
 _TAPS = np.exp(-0.5 * (np.arange(-6, 7) / SMOOTHING) ** 2)
@@ -53,7 +53,7 @@ def learn_response(sightings: Sequence[Sighting], scale: float, finest: float) -
     times = np.sort(np.concatenate([sighting.times for sighting in sightings]))
     scale = max(scale, finest, _time_for(sightings, FRONT_EVENTS))
     begins, ends, backgrounds, sizes = np.array([sighting[1:] for sighting in sightings]).T
-    reach = np.arcsinh([-LEAD, ends.max() / scale + LEAD]) * KNOTS_PER_SCALE
+    reach = np.arcsinh([-TABLE_REACH, ends.max() / scale + TABLE_REACH]) * KNOTS_PER_SCALE
     borders = scale * np.sinh(np.arange(np.floor(reach[0]), np.ceil(reach[1]) + 1) / KNOTS_PER_SCALE)
     watched = np.diff(np.clip(borders, begins[:, None], ends[:, None]), axis=1)
     excess = np.convolve(np.diff(times.searchsorted(borders)) - backgrounds @ watched, _TAPS, "same")

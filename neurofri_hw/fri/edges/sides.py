@@ -15,7 +15,7 @@ SHORTEST_WIDTH = 8e-6  # a pixel's own jitter, in the best light
 SURROUNDINGS = 8.0  # widths
 LONGEST = 0.25  # of a period: the most that the width and the surroundings each take
 SAMPLED_EVENTS = 256  # of a window, from which the width is measured
-FAINTEST = 0.12  # of a typical edge's events; less is a pixel's overshoot or a local disturbance
+FAINTEST_EDGE = 0.12  # of a typical edge's events; less is a pixel's overshoot or a local disturbance
 FAINTEST_OF_OTHER_SIGN = 0.04
 # An edge is brief: the densest half of its events take no more than this share of the time from one to the next. A
 # sinusoid's take a ninth to a sixth once it spans four thresholds, and a ramp's nearly half.
@@ -29,7 +29,7 @@ FEWEST_ANSWERS = 6  # events of a pixel, to know when it fires
 QUIET_GAP = 2.69  # of their mean: Poisson gaps that are longer take up a quarter of the time, as (1 + x) exp(-x) = 1/4
 WIDTHS = 32  # that are tried
 LEAST_QUIET = 0.05  # of the time, over which the background's events are taken to have come
-WHOLE = 0.98  # of a response's events lie within its length
+WITHIN_LENGTH = 0.98  # of a response's events lie within its length
 _HALVES = np.linspace(0.01, 0.49, 13) + np.array([[0], [0.5]])  # shares of a response that are half of it apart
 
 
@@ -50,7 +50,7 @@ def learn_sides(windows: Sequence[Arrivals], layout: Layout, time_step: float, r
     sides["evidence"] = np.log(windows[0].period / sides["width"] / RISKS.false_edge)
     found = [guessed(window, layout, sides, time_step) for window in windows]
     typical = np.array([_typical_count(found, number) for number in range(2)])
-    sides["fewest"] = np.maximum(FAINTEST * typical, FAINTEST_OF_OTHER_SIGN * typical.max())
+    sides["fewest"] = np.maximum(FAINTEST_EDGE * typical, FAINTEST_OF_OTHER_SIGN * typical.max())
     found = [guessed(window, layout, sides, time_step) for window in windows]
     for number, side in enumerate(sides):
         if not (pool := _Pool.of(found, number, side["width"])).edges:
@@ -134,7 +134,7 @@ class _Pool(NamedTuple):
         exposure = np.append(0, np.cumsum(ends))[passed] + offsets * (len(ends) - passed)
         excess = np.arange(1, len(offsets) + 1) - floor * exposure
         excess = np.maximum.accumulate(excess[: excess.argmax() + 1])
-        times = np.interp(np.append(_HALVES, WHOLE) * max(excess[-1], 1.0), excess, offsets[: len(excess)])
+        times = np.interp(np.append(_HALVES, WITHIN_LENGTH) * max(excess[-1], 1.0), excess, offsets[: len(excess)])
         return float(np.diff(times[:-1].reshape(2, -1), axis=0).min()), float(times[-1])
 
     def densest_half_in_a_pixel(self) -> float:

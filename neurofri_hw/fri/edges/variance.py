@@ -1,9 +1,10 @@
 """The variance of an edge's delay. With v the variance that the Poisson likelihood gives, it is
 
-    overdispersion * v + jitter + bias
+    (overdispersion * v + jitter) (1 + 1 / n) + bias
 
-The overdispersion shows in how groups of pixels disagree. What all pixels have in common shows only in how the edges
-scatter about the light's own clock: the jitter changes from edge to edge, and the bias slowly or never.
+The response was learned from n edges. The overdispersion shows in how groups of pixels disagree. What all pixels have
+in common shows only in how the edges scatter about the light's own clock: the jitter changes from edge to edge,
+and the bias slowly or never.
 
 A keyed light is taken to keep its clock, so all of that scatter is error. A repeating light's own wander is what the
 user came to measure, so its scatter is error only as far as the sensor could have caused it.
@@ -28,11 +29,11 @@ LATENCY_WANDER = 1 / 8  # it follows the brightness of the scene, in all pixels 
 LATENCY_BY_SIZE = 1 / 2  # a larger step reaches the threshold sooner
 STRAIGHT = 96  # edges, over which two clocks keep step
 JUMP = 5.0  # times the upper quartile of the intervals' errors, or 5.75 standard deviations: the clock starts anew
-LOCKED = 0.05  # steps of the camera's grid, by which a light that is locked to it may slide in a tick
+LOCKED_SLIDE = 0.05  # steps of the camera's grid, by which a light that is locked to it may slide in a tick
 REMEASURED_S = 0.25  # the least time between measurements, once the history is full
 # Finding a bit's length:
 FEWEST_INTERVALS = 12
-LONGEST_RUN = 12  # bits; longer intervals would need the bit's length to be known better first
+LONGEST_COUNTED_RUN = 12  # bits; longer intervals would need the bit's length to be known better first
 SHORTEST_SHARE = 0.1  # of the intervals, at least, have the shortest length
 LATTICE_SHARE, LATTICE_ERROR = 0.85, 0.2  # of the intervals are within this of whole bits; at random, within 0.43
 
@@ -112,7 +113,7 @@ def _scatter(learned: Learned, side: int, times: np.ndarray, tick: float | None)
     if tick is None:
         return _Scatter()
     if not learned.finder.repeats:
-        whole = scatter_about_lines(_unbroken(times, tick, LONGEST_RUN))
+        whole = scatter_about_lines(_unbroken(times, tick, LONGEST_COUNTED_RUN))
         return _Scatter(whole, whole)
     each = learned.usual_counts[side]  # each edge of a period keeps a phase of its own
     runs = [run for first in range(each) for run in _unbroken(times[first::each], tick, np.inf)]
@@ -160,7 +161,7 @@ def locked_share(tick: float | None, quantisation: Quantisation) -> float:
     if not quantisation.is_a_grid:
         return 0.0
     steps = tick / quantisation.size if tick else 1.0
-    return next((1 / q**2 for q in (1, 2, 3) if abs(q * steps - round(q * steps)) < LOCKED), 0.0)
+    return next((1 / q**2 for q in (1, 2, 3) if abs(q * steps - round(q * steps)) < LOCKED_SLIDE), 0.0)
 
 
 def bit_length(intervals: np.ndarray) -> float | None:
@@ -171,7 +172,7 @@ def bit_length(intervals: np.ndarray) -> float | None:
     shortest = float(np.median(intervals[intervals < (1 + LATTICE_ERROR) * low]))
     for parts in (1, 2, 3, 4):
         bit = shortest / parts
-        for longest in (LONGEST_RUN / 2, LONGEST_RUN):
+        for longest in (LONGEST_COUNTED_RUN / 2, LONGEST_COUNTED_RUN):
             near = intervals[intervals < (longest + 0.5) * bit]
             bits = np.maximum(np.rint(near / bit), 1)
             bit = float(near @ bits / (bits @ bits))

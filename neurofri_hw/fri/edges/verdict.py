@@ -16,7 +16,7 @@ MISFIT_BY_CHANCE = float(special.kolmogi(RISKS.suspect))  # over the root of the
 RISEN, HIDDEN = 2.0, 1 / 3  # times the background, and this share of an edge's events more, may hide an edge
 LOOSEST = 1 / 3  # of the distance to an edge's neighbours: a larger error says little
 
-EXPLAINED, MOTION, MISSHAPEN = range(3)
+NO_ODDITY, MOTION, MISSHAPEN = range(3)
 ODDITIES = {
     MOTION: "a burst of both polarities, as motion makes, may hide an edge",
     MISSHAPEN: "a burst has another shape than the other edges",
@@ -32,7 +32,7 @@ def oddity(guesses: np.ndarray, edges: np.ndarray, typical: np.ndarray, misfits:
     for edge in edges:
         if edge.misfit > misfits[edge.side] + MISFIT + MISFIT_BY_CHANCE / np.sqrt(max(edge.events, 1.0)):
             return MISSHAPEN
-    return EXPLAINED
+    return NO_ODDITY
 
 
 @compiled

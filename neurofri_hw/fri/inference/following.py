@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from neurofri_hw.fri.inference.clock import COUNTABLE, Clock
 
-PATIENCE = 3  # ticks in a row that the clock does not expect, after which it starts again from them. Empirical
+MOST_MISSES = 3  # ticks in a row that the clock does not expect, after which it starts again from them. Empirical
 LEAST_VARIANCE = 1e-60  # in s², only so that an exact delay has a finite weight
 
 
@@ -38,7 +38,7 @@ class Follower:
         clock = self.clock
         if len(times) != len(self._places):
             self._misses += 1
-            return self._start(times, variances) if self._misses >= PATIENCE or not self._places else None
+            return self._start(times, variances) if self._misses >= MOST_MISSES or not self._places else None
         gone, period, phase_std = clock.ahead(times[0])
         if phase_std > COUNTABLE * period or gone < -1:
             return self._start(times, variances)
@@ -51,7 +51,7 @@ class Follower:
         variance = sum(share**2 * variances[k] for share, k in zip(self._shares, order))
         if abs(offset) > 2 * COUNTABLE or not clock.expects(time, variance, steps):
             self._misses += 1
-            return self._start(times, variances) if self._misses >= PATIENCE else None
+            return self._start(times, variances) if self._misses >= MOST_MISSES else None
         clock.tick(time, variance)
         self._misses, self.ticks = 0, self.ticks + 1
         lags = [place + one - offset for place, one in zip(self._places, offsets)]

@@ -22,7 +22,8 @@ STATED_DOF = 1.0  # the stated variances count as so many measurements of the sc
 FEWEST_FOR_DRIFT = 8  # ticks, which leave five degrees of freedom beside a quadratic
 MOST_BLOCKS = 128  # a bound on memory, and on the size of the eigenproblem
 # These two were measured on simulated pixels.
-LAG = 0.005  # of a period: how well the moment is known to which a changing rate belongs, since pixels answer late
+# Of a period: how well the moment is known to which a changing rate belongs, since pixels answer late.
+TIMING_STD = 0.005
 LATENCY = 0.02  # of a period: about how far a pattern's events move as its amplitude changes e-fold
 
 
@@ -96,5 +97,5 @@ class Stretch:
         trend = np.polyfit(times, sizes, 1)
         fades = abs(trend[0]) * np.ptp(times) > TREND_Z * np.std(sizes - np.polyval(trend, times))
         slide = LATENCY * trend[0] if fades else 0.0
-        std = hypot(rate.std, slide, rate.drift * LAG / rate.hertz)
+        std = hypot(rate.std, slide, rate.drift * TIMING_STD / rate.hertz)
         return rate._replace(hertz=float(rate.hertz + rate.drift * to_the_middle), std=std)

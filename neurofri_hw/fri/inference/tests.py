@@ -10,6 +10,7 @@ from scipy import special
 from neurofri_hw.fri.estimate import Estimate, Status
 
 NEEDLESS = "an innovation is lost in the noise or too near another; lower signal.count or the threshold"
+NO_EVENTS = "no events; check channels.regions or lower the threshold"
 ENDED_EARLY = "the source ended before this window held a whole period; record for longer"
 
 
@@ -35,6 +36,8 @@ class Risks(NamedTuple):
 RISKS = Risks()
 WILD_SIGMAS = 6.0  # an `ok` answer that is further off than so many standard deviations counts as wrong
 RIVAL_SIGMAS = WILD_SIGMAS - 1  # a rival that is not ruled out lies within so many, which leaves one for its own error
+OUTLIER_SIGMAS = 4.0  # the scale of the Geman-McClure weights: a residual of so many keeps a quarter of its weight
+ROUNDING = 2e-15  # the relative error of a time or a level after some operations in double precision
 RIVAL_LOG_ODDS = -log(RISKS.rival)  # another answer within this much log-likelihood is a rival
 
 

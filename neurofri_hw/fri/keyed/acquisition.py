@@ -18,17 +18,17 @@ from neurofri_hw.fri.keyed.trellis import MEMORY
 from neurofri_hw.fri.no_kernel.noise import is_regular
 from neurofri_hw.fri.no_kernel.read_out import unclumped
 
-FASTEST = 60e3  # bits a second: a pixel needs some microseconds for an event
+FASTEST_BIT_RATE = 60e3  # bits a second: a pixel needs some microseconds for an event
 FEWEST_BITS = 4  # in a window, where the rate is to be found
 NEAR = 0.04  # a transmitter's rate is within this of the one that it was set to, or no serial port could read it
 SAMPLES = 16  # of the steepness, in a bit at the low end of an octave
 MOST_LINES = 4
 # Rising and falling edges that show half a bit apart cancel the line at the bit rate, and leave only its harmonics.
-HARMONICS = 1, 2, 3
+LINE_HARMONICS = 1, 2, 3
 TRIAL_BITS, TRAINING_BITS = 400, 2500  # that a line is tried on, and that the channel is learned from
 STEADY_BITS = 80  # the standard deviation of the Gaussian window in which the line's phase is measured
 MOST_UNEXPLAINED = 0.4  # of the counts' variance. Bits that are laid on noise, or on a wrong clock, leave more
-POOR = 0.1  # of that variance. Empirical: a wrong clock leaves about 0.3
+POOR_FIT = 0.1  # of that variance. Empirical: a wrong clock leaves about 0.3
 RIVAL_RATES = 3  # rivals of a given rate are sought within this factor of it
 AS_GOOD = 0.01  # of that variance: of two clocks that differ by less, the slower is taken
 FOLLOWED = 0.25  # of a keyed light's edges turn each of its pixels. Passing motion makes many events but few turns
@@ -37,7 +37,7 @@ STEPS_NEAR = 8  # lengths of a bit are tried within NEAR of each other
 LEAST_MULTIPLE = 1.5  # of a clock's bit that is tried. Whole runs fit any length near one
 PAUSED = 3.0  # times the usual pair of runs: a longer one holds a pause, which may have any length
 FEWEST_EDGES = 8
-FEWEST_EVENTS = 2.0  # of an edge, on average. With fewer, any sparse noise would spell a message
+EVENTS_PER_EDGE_NEEDED = 2.0  # of an edge, on average. With fewer, any sparse noise would spell a message
 
 
 class Acquired(NamedTuple):
@@ -90,7 +90,7 @@ def acquire(
     on: np.ndarray,
     cycle: float,
     slowest: float,
-    fastest: float = FASTEST,
+    fastest: float = FASTEST_BIT_RATE,
     nominal: float | None = None,
 ) -> Acquired | None:
     """None if the events keep no clock. The rates are in bits a second, and a `nominal` one overrules the others.
@@ -105,7 +105,7 @@ def acquire(
         return _at_any_rate(times, on, cycle, slowest, fastest)
     found = _at_about(times, on, nominal)
     # The bits of a wrong clock still explain most of the counts, so a poor fit has to stand against other clocks.
-    if found and found.channel.unexplained > POOR:
+    if found and found.channel.unexplained > POOR_FIT:
         rival = _at_any_rate(times, on, cycle, nominal / RIVAL_RATES, nominal * RIVAL_RATES)
         far_better = rival and 2 * rival.channel.unexplained < found.channel.unexplained
         if rival and far_better and abs(rival.bit / found.bit - 1) > NEAR:
@@ -119,7 +119,7 @@ def _at_about(times: np.ndarray, on: np.ndarray, rate: float) -> Acquired | None
 
 
 def _at_any_rate(times: np.ndarray, on: np.ndarray, cycle: float, slowest: float, fastest: float) -> Acquired | None:
-    fastest = min(fastest, (1 - 2 * NEAR) / max(cycle, 1 / FASTEST))
+    fastest = min(fastest, (1 - 2 * NEAR) / max(cycle, 1 / FASTEST_BIT_RATE))
     if not (best := _best(times, on, _anywhere(times, on, slowest, fastest))):
         return None
     line, trial = best
@@ -137,19 +137,19 @@ def _best(times: np.ndarray, on: np.ndarray, lines: list[_Line]) -> tuple[_Line,
     good = [(line, one) for line, one in tried if one.channel.unexplained < least + AS_GOOD]
     best = good[0] if good else None
     # This comes last, or else a slower clock that misses most edges would stand in for the true one.
-    return best if best and best[1].events >= FEWEST_EVENTS else None
+    return best if best and best[1].events >= EVENTS_PER_EDGE_NEEDED else None
 
 
 def _near(times: np.ndarray, on: np.ndarray, nominal: float) -> list[_Line]:
     """Bytes that each start at a phase of their own make no line, so the rate is tried as it is too."""
-    bands = {n: (n * nominal * (1 - NEAR), n * nominal * (1 + NEAR)) for n in HARMONICS[:2]}
+    bands = {n: (n * nominal * (1 - NEAR), n * nominal * (1 + NEAR)) for n in LINE_HARMONICS[:2]}
     found = [_Line(hertz, n) for n, band in bands.items() for hertz in _lines(times, on, *band)]
     return [*found, _Line(nominal)]
 
 
 def _anywhere(times: np.ndarray, on: np.ndarray, slowest: float, fastest: float) -> list[_Line]:
     found = _lines(times, on, slowest, fastest)
-    under = [_Line(hertz, n) for hertz in found[:1] for n in HARMONICS if hertz >= n * slowest]
+    under = [_Line(hertz, n) for hertz in found[:1] for n in LINE_HARMONICS if hertz >= n * slowest]
     others = [hertz for hertz in found[1:] if not any(abs(hertz / line.rate - 1) < NEAR for line in under)]
     return sorted(under + [_Line(hertz) for hertz in others], key=lambda line: line.rate)
 

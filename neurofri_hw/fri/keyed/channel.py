@@ -19,9 +19,9 @@ from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.keyed.trellis import CELLS, MEMORY, STATES
 
 PARTS = 4  # of a bit
-DOF = 8.0  # of the noise: a bit that fits no state is doubtful, and does not drag its neighbours along
+STUDENT_DOF = 8.0  # of the noise: a bit that fits no state is doubtful, and does not drag its neighbours along
 PRIOR_BITS = 8.0  # a state's own departure from the linear model, and a pattern's own noise, count once seen this often
-LEAST_NOISE = 0.02  # of the counts' RMS, so that no part of a bit is taken to be exact
+NOISE_FLOOR = 0.02  # of the counts' RMS, so that no part of a bit is taken to be exact
 
 # A light at rest makes no events of its own. So its two states are alike, and only an edge can tell them apart.
 _ALIKE = np.arange(STATES) % (STATES - 1)
@@ -87,11 +87,13 @@ class Channel:
         weights = np.linalg.solve(design.T @ design + np.diag(ridge), design.T @ own)
         responses, departures, echo = np.split(weights, [_EDGES.shape[1], _EDGES.shape[1] + STATES])
         left = own - design @ weights
-        pooled = left.T @ left / max(len(left) - _EDGES.shape[1], 1) + LEAST_NOISE**2 * power * np.eye(PARTS)
+        pooled = left.T @ left / max(len(left) - _EDGES.shape[1], 1) + NOISE_FLOOR**2 * power * np.eye(PARTS)
         members = (_PATTERNS[states] == np.arange(_PATTERNS.max() + 1)[:, None]) * float(not plain)
         squares = (members @ _products(left)).reshape(-1, PARTS, PARTS)
         covariances = (squares + PRIOR_BITS * pooled) / (members.sum(axis=1) + PRIOR_BITS)[:, None, None]
-        roots = np.linalg.cholesky(covariances * (DOF - 2) / DOF + LEAST_NOISE**2 * power * np.eye(PARTS))
+        roots = np.linalg.cholesky(
+            covariances * (STUDENT_DOF - 2) / STUDENT_DOF + NOISE_FLOOR**2 * power * np.eye(PARTS)
+        )
         log_volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         means = _EDGES @ responses + departures[_ALIKE]
         unexplained = float(np.mean(left**2) / (own.var(axis=0).mean() + 1e-12))
@@ -112,14 +114,14 @@ class Channel:
     def costs(self, parts: np.ndarray) -> np.ndarray:
         """Minus the log-likelihood of each node, less a constant that keeps them all above zero."""
         seen = np.column_stack((self.innovations(parts), np.ones(len(parts))))
-        costs = np.log(_products(seen) @ self._quadratics, dtype=np.float32) * ((DOF + PARTS) / 2)
+        costs = np.log(_products(seen) @ self._quadratics, dtype=np.float32) * ((STUDENT_DOF + PARTS) / 2)
         return np.asarray(costs + (self.log_volumes - self.log_volumes.min()))
 
     @cached_property
     def _quadratics(self) -> np.ndarray:
-        """A column for each state: 1 + (Mahalanobis distance)^2 / DOF, as a quadratic form of the parts and a 1."""
+        """A column for each state: 1 + (Mahalanobis distance)^2 / dof, as a quadratic form of the parts and a 1."""
         affine = np.concatenate((self.whiteners, -self.whiteners @ self.means[:, :, None]), axis=2)
-        forms = affine.mT @ affine / DOF
+        forms = affine.mT @ affine / STUDENT_DOF
         forms[:, -1, -1] += 1
         return np.asarray(forms.reshape(STATES, -1).T)
 
@@ -131,4 +133,6 @@ class Channel:
 
     def log_likelihoods(self, training: TrainingSet) -> np.ndarray:
         squares = PARTS * self.misfits(training)[0]
-        return np.asarray(-(DOF + PARTS) / 2 * np.log1p(squares / DOF) - self.log_volumes[training.states])
+        return np.asarray(
+            -(STUDENT_DOF + PARTS) / 2 * np.log1p(squares / STUDENT_DOF) - self.log_volumes[training.states]
+        )

@@ -8,11 +8,11 @@ import numpy as np
 
 from neurofri_hw.fri.inference.tests import student_widening
 
-REMEMBERED = 2048  # edges
+REMEMBERED_EDGES = 2048  # edges
 PRIOR_EDGES = 4.0  # a pattern's own lateness counts once it was seen this often
 SHARES = np.array([0.0, 0.5, 0.9, 0.99])[:, None]  # of the variance that follows the events' own count
 UNMEASURED = 1 / 8  # of a bit: the scatter that is assumed until two edges have been seen beside the clock
-FINEST = 1e-6  # of a bit, so that edges with no scatter at all still have weights
+LEAST_SCATTER = 1e-6  # of a bit, so that edges with no scatter at all still have weights
 _RECORD = np.dtype([("pattern", "i8"), ("late", "f8"), ("variance", "f8"), ("dof", "f8")])
 # For each pattern: the edge's side, and the lengths less one of the run before it, the one before that, and the next.
 _LENGTHS = 2, 4, 2, 2  # that are told apart
@@ -33,7 +33,7 @@ def patterns_of(places: np.ndarray, rising: np.ndarray) -> np.ndarray:
 class Jitter:
     def __init__(self, bit: float, patterns: np.ndarray, lateness: np.ndarray) -> None:
         """From some edges' `lateness` after the starts of their bits."""
-        self._least, self._records, self._fresh = (FINEST * bit) ** 2, np.empty(0, _RECORD), 0
+        self._least, self._records, self._fresh = (LEAST_SCATTER * bit) ** 2, np.empty(0, _RECORD), 0
         self.lateness = _by_pattern(patterns, lateness)
         self.mean = float(self.lateness[patterns].mean())  # which stays, so that the clock's phase cannot creep
         self._side_means = self._means(patterns)
@@ -59,7 +59,7 @@ class Jitter:
         new = np.empty(len(patterns), _RECORD)
         new["pattern"], new["variance"], new["dof"] = patterns, counted, np.maximum(1 - leverages, 0)
         new["late"] = residuals + self.lateness[patterns]
-        self._records, self._fresh = np.append(self._records, new)[-REMEMBERED:], self._fresh + len(new)
+        self._records, self._fresh = np.append(self._records, new)[-REMEMBERED_EDGES:], self._fresh + len(new)
         if 8 * self._fresh > len(self._records):
             self._measure()
 

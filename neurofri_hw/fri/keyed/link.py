@@ -16,9 +16,9 @@ from neurofri_hw.fri.keyed.trellis import CELLS
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 
 RATE_ERROR = 1e-3  # the share by which the rate that was acquired may be off
-FASTEST_CHANGE = 1e-3  # the share by which a transmitter's rate may change in a second
-FURTHEST = 0.35  # of a bit. An edge that seems further from the clock was mistimed, or the bits would be others
-UNTIMED = FURTHEST / 2  # of a bit: the error of an edge that only the clock can place
+TRANSMITTER_DRIFT = 1e-3  # the share by which a transmitter's rate may change in a second
+MISTIMED = 0.35  # of a bit. An edge that seems further from the clock was mistimed, or the bits would be others
+UNTIMED = MISTIMED / 2  # of a bit: the error of an edge that only the clock can place
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Link:
     @classmethod
     def learned(cls, acquired: Acquired, windows: Sequence[Arrivals], layout: Layout, finest: float) -> Self | None:
         """The windows are read once in advance. None if they hold too few edges. `finest` is the time step."""
-        reader, clock = Reader(acquired), Clock(acquired.bit, RATE_ERROR * acquired.bit, fastest=FASTEST_CHANGE)
+        reader, clock = Reader(acquired), Clock(acquired.bit, RATE_ERROR * acquired.bit, fastest=TRANSMITTER_DRIFT)
         readings = [one for window in windows if (one := reader.read(window, clock, None, adapt=False)).own.any()]
         rising = np.concatenate([np.empty(0, int), *(one.turns.rising[one.own] for one in readings)])
         if np.bincount(rising, minlength=2).min() < 2:
@@ -59,7 +59,7 @@ class Link:
         turned, bit, jitter = reading.turned, reading.bit, self.jitter
         patterns, starts = patterns_of(turned, edges["side"]), reading.starts[turned]
         ticks = edges["delay"] - jitter.lateness[patterns]
-        measured = np.isfinite(edges["variance"]) & (np.abs(ticks - starts) < FURTHEST * bit)
+        measured = np.isfinite(edges["variance"]) & (np.abs(ticks - starts) < MISTIMED * bit)
         counted = np.where(measured, edges["variance"], 0)
         segments, used = np.cumsum(reading.slipped)[turned], measured & reading.own
         for segment in np.unique(segments[used]):

@@ -14,9 +14,9 @@ from neurofri_hw.fri.keyed.timing import Turns
 from neurofri_hw.fri.keyed.trellis import CELLS, PAUSE, RESTING, STATES, best_path
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals
 
-MISFIT, MISFIT_BITS = 6.0, 16  # so many bits in a row with this many times the noise's variance are no message
+NO_MESSAGE, MISFIT_BITS = 6.0, 16  # so many bits in a row with this many times the noise's variance are no message
 WILD = 50.0  # times that variance, in one bit. Student's noise reaches it once in 100,000
-MOST_LEFT = 0.5  # of the counts' power, in either case. Bits that explain more are told apart all the same
+MOST_UNEXPLAINED = 0.5  # of the counts' power, in either case. Bits that explain more are told apart all the same
 STRENGTH_BITS = 200  # over which the usual strength is averaged
 
 
@@ -97,8 +97,8 @@ class Reader:
         powers = np.mean(bits.parts[:, PARTS:] ** 2, axis=1)
         # The logarithm keeps one wild bit from condemning its neighbours.
         surprise, left, whole = ndimage.uniform_filter1d([np.log1p(noises), squares, powers], MISFIT_BITS)
-        misfit = (surprise > np.log1p(MISFIT)) & (left > MOST_LEFT * whole)
-        wild = (noises > WILD) & (squares > MOST_LEFT * powers) & (squares > self._least_edge)
+        misfit = (surprise > np.log1p(NO_MESSAGE)) & (left > MOST_UNEXPLAINED * whole)
+        wild = (noises > WILD) & (squares > MOST_UNEXPLAINED * powers) & (squares > self._least_edge)
         return np.asarray(ndimage.maximum_filter1d(misfit, MISFIT_BITS) | ndimage.maximum_filter1d(wild, 3))
 
     def _adapt(self, bits: TrainingSet, strengths: np.ndarray) -> None:

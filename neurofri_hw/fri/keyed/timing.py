@@ -13,7 +13,7 @@ from neurofri_hw.fri.edges.edge_fit import EDGE
 from neurofri_hw.fri.edges.timer import Guessed, Timer
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
 
-LEAD, LONGEST = 0.75, 4.0  # bits before an edge, and after it, whose events are its own
+BITS_BEFORE, BITS_AFTER = 0.75, 4.0  # bits before an edge, and after it, whose events are its own
 
 
 class Turns(NamedTuple):
@@ -29,10 +29,10 @@ class Turns(NamedTuple):
         edges = np.zeros(len(self.times), EDGE)
         edges["side"] = edges["kind"] = self.rising
         edges["delay"], edges["background"] = self.times + fronts[edges["side"]], backgrounds[edges["side"]]
-        edges["begin"] = np.maximum(edges["delay"] - LEAD * self.bit, self.window.span[0])
+        edges["begin"] = np.maximum(edges["delay"] - BITS_BEFORE * self.bit, self.window.span[0])
         cut_off = np.append(edges["delay"][1:], self.window.span[1])[: len(edges)]
         edges["end"] = np.maximum(
-            np.minimum(cut_off, edges["delay"] + LONGEST * self.bit), edges["delay"] + self.bit / 2
+            np.minimum(cut_off, edges["delay"] + BITS_AFTER * self.bit), edges["delay"] + self.bit / 2
         )
         return edges
 

@@ -4,39 +4,32 @@ import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.estimator import Estimator
-from neurofri_hw.fri.inference.tests import Diagnosis
+from neurofri_hw.fri.inference.tests import NO_EVENTS, ROUNDING, Diagnosis
 from neurofri_hw.fri.problem import Observation, Problem
 
-NO_EVENTS = "no events; check channels.regions or lower the threshold"
-ROUNDING = 2e-15  # of a time in double precision, relative to the window
 LEVEL_STD = (2 / 3) ** 0.5  # in thresholds: each end of a step lies anywhere within one of the last event's level
 SETTLING = 3.0  # time constants, in which an RC filter passes 95 % of a step
 SAMPLING = 1.5  # sample intervals: a step may be split between neighbouring samples, but no further
-FINEST = 1 / 2000  # of a period: where nothing says how fast a step is, nearer ones of one sign count as one
-LONGEST_STEP = 4.0  # in pauses; a longer run is a ramp. Empirical
+CLOSEST_STEPS = 1 / 2000  # of a period: where nothing says how fast a step is, nearer ones of one sign count as one
+SHORTEST_RAMP = 4.0  # in pauses; a longer run is a ramp. Empirical
 # Noise can tip a board's steady input over a single level, and back.
 FEWEST_ON_A_BOARD = 1.5  # events for each input, in a step
 MOST_ONWARD = 4  # events for each input that go the way of the one before, in a window with no step. Empirical
 
 
-def time_constant(problem: Problem) -> float:
-    """Of the sensor's RC filter, in seconds."""
-    return 1 / (2 * np.pi * problem.cutoff) if problem.cutoff else 0.0
-
-
 def _longest_pause(problem: Problem) -> float:
     """Between two events of one step."""
-    pause = SAMPLING * problem.sample_interval + SETTLING * time_constant(problem) + 2 * problem.tick
+    pause = SAMPLING * problem.sample_interval + SETTLING * problem.time_constant + 2 * problem.tick
     if problem.sample_interval or problem.cutoff:
         return pause
-    return max(pause, FINEST * problem.period)
+    return max(pause, CLOSEST_STEPS * problem.period)
 
 
 class StepEstimator(Estimator[Observation]):
     def margin(self, period: float) -> float:
         if self.problem.repeats:
             return 0.0
-        return 2 * LONGEST_STEP * max(_longest_pause(self.problem.at(period)), FINEST * period)
+        return 2 * SHORTEST_RAMP * max(_longest_pause(self.problem.at(period)), CLOSEST_STEPS * period)
 
     def fit(self, window: Observation) -> Estimate:
         """Of a signal that does not repeat, it also gives the steps in the margins."""
@@ -102,7 +95,7 @@ def _runs(window: Observation, times: np.ndarray, pause: float) -> list[np.ndarr
 
 def _timed(problem: Problem, times: np.ndarray, channels: np.ndarray) -> tuple[float, float]:
     """A step's delay and its standard deviation. An RC filter makes each event late, by how far the step has got."""
-    lag = time_constant(problem)
+    lag = problem.time_constant
     if not lag:
         return float(times[0] + np.mean(times - times[0])), float(times.std() / np.sqrt(len(times)))
     shares = np.empty(len(times))
@@ -122,7 +115,7 @@ def _diagnosis(problem: Problem, window: Observation, lengths: list[float]) -> D
     count = problem.count if problem.repeats else None
     if count and not len(window.times):
         return Diagnosis(scarce=NO_EVENTS)
-    if max(lengths, default=0) > LONGEST_STEP * _longest_pause(problem):
+    if max(lengths, default=0) > SHORTEST_RAMP * _longest_pause(problem):
         remedy = 'give sensor.cutoff, or set signal.model = "learned" if it has no edge'
         return Diagnosis(unexplained=f"the signal moves on a ramp; {remedy}")
     if count and len(lengths) != count:

@@ -9,7 +9,8 @@ from neurofri_hw.fri.no_kernel.quantisation import CROWDED, FEWEST_STEPS, LONGES
 ROW_TIME = 6.5e-6  # the longest wait from one row of a light to the next, in a DAVIS or a Prophesee camera
 MICROSECOND = 1e-6  # the tick of every camera
 CLUMPED = 0.3  # of the events
-SLOWEST, NEARBY = 3.0, 5  # a cycle may grow to so many times the usual one, and is measured on so many clumps
+# A cycle may grow to so many times the usual one, and is measured on so many clumps.
+LONGEST_CYCLE_RATIO, NEARBY = 3.0, 5
 USUAL = 0.9  # of the cycles are no longer than the one that is assumed after a silence
 
 
@@ -49,6 +50,6 @@ def unclumped(times: np.ndarray, on: np.ndarray, cycle: float) -> np.ndarray:
     firsts, sizes, gaps = _clumps(times)
     waited = 1 - (np.arange(len(times)) - np.repeat(firsts, sizes) + 0.5) / np.repeat(sizes, sizes)
     # The cycle grows with the load on the whole sensor, so the bursts nearby show how long it is now.
-    measured = _in_one_burst(firsts, sizes, on) & (gaps < SLOWEST * cycle)
+    measured = _in_one_burst(firsts, sizes, on) & (gaps < LONGEST_CYCLE_RATIO * cycle)
     cycles = np.maximum(ndimage.median_filter(np.where(measured, gaps, 0), NEARBY), cycle)
     return np.asarray(times - waited * np.repeat(np.minimum(gaps, cycles), sizes))

@@ -12,9 +12,11 @@ import numpy as np
 
 from neurofri_hw.fri.estimate import Estimate, no_innovations, wrapped
 from neurofri_hw.fri.estimator import Estimator
+from neurofri_hw.fri.inference.noise import MAD_TO_SIGMA
 from neurofri_hw.fri.inference.projection import Design, Solution, minimise
 from neurofri_hw.fri.inference.tests import (
     NEEDLESS,
+    OUTLIER_SIGMAS,
     RISKS,
     RIVAL_LOG_ODDS,
     RIVAL_SIGMAS,
@@ -22,24 +24,23 @@ from neurofri_hw.fri.inference.tests import (
     chi_squared_limit,
     student_widening,
 )
-from neurofri_hw.fri.no_kernel.level_steps import time_constant
 from neurofri_hw.fri.problem import Observation, Problem
+from neurofri_hw.fri.sensors import MOST_NOISE
 from neurofri_hw.fri.signals import Spline, periodic_atom
 
 # These bound the time that a window takes.
 MOST_INCREMENTS, MOST_IN_ALL = 1500, 6000  # for each signal, and for all of them; more are subsampled
 MOST_KNOTS = 32
-GRID = 400  # places in a period at which a new knot is tried
+KNOT_PLACES = 400  # places in a period at which a new knot is tried
 OVERSHOOT = 2  # knots that are added beyond those needed
-ROUNDS = 3  # of robust weights
+REWEIGHTINGS = 3  # of robust weights
 CONVERGED = 0.01  # in chi-squared: a step of a tenth of a standard deviation is not taken
 
-FEWEST_SPARE = 5  # increments beyond the unknowns, from which the noise is measured
+SPARE_FOR_NOISE = 5  # increments beyond the unknowns, from which the noise is measured
 FEWEST_IN_A_PIECE = 3  # events: two give its slope, and the third checks it
 # What is assumed of the sensors. These are empirical, from the emulators.
-MOST_NOISE, MOST_EXACT_NOISE = 0.35, 0.02  # RMS of an increment, in thresholds: on a real sensor and on an ideal one
+MOST_EXACT_NOISE = 0.02  # in thresholds, RMS, of an ideal encoder's increment
 LARGEST_THRESHOLD = 2.5  # of a channel, over the nominal one, with the fit's own error
-OUTLIER = 6.0  # times the median residual: the scale of the Geman-McClure weights
 INDEPENDENT_PER_KNOT = 50  # increments. A camera's pixels share their errors of response, so more stop helping
 GAIN_STD = 0.02  # of a camera's amplitudes, from its unequal thresholds
 
@@ -79,13 +80,13 @@ class _Regression:
         self.most_noise = MOST_EXACT_NOISE if problem.sensor.exact else MOST_NOISE
         later, self.present = _increments(window)
         self.sparsest = int(self.present.sum(axis=1).min())
-        self.most_knots = (self.sparsest - FEWEST_SPARE) // 2
+        self.most_knots = (self.sparsest - SPARE_FOR_NOISE) // 2
         ends = window.times[later]
         starts = np.minimum(window.times[later - 1] + (problem.refractory or 0), ends)
-        self._spans = np.stack((starts, ends)) - time_constant(problem)
+        self._spans = np.stack((starts, ends)) - problem.time_constant
         self._thresholds = np.abs(window.steps[later])
         self._polarities = window.polarities[later].astype(float)
-        self._grid = np.linspace(0, problem.period, GRID, endpoint=False)
+        self._grid = np.linspace(0, problem.period, KNOT_PLACES, endpoint=False)
         self._candidates = self._changes(self._degree, self._grid)
 
     def _changes(self, degree: int, delays: np.ndarray) -> np.ndarray:
@@ -138,7 +139,9 @@ class _Regression:
 
     def reweighted(self, fit: _Fit) -> _Fit:
         residual = fit.solution.residual
-        scale = OUTLIER * np.median(np.abs(residual[self.present])) + self.problem.sensor.tolerance
+        scale = (
+            OUTLIER_SIGMAS * MAD_TO_SIGMA * np.median(np.abs(residual[self.present])) + self.problem.sensor.tolerance
+        )
         return self.fit(fit.delays, self.present / (1 + (residual / scale) ** 2) ** 2)
 
     def _variance(self, fit: _Fit) -> float:
@@ -191,7 +194,7 @@ class _Regression:
         """
         problem, window = self.problem, self._window
         events, begins, ends = _silences(window, problem.refractory or 0)
-        times = np.linspace(begins, ends, 4, endpoint=False) - time_constant(problem)
+        times = np.linspace(begins, ends, 4, endpoint=False) - problem.time_constant
         atoms = periodic_atom(problem.model, times[..., None] - fit.delays, problem.period)
         channels = window.channels[events]
         levels = np.vecdot(atoms, fit.amplitudes[window.channel_signals[channels]]) / np.abs(window.steps[events])
@@ -260,7 +263,7 @@ def _search(regression: _Regression, count: int | None) -> _Fit:
         fit = fewer
     fit = regression.relocated(fit)
     if regression.problem.sensor.camera:
-        for _ in range(ROUNDS):
+        for _ in range(REWEIGHTINGS):
             fit = regression.reweighted(fit)
     return fit
 

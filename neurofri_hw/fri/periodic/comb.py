@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled
-from neurofri_hw.fri.periodic.pattern import MOST_HARMONICS
+from neurofri_hw.fri.periodic.pattern import MOST_MODELLED
 from neurofri_hw.fri.periodic.spectrum import LOWEST_LINE, Lines
 
-HIGHEST_ANCHOR = 2 * MOST_HARMONICS  # the harmonic that the leading line may be
+HIGHEST_ANCHOR = 2 * MOST_MODELLED  # the harmonic that the leading line may be
 # These are empirical, from simulated lamps and rotors.
 EXPLAINED = 0.85  # of the power that the best comb holds. The rest may be the differences between a rotor's blades
 EXPLAINED_IN_FULL, MANY_LINES = 0.96, 3  # the share that is asked if so many significant lines would be left out

@@ -22,11 +22,11 @@ from neurofri_hw.fri.periodic.match import Expectation, Match, coefficients, mat
 from neurofri_hw.fri.periodic.noise import PhaseNoise
 from neurofri_hw.fri.periodic.pattern import Pattern, shifts
 from neurofri_hw.fri.periodic.timing import Timing
-from neurofri_hw.fri.periodic.training import MOST_SLIDE, TrainingSet, are_significant
+from neurofri_hw.fri.periodic.training import LARGEST_TRIED_SLIDE, TrainingSet, are_significant
 from neurofri_hw.fri.problem import Problem
 
 # These are empirical, from simulated lights and rotors.
-WIDEST_ERROR = 0.06  # of a period: the largest standard deviation that is reported
+MOST_PHASE_STD = 0.06  # of a period: the largest standard deviation that is reported
 UNUSUAL, MOST_LEFT = 6.0, 0.5  # a residual may be so many times the usual one, or this share of the pattern's power
 WEAKEST_FUNDAMENTAL = 0.01  # of the strongest harmonic's power; with less, the true period is a fraction of this one
 STALE, STALE_WINDOWS = 0.7, 4  # with under this share of the training set's gain for so long, the source has changed
@@ -143,7 +143,9 @@ class PatternEstimator(RateEstimator):
         """The noise and the clock start from the training set, so that its own windows have the benefit of both."""
         period, folds, middle = windows[0].period, windows[0].folds, fits[len(fits) // 2]
         self._noise = PhaseNoise(filter(Match.is_significant, fits))
-        self._timing = Timing(Clock(period, MOST_SLIDE * period / folds, every=folds), middle.centre - middle.phase)
+        self._timing = Timing(
+            Clock(period, LARGEST_TRIED_SLIDE * period / folds, every=folds), middle.centre - middle.phase
+        )
         for window, fit in zip(windows, fits):
             if not self._refusal(learned, fit):
                 self._timing.follow(window, fit, self._noise.variance(fit))
@@ -154,7 +156,7 @@ class PatternEstimator(RateEstimator):
         return Diagnosis(
             unexplained=_OTHER_SHAPE if fit.residual > max(UNUSUAL * learned.residual, MOST_LEFT * fit.power) else "",
             needless="" if fit.is_significant(max(self._noise.dispersion, 1.0)) else LOST,
-            loose=_LOOSE if self._noise.variance(fit) > WIDEST_ERROR**2 else "",
+            loose=_LOOSE if self._noise.variance(fit) > MOST_PHASE_STD**2 else "",
             rival=_RIVAL if fit.rival or powers[1] < WEAKEST_FUNDAMENTAL * powers.max() else "",
         ).refusal()
 

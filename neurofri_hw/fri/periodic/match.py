@@ -17,7 +17,7 @@ from neurofri_hw.fri.periodic.pattern import GRID, HARMONICS, Pattern, shifts
 BINS = 128  # places in a period to count events at: three or more in a cycle of any harmonic
 NEWTON_STEPS = 3  # from the grid to the peak
 JUDGED_HARMONICS = 8  # in which the residual is measured
-CROWDED, CROWDED_EVENTS = 2.0, 3.0  # a cell is cluttered beyond so many times its usual events, and so many more
+CLUTTERED, CROWDED_EVENTS = 2.0, 3.0  # a cell is cluttered beyond so many times its usual events, and so many more
 _SIGNIFICANT = detection_limit(np.inf)  # the z-score of a gain
 _GRID = np.arange(GRID) / GRID
 
@@ -105,7 +105,7 @@ def match(window: Arrivals, pattern: Pattern, cells: Cells, layout: Layout, expe
     seen = coefficients(window, cells, max(count, JUDGED_HARMONICS + 1))
     events, filter_ = seen[..., 0].real, pattern.filter
     if not pattern.is_common:  # a faint light shows in the events of whatever moves, but a rotor is only hidden by them
-        usual = CROWDED * pattern.expected[..., 0].real.sum(axis=1) + CROWDED_EVENTS
+        usual = CLUTTERED * pattern.expected[..., 0].real.sum(axis=1) + CROWDED_EVENTS
         filter_ = filter_ * np.minimum(1, usual / np.maximum(events.sum(axis=1), 1))[:, None, None]
     conjugate, angular = filter_.conj(), 2 * np.pi * HARMONICS[:count]
     products = np.einsum("cph,cph->h", seen[..., :count], conjugate)

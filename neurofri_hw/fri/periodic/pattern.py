@@ -16,15 +16,15 @@ from neurofri_hw.fri.inference.tests import RISKS, chi_squared_limit
 from neurofri_hw.fri.periodic.cells import CELLS_ALIKE
 from neurofri_hw.fri.periodic.spectrum import power_of
 
-MOST_HARMONICS = 40  # that a model of a scanned source has
-HARMONICS = np.arange(MOST_HARMONICS + 1)
+MOST_MODELLED = 40  # that a model of a scanned source has
+HARMONICS = np.arange(MOST_MODELLED + 1)
 GRID = 256  # places in a period at which a pattern is evaluated: six or more in a cycle of any harmonic
 # These are empirical, from simulated lights and rotors.
 DIMMEST = 0.1  # of the mean rate: no moment is trusted to be emptier
 LEAST_DISPERSION = 0.1  # a pixel that repeats exactly still counts as this much of a Poisson process
 PRIOR_EVENTS = 20.0  # a dispersion starts out as if so many events had shown that of a Poisson process
 # It keeps a sharp shape, whose harmonics go on past the last, from ringing.
-_TAPER = np.cos(np.pi / 2 * HARMONICS / (MOST_HARMONICS + 1))
+_TAPER = np.cos(np.pi / 2 * HARMONICS / (MOST_MODELLED + 1))
 
 
 def shifts(phases: np.ndarray | float, count: int) -> np.ndarray:

@@ -29,8 +29,8 @@ FEWEST_BINS, CELL_BINS, POOLED_BINS, BINS_PER_EVENT = 1 << 8, 1 << 11, 1 << 16, 
 CELLS_ALONE = 3
 PHASES, SAMPLED = 12, 20_000  # places in a period, and events, to find its quietest
 # These are empirical.
-FAINTEST = 1e-3  # of the strongest line's power
-LASTING = 0.35  # of a steady line's coherence, which the parts that are half a span apart must have
+FAINTEST_LINE = 1e-3  # of the strongest line's power
+LASTING_COHERENCE = 0.35  # of a steady line's coherence, which the parts that are half a span apart must have
 MOST_PARTS, CLEAR_PART = 16, 8.0  # of a span, and the signal-to-noise ratio that each part needs
 MOST_CYCLE_ERROR = 0.4  # the standard deviation of the number of cycles in a span, up to which they can be counted
 _TURN = np.exp(2j * np.pi * np.arange(1024) / 1024)
@@ -65,7 +65,9 @@ def periodograms_of(
 
 def periodogram_from(rows: np.ndarray, span: float, cells: Cells, highest: float, risk: float) -> Periodogram:
     lines = lines_in(rows, highest)
-    lines = lines.chosen((lines.chances < SUPPORTING_RISK) & (lines.powers > FAINTEST * lines.powers.max(initial=0)))
+    lines = lines.chosen(
+        (lines.chances < SUPPORTING_RISK) & (lines.powers > FAINTEST_LINE * lines.powers.max(initial=0))
+    )
     # An octave from f on holds f independent frequencies.
     return Periodogram(span, cells, lines, lines.chances * lines.frequencies < risk)
 
@@ -113,7 +115,7 @@ def lasts(events: Signed, periodogram: Periodogram, line: int) -> bool:
     by_cell = np.vecdot(sums @ half_a_span_apart, sums).real
     chance = -special.ndtri(SUPPORTING_RISK) * np.sqrt(CELLS_ALIKE * by_cell @ by_cell) if len(sums) > 1 else 0.0
     steady = half_a_span_apart.sum() * INDEPENDENT * periodogram.lines.powers[line] / parts**2
-    return bool(by_cell.sum() > max(LASTING * steady, chance))
+    return bool(by_cell.sum() > max(LASTING_COHERENCE * steady, chance))
 
 
 def rate_of(events: Signed, periodogram: Periodogram, hertz: float, harmonic: int, line: int) -> Rate | None:

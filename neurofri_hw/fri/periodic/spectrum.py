@@ -25,10 +25,12 @@ LOWEST_LINE = LOBE + 1  # the first frequency that is resolved from the lobe of 
 FEWEST_PERIODS = int(2 * LOBE)
 SURE_PERIODS = 2 * FEWEST_PERIODS
 
-PADDING = 2
+ZERO_PADDING = 2
 BINS_PER_CYCLE = 4  # with fewer, the aliases of a sharp light's harmonics would pass for lines
-SHOULDER = np.arange(LOBE * PADDING, 2 * LOBE * PADDING + 1).astype(int)  # padded bins, just past the main lobe
-AROUND = np.arange(-8 * PADDING, 8 * PADDING + 1)  # padded bins, over which a line's contrast is taken
+SHOULDER = np.arange(LOBE * ZERO_PADDING, 2 * LOBE * ZERO_PADDING + 1).astype(
+    int
+)  # padded bins, just past the main lobe
+AROUND = np.arange(-8 * ZERO_PADDING, 8 * ZERO_PADDING + 1)  # padded bins, over which a line's contrast is taken
 # These are the design of the CFAR test. They are empirical, and its false alarms are counted in docs/accuracy.md.
 REFERENCES, REACH = 48, 96.0  # on each side of a line: the places that show the background, and the furthest of them
 QUANTILE = 0.25  # of those places, so that other lines among them do not count
@@ -37,7 +39,7 @@ EFFICIENCY = 0.25  # of that quantile of exponential variables, beside their mea
 PAIRS = 12  # of places, which show how alike the cells' noise is
 ABOVE_CHANCE = 3.0  # a steady pixel's floor is far below chance, and what stands only on that floor is not worth a fit
 BLOCK = 64  # padded bins that share a rough background
-STRONGEST, CLEAREST, LOWEST = 120, 24, 48  # how many peaks of each kind are tested
+TESTED_PEAKS, CLEAREST, LOWEST = 120, 24, 48  # how many peaks of each kind are tested
 NEIGHBOURHOOD, ALONE = 0.25, 4.0  # a line is alone if it has so many times the power of all else within this share
 
 
@@ -97,7 +99,7 @@ def spectra(events: Signed, cells: Cells, span: float, bins: int) -> np.ndarray:
     counts -= (counts @ taper / taper.sum())[:, None]
     counts *= taper
     counts /= np.sqrt(np.maximum(events_in @ coarse_taper**2, 1))[:, None]
-    return np.asarray(fft.rfft(counts, PADDING * bins)[:, : PADDING * bins // BINS_PER_CYCLE])
+    return np.asarray(fft.rfft(counts, ZERO_PADDING * bins)[:, : ZERO_PADDING * bins // BINS_PER_CYCLE])
 
 
 def power_of(rows: np.ndarray) -> np.ndarray:
@@ -114,8 +116,8 @@ def clearest_rows(rows: np.ndarray, count: int) -> np.ndarray:
 def lines_in(rows: np.ndarray, highest: float) -> Lines:
     power = power_of(rows).sum(axis=0).astype(float) + 1e-12
     peaks = _peaks(power, highest)
-    reach = np.clip(peaks / PADDING / 2, LOBE, REACH)
-    offsets = np.rint(PADDING * np.linspace(LOBE, reach, REFERENCES, axis=1)).astype(int)
+    reach = np.clip(peaks / ZERO_PADDING / 2, LOBE, REACH)
+    offsets = np.rint(ZERO_PADDING * np.linspace(LOBE, reach, REFERENCES, axis=1)).astype(int)
     sides = np.minimum(peaks[:, None] + np.array([-offsets, offsets]), len(power) - 1)
     ranked = np.sort(power[sides], axis=2)
     levels = ranked[..., int(QUANTILE * REFERENCES)].max(axis=0)
@@ -127,7 +129,7 @@ def lines_in(rows: np.ndarray, highest: float) -> Lines:
     chances = special.fdtrc(2 * cells, 2 * cells * references, power[peaks] / background)
     excess = power[peaks] - background
     left, top, right = (np.log(power[peaks + step]) for step in (-1, 0, 1))
-    frequencies = (peaks + 0.5 * (left - right) / (left - 2 * top + right)) / PADDING
+    frequencies = (peaks + 0.5 * (left - right) / (left - 2 * top + right)) / ZERO_PADDING
     clarities = cells * excess**2 / (background * power[peaks])
     alone = np.array(
         [own > ALONE * (_beside(power, peak) - b) for peak, own, b in zip(peaks, excess, background)], bool
@@ -140,10 +142,10 @@ def _peaks(power: np.ndarray, highest: float) -> np.ndarray:
     """Those worth testing. The strongest may all be motion, and the clearest may all be high harmonics."""
     middle = power[1:-1]
     peaks = 1 + np.flatnonzero((middle > power[:-2]) & (middle >= power[2:]) & (middle > ABOVE_CHANCE))
-    peaks = peaks[(peaks >= LOWEST_LINE * PADDING) & (peaks <= highest * PADDING)]
+    peaks = peaks[(peaks >= LOWEST_LINE * ZERO_PADDING) & (peaks <= highest * ZERO_PADDING)]
     rough = power.reshape(-1, BLOCK).mean(axis=1)[peaks // BLOCK]
     by_power, by_contrast = (peaks[np.argsort(-key, kind="stable")] for key in (power[peaks], power[peaks] / rough))
-    return np.unique(np.concatenate((by_power[:STRONGEST], by_contrast[:CLEAREST], peaks[:LOWEST])))
+    return np.unique(np.concatenate((by_power[:TESTED_PEAKS], by_contrast[:CLEAREST], peaks[:LOWEST])))
 
 
 def _independent_cells(rows: np.ndarray, power: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -171,6 +173,6 @@ def _cells_shown(ranked: np.ndarray) -> np.ndarray:
 
 
 def _beside(power: np.ndarray, peak: int) -> float:
-    lobe, reach = round(LOBE * PADDING), round(NEIGHBOURHOOD * peak)
+    lobe, reach = round(LOBE * ZERO_PADDING), round(NEIGHBOURHOOD * peak)
     below, above = power[peak - reach : peak - lobe], power[peak + lobe + 1 : peak + reach + 1]
     return float(max(below.max(initial=0), above.max(initial=0)))

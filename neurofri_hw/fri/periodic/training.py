@@ -10,11 +10,12 @@ from neurofri_hw.fri.periodic.cells import Cells
 from neurofri_hw.fri.periodic.match import Expectation, Match, coefficients, match
 from neurofri_hw.fri.periodic.pattern import Pattern, shifts
 
-MOST_SLIDE, SLIDES = 0.03, 61  # periods: the largest steady slide from window to window that is tried, and how many
+# Periods: the largest steady slide from window to window that is tried, and how many.
+LARGEST_TRIED_SLIDE, SLIDES = 0.03, 61
 SLIDING_HARMONICS = 4  # by which they are compared
 UNSTEADY = 0.1  # periods: how far a window may lie from a steady slide, beyond its error. Empirical
 MOST_JUMPS = 0.25  # the share of the windows that may lie further. Empirical
-PARTS = 4  # of the cross-validation
+VALIDATION_FOLDS = 4  # of the cross-validation
 ROUNDS = 2  # of aligning the windows and learning from them in turn
 
 
@@ -52,8 +53,8 @@ class TrainingSet:
 
     def cross_validated(self, phases: np.ndarray, whole: Pattern) -> list[Match]:
         """A window's noise matches itself, so each part of the set is fitted with the pattern of the others."""
-        part_of = np.arange(len(phases)) % PARTS
-        parts = range(min(PARTS, len(phases)))
+        part_of = np.arange(len(phases)) % VALIDATION_FOLDS
+        parts = range(min(VALIDATION_FOLDS, len(phases)))
         patterns = [(len(phases) > 2 and self.pattern(phases, part_of != part)) or whole for part in parts]
         return [
             self._match(window, patterns[part], Expectation(phase, UNSTEADY))
@@ -67,7 +68,7 @@ class TrainingSet:
         """Each window's phase, if the pattern slides evenly from one to the next, as a period slightly off makes it."""
         starts, lengths = np.transpose([(window.start, window.period * window.folds) for window in self._windows])
         numbers = np.append(0, np.cumsum(np.rint(np.diff(starts) / lengths[:-1])))
-        slides, power = np.linspace(-MOST_SLIDE, MOST_SLIDE, SLIDES), np.zeros(SLIDES)
+        slides, power = np.linspace(-LARGEST_TRIED_SLIDE, LARGEST_TRIED_SLIDE, SLIDES), np.zeros(SLIDES)
         signed = self._spectra[:, :, 1] - self._spectra[:, :, 0]
         signed = np.concatenate((signed, signed.sum(axis=1, keepdims=True)), axis=1)  # and all cells pooled
         for harmonic in range(1, SLIDING_HARMONICS + 1):

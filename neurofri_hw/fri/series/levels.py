@@ -3,16 +3,15 @@
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled, inlined
-from neurofri_hw.fri.inference.tests import RISKS, chi_squared_limit, z_limit
+from neurofri_hw.fri.inference.tests import RISKS, ROUNDING, chi_squared_limit, z_limit
 from neurofri_hw.fri.linalg import evaluate, fill_harmonics, orthogonalise, solve_upper
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series.fit import SeriesFit
 
-ROUNDING = 2e-15  # of a level, relative to the signal
 ADC_ROUNDING = 12**-0.5  # in steps
 FEWEST_RESIDUALS = 4  # with fewer, the noise cannot be measured and must be negligible
-MOST_NOISE = 0.9  # in thresholds: noise of a whole one would make events by itself
-BORROWED_DOF = 10  # a signal with few residuals of its own borrows so many from the others
+MOST_LEVEL_NOISE = 0.9  # in thresholds: noise of a whole one would make events by itself
+BORROWED_LEVELS = 10  # a signal with few residuals of its own borrows so many from the others
 MOST_CORRELATION = 0.9  # of neighbouring residuals, that the variances are inflated for
 SMOOTH = 0.5  # the correlation of residuals two samples apart, from which on they are a signal and no noise
 FRAIL_PIVOT, DEPENDENT = 1e-4, 1e-11  # beside the usual pivot, and beside the largest singular value
@@ -131,7 +130,7 @@ def _weigh(
     for n, report in enumerate(reports):
         floor = (ROUNDING**2 * report[POWER] + timing * report[SLOPE]) / report[EVENTS]
         floor += board * (ADC_ROUNDING**2 / 2 if measured else 1.0)
-        own = (report[SQUARES] + BORROWED_DOF * pooled * report[THRESHOLD] ** 2) / (report[DOF] + BORROWED_DOF)
+        own = (report[SQUARES] + BORROWED_LEVELS * pooled * report[THRESHOLD] ** 2) / (report[DOF] + BORROWED_LEVELS)
         variances[n] = max(own * measured, floor)
         noisy |= variances[n] > 4 * floor
         for column in (SQUARES, NEXT, LATER, SKEW, LEVERAGE, POWER):
@@ -197,7 +196,7 @@ def _complaint(problem: Problem, total: list[float], pooled: float) -> str:
     """Whether a residual is more than noise."""
     squares, skew, leverage = total[SQUARES], total[SKEW], total[LEVERAGE]
     smooth = total[LATER] / squares > max(SMOOTH, SIGMAS / total[EVENTS] ** 0.5)
-    if total[DOF] < FEWEST_RESIDUALS or pooled > MOST_NOISE**2 or smooth:
+    if total[DOF] < FEWEST_RESIDUALS or pooled > MOST_LEVEL_NOISE**2 or smooth:
         return f"the levels stray {pooled**0.5:.2g} thresholds from any signal of this period"
     if leverage > 0 and skew**2 / leverage / squares > 1 - RISKS.false_alarm ** (2 / (total[DOF] - 1)):
         return f"the events fit a period near {problem.period / (1 + skew / leverage):.5g} s far better"

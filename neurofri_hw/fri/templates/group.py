@@ -21,8 +21,8 @@ LONGEST_STEP = 1.5  # cells, which is under a fifth of a cycle
 LONGEST_DILATION = 0.2  # of the logarithm of a width, in one step
 USUAL_ERROR = 0.05  # of the shape, as a share of the wave's RMS. It only sets weights, until the residual is known
 CLIPPING_POWER = 3  # a clipped pulse loses its level times this power of it, which leaves its flanks alone
-FEWEST_SPARE = 3  # cells with events, beyond the unknowns, from which their variance can be measured
-ROUNDING = 1e-14  # of a level, in thresholds
+SPARE_CELLS = 3  # cells with events, beyond the unknowns, from which their variance can be measured
+LEVEL_ROUNDING = 1e-14  # of a level, in thresholds
 BASELINE_PRIOR = 10.0  # its standard deviation, in the wave's largest level
 HIDDEN_VARIANCE = 1 / 12  # in thresholds squared: that of rounding to a threshold
 MOST_HIDDEN = 3.0  # times the variance that is seen, so that a trace with no noise gains none
@@ -183,8 +183,8 @@ class Group:
         read = ~self.wave.trace.silent
         spare = read.sum(axis=1, keepdims=True) - self.solution.linear.shape[1] - len(self.solution.nonlinear)
         squares = (read * self.solution.residual**2).sum(axis=1, keepdims=True)
-        least = (ROUNDING * self.wave.trace.thresholds[:, None]) ** 2
-        return np.where(spare >= FEWEST_SPARE, squares / np.maximum(spare, 1) + least, np.inf)
+        least = (LEVEL_ROUNDING * self.wave.trace.thresholds[:, None]) ** 2
+        return np.where(spare >= SPARE_CELLS, squares / np.maximum(spare, 1) + least, np.inf)
 
     def squared_errors(self, log_prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the delays and of the amplitudes, with this prior over the hypotheses of the shape's error."""

@@ -16,10 +16,10 @@ from neurofri_hw.fri.templates.template import RINGING
 FEWEST_SAMPLES, MOST_SAMPLES = 64, 1 << 21  # a longer trace is looked at piece by piece
 OCTAVES = 4  # a band's coarse edge, in times its fine one
 STRONGEST = 5  # so many peaks stand for a band, so that one glitch does not
-FAINTEST = 0.2  # of those: a lower peak is not learned from
+FAINTEST_PEAK = 0.2  # of those: a lower peak is not learned from
 OUTLIERS = 0.05  # strong waves that are fewer than this share of the faint ones are taken for artefacts
-MOST_PULSES = 128  # that are learned from
-ALIKE = 0.8  # the correlation of two pulses of one kind
+MOST_TRAINING_PULSES = 128  # that are learned from
+SAME_KIND = 0.8  # the correlation of two pulses of one kind
 FOOT = 0.08  # of a pulse's height, or of its steepest slope: where it ends
 RAIL = 0.03  # of the trace's range
 AT_ONCE = 0.002  # of the trace: a wave that comes so soon was there from its start
@@ -27,7 +27,7 @@ PILE_UP = 3.0  # times as many samples within that of a limit as in the next ban
 ONE_SIGN = 0.9  # of the pulses. The few that point the other way are then some other wave
 RETURNS = 0.3  # of its height. A wave that ends further from where it began is a step
 FEWEST_POINTS, USUAL_POINTS = 48, 256  # of a template. It has more only if its band needs them
-ROUNDING = 1e-3  # of a pulse: in a trace with no noise, less than this is no wave
+NO_WAVE = 1e-3  # of a pulse: in a trace with no noise, less than this is no wave
 SKEWED, FEWEST_IN_A_TRAIN = 0.3, 5  # pulses that fill a trace stand out by skewing it, as noise and sinusoids do not
 
 
@@ -86,7 +86,7 @@ def _in_an_opening_burst(row: np.ndarray) -> np.ndarray:
     """Whether each sample lies in the trace's largest wave, if the trace begins with that and it soon dies down."""
     size = np.abs(row - np.median(row))
     envelope = ndimage.maximum_filter1d(size[: len(row) // 4], int(AT_ONCE * len(row)) * 2 + 1)
-    end = np.argmin(envelope > FAINTEST * size.max())
+    end = np.argmin(envelope > FAINTEST_PEAK * size.max())
     return np.asarray((np.arange(len(row)) < end) & (size.argmax() < end))
 
 
@@ -122,7 +122,7 @@ def _in_the_best_band(row: np.ndarray, shunned: np.ndarray) -> _Peaks:
         sparsity = height / max(size.mean(), 1e-300)
         # Finer bands hold only a pulse's edges, and coarser ones the baseline, which is not sparse.
         if height * sparsity > best_score:
-            places = places[size[places] > FAINTEST * height]
+            places = places[size[places] > FAINTEST_PEAK * height]
             # The highest of many samples of noise is high too, so the risk is shared among them.
             limit = detection_limit(np.inf, len(row) // scale) * MAD_TO_SIGMA * np.median(size)
             clear = places[size[places] > limit]
@@ -153,7 +153,7 @@ def _around(rows: np.ndarray, leader: int, peaks: _Peaks) -> Learned | None:
     every, lengths = _in_waves(np.abs(band), peaks)
     length = int(np.median(lengths))
     near = max(2 * OCTAVES * peaks.scale, length // 2)
-    places, amplitudes = _aligned(band, every[:: -(-len(every) // MOST_PULSES)], near)
+    places, amplitudes = _aligned(band, every[:: -(-len(every) // MOST_TRAINING_PULSES)], near)
     if not (peaks.stand_out or _fills_the_trace(rows[leader], len(places), peaks.scale)):
         return None
     # The pulse's tail may be far longer than its band shows, but it ends before the next pulse.
@@ -210,7 +210,7 @@ def _aligned(band: np.ndarray, places: np.ndarray, near: int) -> tuple[np.ndarra
     lags = np.abs(with_medoid[:, 1:-1]).argmax(axis=1) + 1
     before, at, after = (with_medoid[np.arange(len(places)), lags + step] for step in (-1, 0, 1))
     fractions = np.clip((before - after) / (2 * (before - 2 * at + after) + 1e-300), -1, 1)  # a parabola's vertex
-    alike, amplitudes = np.abs(at) > ALIKE, at * norms
+    alike, amplitudes = np.abs(at) > SAME_KIND, at * norms
     amplitudes *= np.sign(np.median(amplitudes[alike])) or 1
     return (places + lags - near + fractions)[alike], amplitudes[alike] / np.median(np.abs(amplitudes[alike]))
 
@@ -259,4 +259,4 @@ def _above_the_clutter(row: np.ndarray, shape: np.ndarray) -> tuple[float, np.nd
     # The quietest quarter, since pulses may cover much of the rest.
     limit = detection_limit(np.inf) * np.quantile(heights, 1 / 4) / special.ndtri(1 / 2 + 1 / 8)
     tops = heights == ndimage.maximum_filter1d(heights, 2 * len(taps) + 1)
-    return float(limit), heights[tops & (heights > max(limit, ROUNDING))]
+    return float(limit), heights[tops & (heights > max(limit, NO_WAVE))]

@@ -9,8 +9,7 @@ from neurofri_hw.fri.estimate import Estimate, no_innovations
 from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.noise import Noise
 from neurofri_hw.fri.inference.shape_error import Population
-from neurofri_hw.fri.inference.tests import Diagnosis
-from neurofri_hw.fri.no_kernel.level_steps import NO_EVENTS, ROUNDING
+from neurofri_hw.fri.inference.tests import NO_EVENTS, ROUNDING, Diagnosis
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.templates.detection import SKIRT, first_look
 from neurofri_hw.fri.templates.findings import Finding, findings_of, unexplained

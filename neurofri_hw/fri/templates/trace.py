@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from neurofri_hw.fri.no_kernel.level_steps import time_constant
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.templates.template import Template, is_periodic
 
@@ -91,7 +90,7 @@ def trace_of(problem: Problem, seen: Observation, template: Template) -> Trace:
 
 
 def _channels(problem: Problem, seen: Observation, signal: int) -> Iterator[_Track]:
-    lag = 0.0 if problem.filtered else time_constant(problem)
+    lag = 0.0 if problem.filtered else problem.time_constant
     for channel in _typical(seen, signal):
         mine = slice(*seen.channel_bounds[channel : channel + 2])
         steps = _steps(problem, seen, mine)

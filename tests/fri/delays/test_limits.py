@@ -111,7 +111,7 @@ def test_as_many_unknowns_as_equations_are_ambiguous_even_in_part_of_a_period():
 @pytest.mark.parametrize("share", [0.9, 1.1])
 def test_an_innovation_must_stand_out_of_the_noise_and_of_the_distortion(signals, sensor, others, share):
     distortion = signals * np.sum(np.square(others)) * SENSORS[sensor].tolerance ** 2
-    z = np.sqrt(share * (stats.chi2.isf(RISKS.false_alarm, signals) + judge.FAINTEST * distortion) / signals)
+    z = np.sqrt(share * (stats.chi2.isf(RISKS.false_alarm, signals) + judge.FAINTEST_INNOVATION * distortion) / signals)
     found = Case([[*others, z]] * signals, sensor=sensor).judged()
     assert found.status == "ok" if share > 1 else "lost in the noise" in found.reason
 
@@ -247,7 +247,7 @@ def test_the_count_is_the_least_that_fits():
 @pytest.mark.parametrize(
     ("left", "main", "limit"),
     [
-        (3, 250, stats.chi2.isf(RISKS.false_alarm, 2) + judge.FAINTEST * 0.03**2 * 250**2),
+        (3, 250, stats.chi2.isf(RISKS.false_alarm, 2) + judge.FAINTEST_INNOVATION * 0.03**2 * 250**2),
         (15, 250, judge.EXPLAINS * 15),
         (30, 700, 30 / 6 * 2 * stats.f.isf(RISKS.rival, 2, 6)),
     ],

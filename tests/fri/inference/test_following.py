@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from neurofri_hw.fri.inference.clock import Clock
-from neurofri_hw.fri.inference.following import PATIENCE, Follower
+from neurofri_hw.fri.inference.following import MOST_MISSES, Follower
 
 PERIOD, PLACES, VARIANCES = 0.01, np.array([0, 0.2, 0.7]), np.array([1, 2, 4]) * 1e-10
 SHARES = np.array([4, 2, 1]) / 7
@@ -59,21 +59,21 @@ def test_an_innovation_keeps_its_identity_over_the_windows_border(slide, orders)
 
 def test_after_a_jump_each_innovation_is_known_by_the_spacing():
     follower, _ = locked()
-    *missed, tick = (seen(follower, 10 + n, 0.75) for n in range(PATIENCE))
-    assert missed == [None] * (PATIENCE - 1) and follower.ticks == 1
+    *missed, tick = (seen(follower, 10 + n, 0.75) for n in range(MOST_MISSES))
+    assert missed == [None] * (MOST_MISSES - 1) and follower.ticks == 1
     assert tick.is_first and tick.order == [2, 0, 1] and tick.lags == pytest.approx(PLACES, abs=1e-6)
-    assert tick.time == pytest.approx(PERIOD * (9 + PATIENCE + 0.85))
-    assert follower.clock.period_std >= 1e-6 and seen(follower, 10 + PATIENCE, 0.75).number == tick.number + 1
+    assert tick.time == pytest.approx(PERIOD * (9 + MOST_MISSES + 0.85))
+    assert follower.clock.period_std >= 1e-6 and seen(follower, 10 + MOST_MISSES, 0.75).number == tick.number + 1
 
 
 def test_another_count_is_followed_only_once_it_lasts():
     follower, _ = locked()
     for start in (10, 20):
-        assert not any(follower.follow([PERIOD * (start + n)], [1e-10]) for n in range(PATIENCE - 1))
-        assert not seen(follower, start + PATIENCE).is_first
-    ticks = [follower.follow([PERIOD * (30 + n)], [1e-10]) for n in range(PATIENCE)]
+        assert not any(follower.follow([PERIOD * (start + n)], [1e-10]) for n in range(MOST_MISSES - 1))
+        assert not seen(follower, start + MOST_MISSES).is_first
+    ticks = [follower.follow([PERIOD * (30 + n)], [1e-10]) for n in range(MOST_MISSES)]
     assert ticks[-1].is_first and ticks[-1].lags == [0] and not any(ticks[:-1])
-    assert not any(seen(follower, 40 + n) for n in range(PATIENCE - 1))
+    assert not any(seen(follower, 40 + n) for n in range(MOST_MISSES - 1))
 
 
 @pytest.mark.parametrize(("cycle", "is_first"), [(8.5, False), (7.5, True)])

@@ -57,7 +57,7 @@ def test_many_ticks_are_averaged_in_blocks_and_the_rate_is_that_of_their_middle(
     hertz = plain.hertz + plain.drift * (times[[0, -1]].mean() - blocks[1][[0, -1]].mean())
     found = counted.rate()
     assert found.hertz == pytest.approx(hertz, rel=1e-10) and (counted.ticks, counted.end) == (count, times[-1])
-    assert found.std == pytest.approx(np.hypot(plain.std, plain.drift * rate.LAG / hertz), rel=1e-6)
+    assert found.std == pytest.approx(np.hypot(plain.std, plain.drift * rate.TIMING_STD / hertz), rel=1e-6)
 
 
 def test_it_takes_two_ticks_to_make_a_rate():

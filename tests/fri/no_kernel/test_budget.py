@@ -109,7 +109,7 @@ def test_each_edge_of_a_period_keeps_its_own_phase():
 
 @pytest.mark.parametrize("groups", [False, True])
 def test_all_the_scatter_of_a_keyed_light_is_error_and_a_long_rest_restarts_its_clock(groups):
-    errors, ticks = white(30e-6), 2 * np.arange(40) + (variance.LONGEST_RUN - 1) * (np.arange(40) >= 25)
+    errors, ticks = white(30e-6), 2 * np.arange(40) + (variance.LONGEST_COUNTED_RUN - 1) * (np.arange(40) >= 25)
     found, measured = budget(errors, ticks, groups, repeats=False)
     overdispersion = measured.widened if groups else 1
     assert_terms(found, overdispersion, from_lines(errors[:25], errors[25:]) - overdispersion * POISSON, 0)

@@ -7,7 +7,7 @@ from scipy import stats
 from neurofri_hw.fri.edges import verdict
 from neurofri_hw.fri.edges.edge_fit import EDGE
 from neurofri_hw.fri.edges.search import MIXED, SIDE
-from neurofri_hw.fri.edges.verdict import BUDGET, EXPLAINED, MISSHAPEN, MOTION
+from neurofri_hw.fri.edges.verdict import BUDGET, MISSHAPEN, MOTION, NO_ODDITY
 from neurofri_hw.fri.inference.tests import RISKS, RIVAL_SIGMAS
 
 TYPICAL, MISFITS = np.array([30.0, 60.0]), np.array([0.3, 0.1])
@@ -25,10 +25,10 @@ def edges_of(count=1, side=1, **fields):
     ("kind", "delay", "events", "oddity"),
     [
         (MIXED, 0.5, 31, MOTION),
-        (MIXED, 0.5, 29, EXPLAINED),
-        (1, 0.5, 31, EXPLAINED),
-        (MIXED, -0.1, 31, EXPLAINED),
-        (MIXED, 2.1, 31, EXPLAINED),
+        (MIXED, 0.5, 29, NO_ODDITY),
+        (1, 0.5, 31, NO_ODDITY),
+        (MIXED, -0.1, 31, NO_ODDITY),
+        (MIXED, 2.1, 31, NO_ODDITY),
     ],
 )
 def test_motion_in_the_window_counts_from_half_an_edge(kind, delay, events, oddity):
@@ -37,7 +37,7 @@ def test_motion_in_the_window_counts_from_half_an_edge(kind, delay, events, oddi
 
 
 @pytest.mark.parametrize("events", [0, 100])
-@pytest.mark.parametrize(("beyond", "oddity"), [(-0.01, EXPLAINED), (0.01, MISSHAPEN)])
+@pytest.mark.parametrize(("beyond", "oddity"), [(-0.01, NO_ODDITY), (0.01, MISSHAPEN)])
 def test_an_edge_may_differ_from_the_others_as_far_as_chance_and_the_light_allow(events, beyond, oddity):
     chance = stats.kstwobign.isf(RISKS.suspect) / np.sqrt(events or 1)
     edges = edges_of(events=events, misfit=0.1 + verdict.MISFIT + chance + beyond)

@@ -8,7 +8,7 @@ from neurofri_hw.fri.periodic.cells import Cells
 from neurofri_hw.fri.periodic.comb import _fit_comb
 from neurofri_hw.fri.periodic.match import BINS, _add_scores, coefficients
 from neurofri_hw.fri.periodic.periodogram import add_lines
-from neurofri_hw.fri.periodic.spectrum import PADDING, Signed, spectra
+from neurofri_hw.fri.periodic.spectrum import ZERO_PADDING, Signed, spectra
 from neurofri_hw.scanning.scene import _tally
 
 COUNT, SPAN = 3000, 2.0
@@ -30,11 +30,11 @@ def test_add_lines_is_the_fourier_sum_of_each_cell_and_part():
 
 
 def test_spectra_are_tapered_fourier_sums_in_units_of_chance():
-    rows, cycles = spectra(EVENTS, CELLS, SPAN, 2048), np.arange(4 * PADDING, 40 * PADDING) / PADDING
+    rows, cycles = spectra(EVENTS, CELLS, SPAN, 2048), np.arange(4 * ZERO_PADDING, 40 * ZERO_PADDING) / ZERO_PADDING
     tapered = IN_CELL * np.sin(np.pi * TIMES / SPAN) ** 2
     sums = tapered * EVENTS.signs @ np.exp(-2j * np.pi * np.outer(TIMES / SPAN, cycles))
     plain = sums / np.linalg.norm(tapered, axis=1, keepdims=True)
-    assert rows[:, 4 * PADDING : 40 * PADDING] == pytest.approx(plain, abs=0.04)
+    assert rows[:, 4 * ZERO_PADDING : 40 * ZERO_PADDING] == pytest.approx(plain, abs=0.04)
 
 
 def test_coefficients_are_the_fourier_series_of_each_cell_and_polarity():

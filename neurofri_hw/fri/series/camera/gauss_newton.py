@@ -30,7 +30,7 @@ from neurofri_hw.fri.series.camera.noise import (
 from neurofri_hw.fri.series.camera.priors import Priors, silence_prior
 
 MOST_ITERATIONS = 40
-SETTLED, UNSETTLED = 2, 30  # chi-squared of a step: the fit stops below the first, and has failed above the second
+CONVERGED, UNCONVERGED = 2, 30  # chi-squared of a step: the fit stops below the first, and has failed above the second
 STEADY_NOISE = 0.8  # and goes on while the noise falls below this share of the last
 WILD_NOISE = 10.0  # in thresholds
 LONGEST_LOG_STEP = 0.6  # of the intensity
@@ -273,8 +273,8 @@ def fit_signal(data: Increments, model: m.Model, priors: Priors, once: bool, fit
         _follow_with_gains(step, pulls, log_gains)
         still[m.DEAD_TIME] |= far
         still[m.LAG] |= far
-        if near and not timing_was_held and promised < SETTLED and noise.sigma > STEADY_NOISE * last_sigma:
+        if near and not timing_was_held and promised < CONVERGED and noise.sigma > STEADY_NOISE * last_sigma:
             break
     _report(data, equations, noise, fits, signal)
-    if not (once or promised < UNSETTLED):
+    if not (once or promised < UNCONVERGED):
         report.noise = np.inf

@@ -8,7 +8,8 @@ from neurofri_hw.core.compiling import compiled, inlined
 from neurofri_hw.fri.linalg import place_of_most, sum_of
 
 ONE_WAY = 0.8  # a pixel with this share more events of one polarity follows no periodic signal
-SLOWEST, FASTEST = 1 / 4, 5.0  # of the typical pixel's rate: a pixel beyond them is dead, hot or lit by something else
+# Of the typical pixel's rate: a pixel beyond them is dead, hot or lit by something else.
+LEAST_RATE, MOST_RATE = 1 / 4, 5.0
 MOST_VOTES = 64  # events that count towards the typical rate, so that no hot pixel outvotes the rest
 HALF_OCTAVES = 64  # of a pixel's number of events
 # A subsample has at least so many events, so many for each harmonic, and so many pixels.
@@ -71,7 +72,7 @@ def _mark_usable(pixels: Pixels, usable: np.ndarray) -> None:
         half_octave += 1
     typical = 2 ** ((half_octave + 0.5) / 2)
     for pixel in range(len(usable)):
-        usable[pixel] &= SLOWEST * typical <= bounds[pixel + 1] - bounds[pixel] <= FASTEST * typical
+        usable[pixel] &= LEAST_RATE * typical <= bounds[pixel + 1] - bounds[pixel] <= MOST_RATE * typical
 
 
 @inlined

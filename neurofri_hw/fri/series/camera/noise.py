@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from neurofri_hw.core.compiling import inlined
+from neurofri_hw.fri.inference.tests import OUTLIER_SIGMAS
 from neurofri_hw.fri.linalg import solve_lower, sum_of
 from neurofri_hw.fri.series.camera.equations import Equations
 from neurofri_hw.fri.series.camera.increments import Increments
 from neurofri_hw.fri.series.camera.model import SENSITIVITY, Response
 
-OUTLIER = 4.0  # the scale of the Geman-McClure weights, in standard deviations
-# Two means over Gaussian residuals r under those weights: of the slope of the weighted residual, over that of the
-# weight; and of the root of |r|, in roots of sigma.
+# Two means over Gaussian residuals r under the Geman-McClure weights: of the slope of the weighted residual, over that
+# of the weight; and of the root of |r|, in roots of sigma.
 MEAN_SLOPE, MEAN_ROOT = 0.8, 0.785
 FIRST_PASS = 0.3  # of a threshold: until a pixel's own threshold is known, nothing nearer than this is an outlier
 # A pixel whose threshold comes out beyond these shares of the nominal one is hot, or lit by something else.
@@ -42,7 +42,7 @@ def weigh_group(
     """
     prior = (noise.sigma / (noise.mismatch * step)) ** 2  # in increments
     offset, mass = sum_of(errors) / (len(errors) + prior), 0.0
-    for width in (max(OUTLIER * noise.sigma, FIRST_PASS * abs(step)), OUTLIER * noise.sigma):
+    for width in (max(OUTLIER_SIGMAS * noise.sigma, FIRST_PASS * abs(step)), OUTLIER_SIGMAS * noise.sigma):
         total = mass = 0.0
         for i in range(len(errors)):
             variance = 1 + noise.jitter * steepness[i]
@@ -102,7 +102,7 @@ def expected_times(data: Increments, start: Response, end: Response, residuals: 
     for i in range(len(residuals)):
         before, after = start.slope[i], end.slope[i]
         variance = 1 + noise.jitter * (before**2 + after**2)
-        reach = OUTLIER * noise.sigma * np.sqrt(variance)
+        reach = OUTLIER_SIGMAS * noise.sigma * np.sqrt(variance)
         share = min(max(residuals[i], -reach), reach) / variance
         starts[i] = data.starts[i] + share * noise.jitter * before
         ends[i] = data.ends[i] - share * (noise.jitter * after + after / (after**2 + flat))

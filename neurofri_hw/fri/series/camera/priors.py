@@ -21,8 +21,8 @@ MAINS_SKEW_STD = 0.002  # as a share: the mains mostly keep within a tenth of a 
 SPOT_STD = 0.5  # of the logarithm of the lamp's gain among pixels
 LONG_LAG_STD = 0.1  # in cycles of the top harmonic
 ABSENT = 1e-9  # holds a term at its mean
-REACH = 6.0  # standard deviations: how far a fit may move a timing
-REMEMBERED = 0.8  # of the information on the room, from one window to the next
+TIMING_REACH = 6.0  # standard deviations: how far a fit may move a timing
+FORGETTING_FACTOR = 0.8  # of the information on the room, from one window to the next
 
 SHORT = 0.02  # in cycles of the top harmonic: a lag or a dead time below this is followed to first order within 1 %
 TYPICAL_CUTOFF = 2000.0  # in hertz, of a pixel in good light
@@ -71,17 +71,13 @@ class Room(NamedTuple):
     def added_to(self, priors: Priors) -> Priors:
         """What is forgotten of the room is made up from the first priors."""
         lasting, signals = slice(m.LASTING), len(self.means)
-        known = REMEMBERED * np.linalg.inv(self.covariances)
-        assumed = (1 - REMEMBERED) * priors.information[:, lasting, lasting]
+        known = FORGETTING_FACTOR * np.linalg.inv(self.covariances)
+        assumed = (1 - FORGETTING_FACTOR) * priors.information[:, lasting, lasting]
         pull = known @ self.means[..., None] + assumed @ priors.means[:, lasting, None]
         means, information = priors.means.repeat(signals, axis=0), priors.information.repeat(signals, axis=0)
         means[:, lasting] = np.linalg.solve(known + assumed, pull)[..., 0]
         information[:, lasting, lasting] = known + assumed
         return priors._replace(means=means, information=information)
-
-
-def known_lag(problem: Problem) -> float:
-    return 1 / (2 * np.pi * problem.cutoff * problem.period) if problem.cutoff else 0.0
 
 
 def priors_of(problem: Problem, threshold: float, terms: Terms, slow: bool) -> tuple[m.Model, Priors]:
@@ -95,15 +91,16 @@ def priors_of(problem: Problem, threshold: float, terms: Terms, slow: bool) -> t
     if problem.refractory is not None:
         share, seconds = DEAD_TIME_STD[problem.calibrated]
         std = min(std, share * dead_time + seconds / problem.period)
-    rows[m.DEAD_TIME] = dead_time, std, -REACH * std, dead_time + REACH * std
+    rows[m.DEAD_TIME] = dead_time, std, -TIMING_REACH * std, dead_time + TIMING_REACH * std
 
     nominal = 1.0 if problem.linear_light else min(1.0, COARSEST / threshold)
     std = SENSITIVITY_STD * nominal if terms or problem.linear_light else ABSENT
     rows[m.SENSITIVITY] = nominal, std, nominal / MOST_SENSITIVITY, nominal * MOST_SENSITIVITY
 
-    usual_lag = known_lag(problem) or 1 / (2 * np.pi * TYPICAL_CUTOFF * problem.period)
+    known_lag = problem.time_constant / problem.period
+    usual_lag = known_lag or 1 / (2 * np.pi * TYPICAL_CUTOFF * problem.period)
     std = LONG_LAG_STD * cycle if Terms.LONG_LAG in terms else min(2 * usual_lag, SHORT * cycle)
-    rows[m.LAG] = known_lag(problem) * slow, std, SHORT * cycle / 2 if slow else -std, 4 * std
+    rows[m.LAG] = known_lag * slow, std, SHORT * cycle / 2 if slow else -std, 4 * std
 
     if terms:
         rows[m.DARKENING] = 1.0, DARKENING_STD if slow else ABSENT, 0.0, 2.0
@@ -114,7 +111,7 @@ def priors_of(problem: Problem, threshold: float, terms: Terms, slow: bool) -> t
     for term, places in FLICKERS.items():
         if term in terms:
             rows[places, 1] = FLICKER_STD
-    model = m.Model(problem.linear_light, slow, known_lag(problem), np.array(m.MAINS_HZ) * problem.period)
+    model = m.Model(problem.linear_light, slow, known_lag, np.array(m.MAINS_HZ) * problem.period)
     means, stds, least, most = rows.T.copy()
     spot = SPOT_STD if Terms.SPOT in terms else ABSENT
     silence = LINEAR_SILENCE_SPREAD if problem.linear_light else SILENCE_SPREAD

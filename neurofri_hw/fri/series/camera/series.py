@@ -3,6 +3,7 @@
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.sensors import MOST_NOISE
 from neurofri_hw.fri.series.camera import model as m
 from neurofri_hw.fri.series.camera.gauss_newton import Fits
 from neurofri_hw.fri.series.camera.priors import Terms
@@ -10,9 +11,8 @@ from neurofri_hw.fri.series.camera.signals import CameraWindow
 from neurofri_hw.fri.series.camera.terms import covariances, shared_variances
 from neurofri_hw.fri.series.fit import SeriesFit
 
-# A signal's fit is sound if it has less noise than this (in thresholds), and more inliers and scale than these.
-MOST_NOISE, FEWEST_INLIERS, LEAST_SCALE = 0.35, 0.55, 0.5
-SOUND_SIGNALS = 0.75  # their least share
+FEWEST_INLIERS, LEAST_SCALE = 0.55, 0.5  # of a sound fit: most increments agree with it, and it has not collapsed
+SOUND_SIGNALS = 0.75  # the least share of the signals whose fits are sound
 # Every pixel departs from the model in the same way, so beyond some number more of them do not help.
 SHARED_ERROR = 1.5e-4  # in thresholds
 # The series takes up most of an error as smooth as itself, such as a queue's delay, so more is there than shows.

@@ -15,7 +15,7 @@ from neurofri_hw.fri.series.camera.priors import Priors, Room, Terms, priors_of
 SIGNALS_FOR_THREADS, EVENTS_FOR_THREADS = 64, 150_000
 NOISE_JUMP = 2.0  # times the noise of the fit that it started from: a fit with more starts afresh
 WORTH_KEEPING = 0.2  # the most noise, in thresholds, of a fit that the next window starts from
-RIDGE = 1e-3  # of the mean information, on the step with all pixels
+DAMPING = 1e-3  # of the mean information, on the step with all pixels
 SAMPLED_THRESHOLDS = 64  # are quicker to average than all, and enough
 
 
@@ -139,7 +139,7 @@ def _newton_step(totals: Totals, fits: Fits, signal: int) -> float:
     growth = float(totals.mass / report["mass"])
     normal, series = factor.T @ factor, np.arange(m.DARK, size)
     # In a long silence the series is so loose that the tables' rounding would move it: there the subsample's stands.
-    normal[series, series] += RIDGE * normal[series, series].mean()
+    normal[series, series] += DAMPING * normal[series, series].mean()
     step = np.linalg.solve(normal, totals.gradient) / (growth * MEAN_SLOPE)  # weights alone make too short a step
     fits.unknowns[signal] -= step
     report["scale"] = 1 + totals.excess / totals.nominal - step @ fits.gauges[signal, :size]

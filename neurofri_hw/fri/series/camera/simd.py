@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurofri_hw.core.compiling import inlined
-from neurofri_hw.fri.series.camera.noise import FIRST_PASS, LEAST_THRESHOLD, MOST_THRESHOLD, OUTLIER, Noise
+from neurofri_hw.fri.inference.tests import OUTLIER_SIGMAS
+from neurofri_hw.fri.series.camera.noise import FIRST_PASS, LEAST_THRESHOLD, MOST_THRESHOLD, Noise
 
 SIMD_WIDTH = 32
 Single: Any = np.float32
@@ -108,7 +109,7 @@ def weigh_pixel(buffers: Buffers, count: int, thresholds: Sides, imbalance: floa
         Single((noise.sigma / (noise.mismatch * off)) ** 2), Single((noise.sigma / (noise.mismatch * on)) ** 2)
     )
     offsets = _means(_errors(buffers, count, expected, Single(noise.jitter)), priors)
-    width = OUTLIER * noise.sigma
+    width = OUTLIER_SIGMAS * noise.sigma
     for least in (FIRST_PASS, 0.0):
         narrowness = Sides(Single(1 / max(width, least * off)), Single(1 / max(width, least * on)))
         offsets = _means(_reweigh(buffers, count, offsets, narrowness), priors)

@@ -10,7 +10,7 @@ from neurofri_hw.fri.series.camera.priors import FLICKERS, SHORT, Room, Terms
 from neurofri_hw.fri.series.camera.signals import CameraWindow
 
 # Beyond these, the room is taken to be dark: one or two pixels cannot show it, and the rest would be too slow.
-FEWEST_PIXELS, MOST_SIGNALS, MOST_PERIODS = 4, 16, 33
+FEWEST_PIXELS, MOST_SIGNALS, LONGEST_WINDOW = 4, 16, 33
 # More than these is named as the cause of a refusal: as shares of the light, and in cycles of the top harmonic.
 BRIGHT_AMBIENT, STRONG_FLICKER, LONG_LAG = 0.7, 0.08, 0.11
 LIGHT = Terms.AMBIENT | Terms.FLICKER_100 | Terms.FLICKER_120
@@ -82,7 +82,7 @@ class TermSelector:
         dark = window.fit(Terms.NONE, self._dark)
         self._dark = dark if len(dark.reports) >= SIGNALS_FOR_WARM_START else None
         pixels = window.usable_pixels
-        if len(pixels) > MOST_SIGNALS or pixels.max() < FEWEST_PIXELS or not WHOLE < window.periods < MOST_PERIODS:
+        if len(pixels) > MOST_SIGNALS or pixels.max() < FEWEST_PIXELS or not WHOLE < window.periods < LONGEST_WINDOW:
             return Terms.NONE, dark
         # One step from a dark room is the score test. It misses a term so strong that one step does not come near it.
         terms, fits = significant_terms(window, window.step_with_every_term(Terms.NONE, dark)), dark
