@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from neurofri_hw.fri.inference.tests import OUTLIER_SIGMAS
 from neurofri_hw.fri.linalg import solve_lower
 from neurofri_hw.fri.series.camera import noise
 from neurofri_hw.fri.series.camera.equations import Equations
 from neurofri_hw.fri.series.camera.increments import Increments
 from neurofri_hw.fri.series.camera.model import SENSITIVITY
-from neurofri_hw.fri.series.camera.noise import OUTLIER, Noise
+from neurofri_hw.fri.series.camera.noise import Noise
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +30,7 @@ def equations_of(design=None, steepness=None, weights=None, residuals=None, shar
 
 def test_the_constants_are_the_gaussian_means_that_they_are_said_to_be():
     r = np.linspace(-8, 8, 4001)
-    weights, density = (1 + (r / OUTLIER) ** 2) ** -2, stats.norm.pdf(r)
+    weights, density = (1 + (r / OUTLIER_SIGMAS) ** 2) ** -2, stats.norm.pdf(r)
     assert np.gradient(weights * r, r) @ density / (weights @ density) == pytest.approx(noise.MEAN_SLOPE, rel=0.05)
     assert np.average(np.sqrt(np.abs(r)), weights=weights * density) == pytest.approx(noise.MEAN_ROOT, rel=0.01)
 
@@ -43,7 +44,7 @@ def test_each_group_is_two_passes_of_reweighted_ridge_regression(sigma):
     for group, mine in enumerate((slice(0, 8), slice(8, 20))):
         ridge, variances = sigma**2 / (0.1 * steps[group]) ** 2, 1 + 0.5 * steepness[mine]
         offset = np.average([*errors[mine], 0], weights=[*np.ones(len(variances)), ridge])
-        for width in (max(OUTLIER * sigma, noise.FIRST_PASS * abs(steps[group])), OUTLIER * sigma):
+        for width in (max(OUTLIER_SIGMAS * sigma, noise.FIRST_PASS * abs(steps[group])), OUTLIER_SIGMAS * sigma):
             weights = (1 + (errors[mine] - offset) ** 2 / variances / width**2) ** -2 / variances
             offset = np.average([*errors[mine], 0], weights=[*weights, ridge])
         np.testing.assert_allclose([found.weights[mine], found.residuals[mine]], [weights, errors[mine] - offset])
@@ -86,7 +87,7 @@ def test_the_expected_times_are_the_regression_of_their_noise_on_the_residual():
     found = noise.expected_times(data, SimpleNamespace(slope=before), SimpleNamespace(slope=after), residuals, known)
     # A residual is the level's noise, plus each end's slope times its jitter.
     stds = np.sqrt(1 + 0.3 * before**2 + 0.3 * after**2)
-    level = np.clip(residuals / stds, -OUTLIER * 0.02, OUTLIER * 0.02) / stds
+    level = np.clip(residuals / stds, -OUTLIER_SIGMAS * 0.02, OUTLIER_SIGMAS * 0.02) / stds
     inverse_slope = after / (after**2 + noise.FLAT**2 * np.mean(after**2))
     np.testing.assert_allclose(found.starts - starts, 0.3 * before * level)
     np.testing.assert_allclose(ends - found.ends, 0.3 * after * level + level * inverse_slope)
