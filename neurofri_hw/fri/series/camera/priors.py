@@ -100,7 +100,7 @@ def priors_of(problem: Problem, threshold: float, terms: Terms, slow: bool) -> t
     known_lag = problem.time_constant / problem.period
     usual_lag = known_lag or 1 / (2 * np.pi * TYPICAL_CUTOFF * problem.period)
     std = LONG_LAG_STD * cycle if Terms.LONG_LAG in terms else min(2 * usual_lag, SHORT * cycle)
-    rows[m.LAG] = known_lag * slow, std, SHORT * cycle / 2 if slow else -std, 4 * std
+    rows[m.LAG] = (max(known_lag, std / 2), std, SHORT * cycle / 2, 4 * std) if slow else (0.0, std, -std, 4 * std)
 
     if terms:
         rows[m.DARKENING] = 1.0, DARKENING_STD if slow else ABSENT, 0.0, 2.0
