@@ -43,7 +43,8 @@ def test_reading_resumes_after_any_fault():
 @pytest.mark.slow
 def test_a_spoilt_line_gives_no_wrong_ok():
     tally = emulator_trial(rig_for("dvs", emulator=EDVS | {"loss": 3e-5}), 30)
-    assert tally.wild == 0 and 0.3 < tally.ok_share < 1
+    assert tally.wild == 0 and 0.55 < tally.ok_share < 0.9
+    assert all(reason.startswith("events are missing") for reason in tally.refusals)
 
 
 @pytest.mark.parametrize(("fault", "words"), [("reboot_after", "restarted"), ("unplug_after", "unplugged")])

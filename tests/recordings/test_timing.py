@@ -21,7 +21,9 @@ def test_frames_set_the_grain():
 
 def test_a_busy_bus_is_saturated():
     found = timing(bus_rate=40_000)
-    assert 0.2 < found["saturated_s"] < 1.5 and found["saturated_spans_s"][0][0] < 0.1
+    busy_s = len(read("emu:", rig_for("dvs", emulator={"bus_rate": 40_000}), duration=1.5)[0]) / 40_000
+    assert 0.75 * busy_s < found["saturated_s"] < 1.05 * busy_s
+    assert found["saturated_spans_s"][0][0] < 0.1
 
 
 def test_hot_pixels_are_listed():

@@ -107,7 +107,7 @@ def test_a_scans_errors_hold():
         fan = rotors.moving(np.random.default_rng([4, draw]), hertz=60, length=0.3, cluttered=False)
         source = scan(fan.events, INFO, keyed="none")[0].source
         scores.append((source.period_s - 1 / 60) / source.period_std_s)
-    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.4
+    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 0.55  # a scan's rate has a conservative error
 
 
 def test_a_scan_says_that_a_rate_changes(cli, tmp_path):

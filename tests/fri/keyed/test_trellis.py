@@ -1,6 +1,7 @@
 """The joint decision of bits and their timing, and the clock."""
 
 import numpy as np
+import pytest
 
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.keyed.channel import PARTS, Channel, TrainingSet, _products, parts_of
@@ -36,11 +37,10 @@ def test_a_sure_bit_is_wrong_less_often_than_stated_and_a_doubtful_one_more():
     bits = random.integers(0, 2, 6000)
     path = best_path(taught(0.6, random).costs(heard(bits, CELLS, 0.6, random)[CELLS:]), with_odds=True)
     wrong = path.bits != bits
-    assert (
-        wrong[path.sure].mean() < RISKS.bit / 2
-        and 0.1 < wrong[~path.sure].mean() < 0.5
-        and 0.002 < 1 - path.sure.mean() < 0.2
-    )
+    assert wrong[path.sure].mean() < RISKS.bit / 2
+    # A doubtful bit is wrong with a probability between the risk and a half, and those make up most of the errors.
+    assert wrong[~path.sure].mean() == pytest.approx((RISKS.bit + 0.5) / 2, rel=0.25)
+    assert 0.75 < wrong[~path.sure].sum() / wrong.sum() < 0.95
 
 
 def test_the_compiled_parts_and_products_are_numpys():
