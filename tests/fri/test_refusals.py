@@ -203,7 +203,7 @@ def test_each_limit_of_a_patterns_match(limit, share):
         "left": ({"residual": share * pattern.MOST_LEFT * 1e4, "power": 1e4}, "misfit"),
         "lost": ({"gain": 3 * z / share}, "ill_conditioned"),
         "lost in a calm": ({"gain": z / share}, "ill_conditioned"),
-        "loose": ({"variance": share * pattern.WIDEST_ERROR**2}, "ill_conditioned"),
+        "loose": ({"variance": share * pattern.MOST_PHASE_STD**2}, "ill_conditioned"),
         "fundamental": ({}, "ambiguous"),
     }[limit]
     fit = Match(0, 0.0, 0, 100.0, 1.0, None, None, None, 1.0, 1.0, 1.0, False)._replace(**changes)

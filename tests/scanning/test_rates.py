@@ -140,7 +140,7 @@ def test_a_long_search_holds_only_its_latest_steps():
 
 def test_a_source_so_busy_that_a_step_holds_few_periods_is_not_taken_for_a_harmonic(monkeypatch):
     events, info, _ = read("emu:", rig_for("dvs", stimulus=STIMULUS), duration=1.5)
-    monkeypatch.setattr(search, "MOST_EVENTS", int(len(events) / 15 * 7))
+    monkeypatch.setattr(search, "MOST_SCANNED", int(len(events) / 15 * 7))
     results = [one.result for one in decoded_windows(iter([events]), info, None, None)]
     assert sum(result.ok for result in results) >= 14 and results[1].period_s == pytest.approx(0.1, rel=1e-3)
 
