@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, settings
 
 from neurofri_hw.cli import main
 from neurofri_hw.rig.load import rig_text
+from tests.needs import ROOT
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -22,6 +23,25 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--hardware", metavar="SOURCE", help="Run the contract tests on this real device too.")
+
+
+WARM_UP = """
+import sys
+from neurofri_hw import load_rig
+from neurofri_hw.rig.to_plan import warm_up
+for path in sys.argv[1:]:
+    warm_up(load_rig(path))
+"""
+
+
+def pytest_sessionstart(session):
+    """Workers would each compile the same fits, and copies that are compiled apart may round differently."""
+    if not session.config.getoption("numprocesses"):
+        return
+    groups = ["davis-led-simo"], ["board-loopback", "pwm-lamp", "serial-beacon"]
+    commands = [[sys.executable, "-c", WARM_UP, *(ROOT / "rigs" / f"{name}.toml" for name in one)] for one in groups]
+    for process in list(map(subprocess.Popen, commands)):
+        assert process.wait() == 0
 
 
 class Ran(NamedTuple):

@@ -106,6 +106,7 @@ def test_calibration_measures_the_emulated_camera_and_fixes_the_scale(cli, saved
     np.testing.assert_allclose(result.amplitudes, stimulus_of(rig).amplitudes, rtol=0.015)
 
 
+@pytest.mark.slow
 def test_calibration_refuses_another_stimulus(cli, saved):
     cli("record", "emu:", "--rig", saved(rig_for("dvs", stimulus={"seed": 5})), "--duration", 3, "-o", "a.aedat4")
     rig = saved(rig_for("dvs", stimulus=STIMULUS))
@@ -139,6 +140,7 @@ def test_a_ready_rig_with_two_clocks_stands_a_ceramic_resonator(path, drift):
     check_rig(amended(load_rig(path), emulator={"drift": drift}))
 
 
+@pytest.mark.slow
 def test_calibration_works_in_a_lit_room(cli, saved, tmp_path):
     room = {"room": 0.3, "spot": 3, "flicker": 0.2}
     rig = rig_for("dvs", stimulus=STIMULUS | {"swing": 3}, emulator=room, window={"start": "trigger"})

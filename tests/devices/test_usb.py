@@ -114,6 +114,7 @@ def test_no_window_is_wrong_across_a_reset_of_the_clock(run, saved):
 
 
 @pytest.mark.parametrize("fault", [{"open_error": usb.NO_ACCESS}, {"claim_error": usb.BUSY}], ids=str)
+@pytest.mark.slow
 def test_a_camera_that_does_not_open_is_not_blamed_on_one_cause(run, fault):
     ran = run("DAVIS346", "info", "dv:", **fault)
     assert ran.status == 2 and "no permission to open" not in ran.err and "camera" in ran.err

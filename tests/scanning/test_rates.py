@@ -46,6 +46,7 @@ def saved_as(path, events):
 
 @pytest.mark.parametrize("changing", [False, True], ids=["steady", "changing"])
 @pytest.mark.parametrize("kind", ["fan", "vibration"])
+@pytest.mark.slow
 def test_the_fundamental_is_followed_under_clutter(kind, changing):
     score = rotors.trial(3, seed=3, kind=kind, changing=changing)
     assert not score.missed and not score.harmonics and score.ok > 0.9 * score.windows
@@ -53,6 +54,7 @@ def test_the_fundamental_is_followed_under_clutter(kind, changing):
     assert np.abs(score.rate_errors).max() < 1e-4 and np.abs(score.rate_sigmas).max() < 4
 
 
+@pytest.mark.slow
 def test_what_sways_or_passes_by_is_no_source():
     scenes = (rotors.still(np.random.default_rng([0, draw]), length=2.0) for draw in range(12))
     assert [one.source for scene in scenes for one in scan(scene.events, INFO)] == []
@@ -101,6 +103,7 @@ def test_a_sharp_beacon_whose_pixels_answer_at_different_times_is_no_motion():
     assert [one.source.keyed for one in found] == [True]
 
 
+@pytest.mark.slow
 def test_a_scans_errors_hold():
     scores = []
     for draw in range(30):

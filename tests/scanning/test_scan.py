@@ -54,6 +54,7 @@ def test_nothing_is_found_in_noise(cli, saved, seed):
 
 @pytest.mark.parametrize("sensor", ["dvs", "board"])
 @pytest.mark.parametrize("lamp", [False, True])
+@pytest.mark.slow
 def test_a_written_rig_decodes_what_was_found(cli, saved, tmp_path, sensor, lamp):
     stimulus = {"delays": [0.01, 0.03, 0.05, 0.085], "amplitudes": [1, -1, 1, -1]} if lamp else STIMULUS
     rig = rig_for(sensor, stimulus=stimulus, **({"signal": STEPS, "kernel": NONE} if lamp else {}))
@@ -137,6 +138,7 @@ def test_all_follows_each_marker_at_its_own_rate_whatever_the_batches(cli):
         ("dvs128_screen_30hz.aedat", "2 sharp edges", 2),
     ],
 )
+@pytest.mark.slow
 def test_real_lights_get_the_right_model(cli, name, words, count):
     ran = cli("decode", case(f"recordings/{name}"), "--format", "jsonl")
     assert words in ran.err and {len(line["delays_s"]) for line in ran.lines if line["status"] == "ok"} == {count}

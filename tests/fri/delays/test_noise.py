@@ -77,6 +77,7 @@ def test_a_steady_input_has_no_innovations(sensor):
 
 @pytest.mark.parametrize("sensor", ["ideal", "board", "dvs"])
 @pytest.mark.parametrize("count", [K, 1, None])
+@pytest.mark.slow
 def test_pure_noise_is_not_a_signal(sensor, count):
     random = np.random.default_rng(4)
     for _ in range(60):

@@ -31,6 +31,7 @@ def joined(events, *more):
 
 
 @pytest.mark.parametrize(("bandwidth", "row_time"), [(1, 0), (1, 5e-6), (0.2, 2e-6), (0.05, 0)])
+@pytest.mark.slow
 def test_bits_are_read_and_the_intervals_hold_and_are_not_simply_wide(bandwidth, row_time):
     message = messages.message(np.random.default_rng(1), bandwidth, row_time, count=800)
     wrong, unread = message.counts()
@@ -53,6 +54,7 @@ def test_pixels_so_slow_that_the_line_at_the_bit_rate_is_missing(draw, given):
     [22, 13, 43, 49],
     ids=["bits could run ahead", "frames keep a clock", "frames alias the line", "a harmonic is the strongest line"],
 )
+@pytest.mark.slow
 def test_sharp_edges_in_frames_are_read_on_their_own_clock(draw):
     scene = lights.beacon(np.random.default_rng([11, draw]))._replace(rig=clocked())
     score = Score().add(scene)
@@ -100,6 +102,7 @@ def test_the_fields_fit_together_from_window_to_window():
     assert all(abs(result.bit_s - 5e-4) < 4 * result.bit_std_s < 1e-6 for result in results[2:])
 
 
+@pytest.mark.slow
 def test_a_rate_that_is_off_and_drifts_is_followed():
     message = plain(3000, lengths=np.linspace(1.02, 1.023, 3000))
     assert message.counts(bit_rate=2000) <= (0, 8)
@@ -126,6 +129,7 @@ def test_bytes_that_each_start_at_a_phase_of_their_own():
     assert bytes(text_of(scene._replace(rig=clocked(bit_rate=1200, frame="8N1")).results)) == TEXT
 
 
+@pytest.mark.slow
 def test_a_light_that_twinkles():
     message, random = plain(3000, cutoff=400), np.random.default_rng(0)
     events = message.scene.events
@@ -133,6 +137,7 @@ def test_a_light_that_twinkles():
     assert message.with_events(events.select(random.random(len(events)) < seen)).counts() <= (0, 30)
 
 
+@pytest.mark.slow
 def test_a_flash_that_no_edge_explains_turns_no_bit():
     message, random = plain(3000), np.random.default_rng(1)
     times = np.repeat(np.arange(1.0, 1.4, 0.0213), 1500) + 2e-4 * random.random(19 * 1500)

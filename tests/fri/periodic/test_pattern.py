@@ -26,6 +26,7 @@ def modulated(brightest, depths, size=2000, second=0.0):
 
 
 @pytest.mark.parametrize("model", [False, True], ids=["pixels", "rate model"])
+@pytest.mark.slow
 def test_the_intervals_hold_and_are_not_simply_wide(model):
     score = trial(lights.flicker, 10, seed=7, model=model)
     assert score.ok >= 0.9 * score.windows and not score.wild and 0.9 <= score.coverage <= 0.99

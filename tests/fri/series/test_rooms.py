@@ -110,6 +110,7 @@ def test_more_terms_do_not_explain_away_a_wrong_rig(changes):
         ("Dark room", {"sensor": {"refractory": "1 ms"}, "stimulus": {"swing": 8, "count": 6}}, "saturated"),
     ],
 )
+@pytest.mark.slow
 def test_a_refusal_names_what_is_wrong_with_the_room(name, more, cause):
     tally = emulator_trial(rooms.rig_in(name, **{"stimulus": {"count": 6}} | more), 4, windows=1)
     assert 2 * sum(cause in reason for reason in tally.refusals) >= tally.windows, tally.refusals
