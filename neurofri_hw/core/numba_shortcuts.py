@@ -15,11 +15,13 @@ from numba.extending import intrinsic
 
 @cache
 def _fingerprint(function: Callable[..., Any]) -> str:
-    """Of its code, and of the constants and compiled functions that it names."""
+    """Of its code, and of the constants and compiled functions that it names, also through a module."""
     code = function.__code__
     parts: list[object] = [code.co_code, code.co_names]
     parts += [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
-    for value in map(function.__globals__.get, code.co_names):
+    values = [function.__globals__.get(name) for name in code.co_names]
+    modules = [value for value in values if isinstance(value, ModuleType) and not value.__name__.startswith("numpy")]
+    for value in values + [vars(module).get(name) for module in modules for name in code.co_names]:
         if callee := getattr(value, "py_func", None):
             parts.append(_fingerprint(callee))
         elif not isinstance(value, ModuleType):

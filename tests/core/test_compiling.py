@@ -15,12 +15,13 @@ pytestmark = pytest.mark.skipif(not compiling.SHORTCUTS, reason="this Numba is l
 
 CALLEE = "from neurofri_hw.core.compiling import inlined\nSTEP = {}\n@inlined\ndef moved(x):\n    return x {} STEP\n"
 CALLER = """
+import callee
 from callee import moved
 from neurofri_hw.core.compiling import compiled
 
 @compiled
 def twice(x):
-    return moved(moved(x))
+    return {0}({0}(x))
 
 print(twice(10), len(twice.stats.cache_hits))
 """
@@ -36,8 +37,9 @@ def python(*words, **environment):
     return subprocess.check_output([sys.executable, *words], text=True, env=environment)
 
 
-def test_cached_code_is_used_until_a_callee_or_a_constant_changes_in_another_file(tmp_path):
-    (tmp_path / "caller.py").write_text(CALLER)
+@pytest.mark.parametrize("name", ["moved", "callee.moved"])
+def test_cached_code_is_used_until_a_callee_or_a_constant_changes_in_another_file(tmp_path, name):
+    (tmp_path / "caller.py").write_text(CALLER.format(name))
     said = []
     for step, sign in ((1, "+"), (1, "+"), (2, "+"), (2, "-")):
         (tmp_path / "callee.py").write_text(CALLEE.format(step, sign))

@@ -86,7 +86,7 @@ def _flicker(unknowns: np.ndarray, model: Model, response: Response) -> np.ndarr
         for i in range(part.shape[1]):
             total[0, i] += part[0, i]
             total[1, i] += part[1, i] * model.mains[mains]
-    return np.asarray(total)
+    return total
 
 
 @inlined
