@@ -17,15 +17,6 @@ from tests.recordings.test_old_aedat import CHIP, END, EVENTS, V2, V3, davis, pa
 from tests.streams import read, rows
 
 
-@pytest.fixture
-def opened(tmp_path):
-    def write_and_read(data, **options):
-        (tmp_path / "events").write_bytes(data)
-        return read(tmp_path / "events", **options)
-
-    return write_and_read
-
-
 def spans(events):
     return [gap[:2] for gap in events.gaps]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from neurofri_hw import RecordingError, open_source
-from tests.streams import read, rows
+from tests.streams import rows
 
 CHIP = b"# AEChip: eu.seebetter.ini.chips.davis.Davis346B\r\n"
 END = b"#End Of ASCII Header\r\n"
@@ -17,15 +17,6 @@ def davis(events):
         struct.pack(">II", (259 - y) % 512 << 22 | (345 - x) % 1024 << 12 | on << 11, t % 2**32)
         for t, x, y, on in events
     )
-
-
-@pytest.fixture
-def opened(tmp_path):
-    def write_and_read(data, **options):
-        (tmp_path / "events.bin").write_bytes(data)
-        return read(tmp_path / "events.bin", **options)
-
-    return write_and_read
 
 
 @pytest.mark.parametrize(

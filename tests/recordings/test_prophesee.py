@@ -46,15 +46,6 @@ WRITERS = {
 EVERY = pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
 
 
-@pytest.fixture
-def opened(tmp_path):
-    def run(data, **options):
-        (tmp_path / "events").write_bytes(data)
-        return read(tmp_path / "events", **options)
-
-    return run
-
-
 @pytest.mark.parametrize(("suffix", "version"), [("raw", "evt2"), ("raw", "evt3"), ("dat", "dat2"), ("dat", "dat1")])
 def test_faery_agrees(tmp_path, suffix, version):
     random, path = np.random.default_rng(0), tmp_path / f"a.{suffix}"

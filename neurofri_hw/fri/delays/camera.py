@@ -9,7 +9,7 @@ import numpy as np
 from neurofri_hw.fri.delays.filtered import SeriesEstimator
 from neurofri_hw.fri.delays.judge import CHECK_MODEL
 from neurofri_hw.fri.estimate import Estimate, chosen, moved, pair_delays
-from neurofri_hw.fri.inference.tests import RISKS, Diagnosis, chi_squared_limit, z_limit
+from neurofri_hw.fri.inference.tests import RISKS, chi_squared_limit, z_limit
 from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, Observation, Problem
 from neurofri_hw.fri.series.camera import series as camera_series
 from neurofri_hw.fri.series.camera import signals
@@ -79,8 +79,8 @@ class CameraEstimator(SeriesEstimator):
         events = pixels.usable_events.sum() / max(pixels.usable_pixels.sum(), 1)
         if len(found.delays) and events <= min(len(found.delays) + 2, FAINT):
             remedy = "brighten the lamp, shade the ambient light, or lower the threshold"
-            scarce = f"the light is too faint, with about {events:.0f} events in a pixel; {remedy}"
-            found = Diagnosis(scarce=scarce).refusal(found.residual) or found
+            faint = f"the light is too faint, with about {events:.0f} events in a pixel; {remedy}"
+            found = Estimate("insufficient", faint, residual=found.residual)
         elif found.status != "ok" and (cause := _saturation(problem, window, found) or culprit(pixels, terms, fits)):
             found = replace(found, reason=f"{cause} ({found.reason.partition(';')[0]})")
         self._selector.remember(terms, fits, found.status == "ok")
