@@ -24,16 +24,22 @@ def complain(kind: str, message: str) -> None:
 
 
 class _ToStandardError(logging.Handler):
+    def __init__(self, kind: str) -> None:
+        super().__init__()
+        self._kind = kind
+
     def emit(self, record: logging.LogRecord) -> None:
         for line in self.format(record).splitlines():
-            complain("log", line)
+            complain(self._kind, line)
 
 
 def show_log(wanted: bool) -> None:
-    """Without it, nothing is logged: what a user needs is said by `complain`."""
+    """Without it, only compiling is told of: what else a user needs is said by `complain`."""
     logger = logging.getLogger("neurofri_hw")
-    logger.handlers = [_ToStandardError() if wanted else logging.NullHandler()]
+    logger.handlers = [_ToStandardError("log") if wanted else logging.NullHandler()]
     logger.setLevel(logging.DEBUG if wanted else logging.NOTSET)
+    compiling = logger.getChild("core.compiling")
+    compiling.handlers, compiling.propagate = [_ToStandardError("note")], False
 
 
 def silence_stdout() -> None:

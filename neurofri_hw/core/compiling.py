@@ -1,10 +1,15 @@
 """How loops over events are compiled."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from neurofri_hw.core.private_folder import private_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,19 +22,64 @@ OPTIONS = {
 }
 LATEST_TRIED = (0, 68)  # `numba_shortcuts` leans on Numba's internals, so a later Numba goes the plain way
 SHORTCUTS = numba.version_info.short <= LATEST_TRIED and not numba.config.DISABLE_JIT
+OUR_PACKAGES = "neurofri_hw", "firmware_sim"
+COMPILING = "compiling what this job needs, which can take half a minute; later runs reuse it"
+COMPILING_EVERY_TIME = (
+    "compiling what this job needs, which can take half a minute; every run will, since no folder can keep the result: "
+    "set NUMBA_CACHE_DIR to a folder that only you can write to"
+)
 
 if SHORTCUTS:
     from neurofri_hw.core import numba_shortcuts
+
+_log = logging.getLogger(__name__)
+
+
+class _Announcer(event.Listener):
+    """Numba calls it when it finds nothing in its cache. It also hears of the user's own functions."""
+
+    def on_start(self, compilation: Any) -> None:
+        dispatcher = compilation.data["dispatcher"]
+        if str(dispatcher.py_func.__module__).partition(".")[0] in OUR_PACKAGES:
+            _say_once(COMPILING if dispatcher.stats.cache_path else COMPILING_EVERY_TIME)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+@cache
+def _say_once(message: str) -> None:
+    _log.warning(message)  # the least level that Python shows where logging has not been set up
+
+
+event.register("numba:compile", _Announcer())
+
+
+def keep_on_disk(dispatcher: Any) -> None:
+    """In one of Numba's usual folders, or else in a private one. With neither, each run compiles anew."""
+    if numba.config.DISABLE_JIT or _enable_caching(dispatcher) or not (folder := private_folder()):
+        return
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        _enable_caching(dispatcher)
+    finally:
+        numba.config.CACHE_DIR = usual  # the user's own functions stay where they were
+
+
+def _enable_caching(dispatcher: Any) -> bool:
+    with suppress(RuntimeError):  # Numba can write to none of its folders
+        if SHORTCUTS:
+            numba_shortcuts.enable_caching(dispatcher)
+        else:
+            dispatcher.enable_caching()
+        return True
+    return False
 
 
 def compiled(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
     dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
-    with suppress(RuntimeError):  # a read-only install with no writable home compiles anew in every run
-        if SHORTCUTS:
-            numba_shortcuts.enable_caching(dispatcher)
-        elif not numba.config.DISABLE_JIT:
-            dispatcher.enable_caching()
+    keep_on_disk(dispatcher)
     return cast(Function, dispatcher)
 
 

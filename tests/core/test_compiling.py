@@ -1,4 +1,4 @@
-"""The shortcuts through Numba's internals, each in a process of its own."""
+"""The cache, the word that it is compiling, and the shortcuts through Numba, each in a process of its own."""
 
 import json
 import os
@@ -30,6 +30,24 @@ import json, sys
 import neurofri_hw as nf
 print(json.dumps([result.delays_s for result in nf.decode(sys.argv[1], sys.argv[2])]))
 """
+# A function of ours and one of the user's, in a folder where Numba cannot keep them.
+OURS_AND_THEIRS = """
+import sys, numba
+if "later" in sys.argv:
+    numba.version_info = numba.version_info._replace(short=(99, 0))
+from neurofri_hw.cli.console import show_log
+from neurofri_hw.core import compiling, private_folder
+private_folder.TEMPORARY_FOLDERS = ()
+if "command" in sys.argv:
+    show_log(False)
+
+def ours(x):
+    return x + 1
+
+ours.__module__ = "neurofri_hw.core"
+ours, theirs = compiling.compiled(ours), numba.njit(lambda x: x + 2)
+print(ours(1), ours(1.0), theirs(1), repr(numba.config.CACHE_DIR))
+"""
 
 
 def python(*words, **environment):
@@ -45,6 +63,32 @@ def test_cached_code_is_used_until_a_callee_or_a_constant_changes_in_another_fil
         (tmp_path / "callee.py").write_text(CALLEE.format(step, sign))
         said.append(python(tmp_path / "caller.py").split())
     assert said == [["12", "0"], ["12", "1"], ["14", "0"], ["6", "0"]]
+
+
+def said_in_a_read_only_install(folder, temporary, *words):
+    """A file in the place of a folder stops root too."""
+    (folder / "script.py").write_text(OURS_AND_THEIRS)
+    (blocked := folder / "__pycache__").touch()
+    environment = {"PYTHONPATH": ROOT, "HOME": blocked, "TMPDIR": temporary, "PYTHONDONTWRITEBYTECODE": "1"}
+    ran = subprocess.run(
+        [sys.executable, folder / "script.py", *words], env=environment, capture_output=True, text=True
+    )
+    assert ran.stdout == "2 2.0 3 ''\n", ran.stderr
+    return ran.stderr
+
+
+@pytest.mark.skipif(os.name != "posix", reason="a private folder needs POSIX owners")
+@pytest.mark.parametrize("way", ["command", pytest.param("later", marks=pytest.mark.slow)])
+def test_a_read_only_install_compiles_once_and_says_so_once(tmp_path, way):
+    first, second = (said_in_a_read_only_install(tmp_path, tmp_path, way) for _ in range(2))
+    assert first.removeprefix("note: ") == f"{compiling.COMPILING}\n" and second == ""
+    assert first.startswith("note: ") == (way == "command")
+    assert any((tmp_path / f"neurofri-hw-{os.geteuid()}").rglob("*.nbc"))
+
+
+def test_with_no_folder_at_all_it_says_that_every_run_will_compile(tmp_path):
+    (said,) = said_in_a_read_only_install(tmp_path, tmp_path / "missing").splitlines()
+    assert "every run" in said and "NUMBA_CACHE_DIR" in said
 
 
 @pytest.mark.slow
