@@ -3,11 +3,13 @@
 import threading
 
 from neurofri_hw.acquire.backlog import Backlog
-from neurofri_hw.core.errors import NeurofriError
+from neurofri_hw.core.errors import RecordingError
 from neurofri_hw.core.events import EventBatch
+from neurofri_hw.recordings import output
 from neurofri_hw.recordings.recorder import Recorder
 
 SLOW_DISK = "the disk fell behind; record to a faster one, or crop the camera"
+POLL_S = 0.1
 
 
 class BackgroundRecorder:
@@ -15,7 +17,8 @@ class BackgroundRecorder:
 
     def __init__(self, recorder: Recorder) -> None:
         self._recorder, self.backlog = recorder, Backlog(reason=SLOW_DISK)
-        self._failure: NeurofriError | None = None
+        self._failure: Exception | None = None
+        self._has_stalled = self._given_up = False
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -24,19 +27,48 @@ class BackgroundRecorder:
             while (batch := self.backlog.take()) is not None:
                 self._recorder.write(batch)
             self._recorder.close()
-        except NeurofriError as error:
+        except Exception as error:  # whatever it is, the recording must not pass for whole
             self._failure = error
+
+    @property
+    def written(self) -> int:
+        return self._recorder.written
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = []
+        if self._has_stalled:
+            warnings.append(output.stall_warning(self._recorder.path))
+        if self.backlog.dropped:
+            warnings.append(f"{self.backlog.dropped} events are missing from the recording: {self.backlog.reason}")
+        return warnings
 
     def write(self, batch: EventBatch) -> None:
         self._raise()
+        self._stalled_for()
         self.backlog.put(batch)
 
-    def close(self) -> None:
+    def finish(self, patient: bool) -> bool:
+        """Waits a moment for the queue to be written, and says whether it is. Unless `patient`, a stall is an error."""
         self.backlog.end()
-        self._thread.join()
+        self._thread.join(POLL_S)
+        if self._thread.is_alive() and self._stalled_for() > output.LONGEST_STALL_S and not patient:
+            self._given_up = True
+            raise RecordingError(output.given_up(self._recorder.path))
+        finished = not self._thread.is_alive()
         self._raise()
+        return finished
+
+    def close(self) -> None:
+        while not self._given_up and not self.finish(patient=False):
+            pass
+
+    def _stalled_for(self) -> float:
+        seconds = output.stalls().get(self._recorder.path, 0.0)
+        self._has_stalled |= seconds > output.STALL_S
+        return seconds
 
     def _raise(self) -> None:
-        failure, self._failure = self._failure, None
-        if failure:
+        if self._failure:
+            failure, self._failure = self._failure, None
             raise failure

@@ -20,12 +20,15 @@ from neurofri_hw.core.errors import DeviceError, NeurofriError
 from neurofri_hw.core.events import EventBatch
 
 EXIT_WAIT_S = 15
+INTERRUPTED_WAIT_S = 2  # a sound disk takes a full backlog in less
 _log = logging.getLogger(__name__)
 
 
 class CapturedSession(Session):
     def __init__(self, request: Request) -> None:
         self._name, self._warnings, self._progress = request.uri, list[str](), None
+        self._record, self._recorded, self.stopped = request.record, 0, False
+        self._more = False  # whether further messages can be read
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 (closed with the session)
         paths = filter(None, (os.environ.get("PYTHONPATH"), str(Path(__file__).parents[2])))
         self._child = subprocess.Popen(
@@ -49,12 +52,14 @@ class CapturedSession(Session):
             raise
 
     def _receive(self) -> Any:
+        self._more = False  # also if Ctrl-C comes in the middle of one
         try:
-            content, self._warnings, self._progress = pickle.load(self._messages)
+            content, self._warnings, self._progress, self._recorded = pickle.load(self._messages)
         except (EOFError, pickle.UnpicklingError):
             raise self._crash() from None
         if isinstance(content, NeurofriError):
             raise content
+        self._more = content is not None
         return content
 
     def _crash(self) -> DeviceError:
@@ -81,20 +86,39 @@ class CapturedSession(Session):
     def progress(self) -> float | None:
         return self._progress
 
+    @property
+    def recorded(self) -> int:
+        return self._recorded
+
     def __iter__(self) -> Iterator[EventBatch]:
         while (batch := self._receive()) is not None:
             yield batch
 
     def stop(self) -> None:
+        self.stopped = True
         with suppress(OSError, ValueError):
             os.write(self._orders.fileno(), b"\n")
 
     def close(self) -> None:
+        """A recording that is left early is still heard out, since its last writes can fail."""
+        try:
+            if self._record and self._more and not isinstance(sys.exception(), KeyboardInterrupt):
+                self.stop()
+                with suppress(DeviceError):
+                    while self._more:
+                        self._receive()
+        finally:
+            self._end_child(INTERRUPTED_WAIT_S if isinstance(sys.exception(), KeyboardInterrupt) else EXIT_WAIT_S)
+
+    def _end_child(self, wait_s: float) -> None:
         for pipe in (self._orders, self._messages, self._output):
             with suppress(OSError):
                 pipe.close()
         try:
-            self._child.wait(EXIT_WAIT_S)
+            self._child.wait(wait_s)
         except subprocess.TimeoutExpired:
+            if self._record:
+                self._warnings = [*self._warnings, f"{self._record} was not finished, so it is incomplete"]
+        finally:
             self._child.kill()
             self._child.wait()

@@ -35,8 +35,8 @@ def _watched(session: Session) -> Iterator[EventBatch]:
 
 
 def _serve(request: Request, messages: BinaryIO) -> None:
-    def send(content: object, warnings: list[str], progress: float | None = None) -> None:
-        pickle.dump((content, warnings, progress), messages, pickle.HIGHEST_PROTOCOL)
+    def send(content: object, warnings: list[str], progress: float | None = None, recorded: int = 0) -> None:
+        pickle.dump((content, warnings, progress, recorded), messages, pickle.HIGHEST_PROTOCOL)
         messages.flush()
 
     faulthandler.dump_traceback_later(LONGEST_OPENING_S, exit=True)
@@ -48,15 +48,17 @@ def _serve(request: Request, messages: BinaryIO) -> None:
     backlog, failure = Backlog(), None
 
     def warnings() -> list[str]:
-        whole = " (the recording is whole)" if request.record else ""
-        return session.warnings + [f"{backlog.dropped} events were skipped{whole}: {BEHIND}"] * bool(backlog.dropped)
+        if not backlog.dropped:
+            return session.warnings
+        whole = " (the recording is whole)" if request.record and not session.unrecorded else ""
+        return [*session.warnings, f"{backlog.dropped} events were skipped{whole}: {BEHIND}"]
 
     def forward() -> None:
         try:
             send(session.info, warnings())
             while (batch := backlog.take()) is not None:
-                send(batch, warnings(), session.progress)
-            send(failure, warnings(), session.progress)
+                send(batch, warnings(), session.progress, session.recorded)
+            send(failure, warnings(), session.progress, session.recorded)
         except OSError:
             session.stop()
 

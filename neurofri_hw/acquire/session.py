@@ -35,6 +35,12 @@ class Request:
 
 class Session:
     info: SourceInfo
+    stopped: bool  # it was asked to end
+
+    @property
+    def recorded(self) -> int:
+        """How many events the recording holds so far."""
+        raise NotImplementedError
 
     @property
     def warnings(self) -> list[str]:
@@ -64,7 +70,7 @@ class Session:
 class LocalSession(Session):
     def __init__(self, source: EventSource, request: Request) -> None:
         self._source, self._duration, self.info = source, request.duration, source.info
-        self._stopped, self._elapsed = False, 0
+        self.stopped, self._elapsed = False, 0
         self._recorder: Recorder | BackgroundRecorder | None = None
         if request.record:
             from neurofri_hw.rig.load import rig_text
@@ -82,13 +88,18 @@ class LocalSession(Session):
 
     @property
     def warnings(self) -> list[str]:
-        behind = self._recorder.backlog if isinstance(self._recorder, BackgroundRecorder) else None
-        lost = (
-            [f"{behind.dropped} events are missing from the recording: {behind.reason}"]
-            if behind and behind.dropped
-            else []
-        )
-        return self._source.warnings + lost
+        if isinstance(self._recorder, BackgroundRecorder):
+            return self._source.warnings + self._recorder.warnings
+        return self._source.warnings
+
+    @property
+    def recorded(self) -> int:
+        return self._recorder.written if self._recorder else 0
+
+    @property
+    def unrecorded(self) -> int:
+        """How many events the recording has lost to a slow disk."""
+        return self._recorder.backlog.dropped if isinstance(self._recorder, BackgroundRecorder) else 0
 
     @property
     def progress(self) -> float | None:
@@ -101,9 +112,12 @@ class LocalSession(Session):
             if self._recorder:
                 self._recorder.write(batch)
             yield batch
-            if self._stopped:
+            if self.stopped:
                 break
-        if isinstance(self._recorder, Recorder):  # one in the background may take long, and ends with the session
+        if isinstance(self._recorder, BackgroundRecorder):
+            while not self._recorder.finish(patient=not self.stopped):
+                yield EventBatch.of()  # so that the reader hears of a stall, and can stop
+        elif self._recorder:
             self._recorder.close()
 
     def _limited(self, duration: float) -> Iterator[EventBatch]:
@@ -128,7 +142,7 @@ class LocalSession(Session):
             return
 
     def stop(self) -> None:
-        self._stopped = True
+        self.stopped = True
 
     def close(self) -> None:
         try:

@@ -11,8 +11,10 @@ from typing import Annotated
 import typer
 
 from neurofri_hw.cli import bench, decode, devices, inspect
-from neurofri_hw.cli.console import complain, show_log
+from neurofri_hw.cli.console import complain, show_log, silence_stdout
+from neurofri_hw.cli.watchdog import watching_the_writes
 from neurofri_hw.core.errors import NeurofriError
+from neurofri_hw.recordings.output import DISK_FULL, STANDARD_OUTPUT, writing
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
@@ -47,6 +49,28 @@ def _verbose_first(words: list[str]) -> list[str]:
     return sorted(words[:end], key=lambda word: word != "--verbose") + words[end:]
 
 
+def _flush() -> None:
+    try:
+        print(end="", flush=True)
+    except BrokenPipeError:  # its reader has seen enough, and the command's own status stands
+        silence_stdout()
+
+
+def _run(words: list[str]) -> None:
+    """What was printed may still be in a buffer, and a run has not succeeded until that is written."""
+    try:
+        try:
+            app(words, prog_name="neurofri")
+        finally:
+            _flush()
+    except OSError as error:
+        if error.errno not in DISK_FULL:
+            raise
+        silence_stdout()
+        with writing(STANDARD_OUTPUT):
+            raise
+
+
 def main() -> None:
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")  # our matrices are tiny, and threads only slow them
@@ -55,7 +79,8 @@ def main() -> None:
     gc.set_threshold(200_000, 5, 5)  # importing Numba makes many objects and no garbage
     atexit.register(gc.freeze)  # spares the last sweep over them
     try:
-        app(_verbose_first(sys.argv[1:]), prog_name="neurofri")
+        with watching_the_writes():
+            _run(_verbose_first(sys.argv[1:]))
     except NeurofriError as error:
         logging.getLogger(__name__).debug("the error came from here", exc_info=True)
         complain("error", str(error))

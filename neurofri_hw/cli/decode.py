@@ -93,6 +93,8 @@ def _decode_one(request: "Request", format: str | None, output: Path | None, plo
     except BrokenPipeError:
         silence_stdout()
         outcome.statuses.clear()
+        if request.record:
+            _note(f"the reader of the results went away, so {request.record} ends after {session.recorded} events")
         return
     finally:
         if outcome.statuses and form.from_the_start and output is None:
@@ -136,7 +138,7 @@ def record(
     sample_rate: o.SampleRate = None,
 ) -> None:
     """Capture a device until Ctrl-C, or convert a file."""
-    from neurofri_hw.acquire.opening import open_session
+    from neurofri_hw.acquire.opening import is_file, open_session
     from neurofri_hw.acquire.session import Request
     from neurofri_hw.recordings.file_source import ReadOptions
 
@@ -145,8 +147,12 @@ def record(
         Request(source, o.optional_rig(rig), read, o.seconds(duration), output, force), decoding=False
     )
     with watched(session, "recording") as batches:
-        events = sum(map(len, batches))
-    _note(f"wrote {events} events to {output}")
+        for _ in batches:
+            pass
+    if session.stopped and is_file(source):
+        _note(f"stopped before the end of {source}; wrote its first {session.recorded} events to {output}")
+    else:
+        _note(f"wrote {session.recorded} events to {output}")
 
 
 def encode(

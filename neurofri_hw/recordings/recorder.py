@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
 from neurofri_hw.core.errors import RecordingError
 from neurofri_hw.core.events import EventBatch, SourceInfo, join
@@ -26,13 +27,17 @@ class Recorder:
 
     def __init__(self, path: Path, info: SourceInfo, force: bool = False) -> None:
         check_target(path, force)
-        self._path, self._encoder = path, _ENCODERS[path.suffix.lower()](info)
-        self._file = open_new(path, force, buffering=0)
+        self.path, self._force, self._encoder = path, force, _ENCODERS[path.suffix.lower()](info)
+        self.written = 0  # events that the destination has taken
+        self._file: BinaryIO | None = None
+        self._closed = False
         self._waiting: list[EventBatch] = []
         self._count, self._flushed = 0, time.monotonic()
-        self._put(self._encoder.header())
+        if not path.is_fifo():  # a pipe waits for its reader, and that is left to the thread that writes
+            self._opened()
 
     def write(self, batch: EventBatch) -> None:
+        self._opened()
         if batch.restart:
             self._flush()
         if len(batch) or batch.triggers or batch.gaps or batch.restart or batch.until is not None:
@@ -46,15 +51,25 @@ class Recorder:
             self._waiting = [join(self._waiting)]
 
     def close(self) -> None:
-        if self._file.closed:
+        if self._closed:
             return
+        file = self._opened()
         self._flush()
         self._put(self._encoder.footer())
-        if self._path.is_file():
-            self._file.seek(0)
+        if self.path.is_file():
+            file.seek(0)
             self._put(self._encoder.header(finished=True))
-        with writing(self._path):
-            self._file.close()
+        self._closed = True
+        with writing(self.path):
+            file.close()
+
+    def _opened(self) -> BinaryIO:
+        if self._file is None:
+            self._closed = True  # unless it opens, there is nothing to finish
+            self._file = open_new(self.path, self._force, buffering=0)
+            self._closed = False
+            self._put(self._encoder.header())
+        return self._file
 
     def _flush(self) -> None:
         waiting, self._waiting, self._count, self._flushed = self._waiting, [], 0, time.monotonic()
@@ -66,13 +81,15 @@ class Recorder:
             part = batch.select(slice(start, start + starts.step))
             part = replace(part, triggers=(), gaps=(), restart=False) if start else part
             self._put(self._encoder.encode(part if start == starts[-1] else replace(part, until=None)))
+            self.written += len(part)
 
     def _put(self, data: bytes) -> None:
-        rest = memoryview(data)
+        file, rest = self._opened(), memoryview(data)
         try:
-            with writing(self._path):
+            with writing(self.path):
                 while rest:
-                    rest = rest[self._file.write(rest) :]
-        except RecordingError:
-            self._file.close()
+                    rest = rest[file.write(rest) :]
+        except BaseException:  # Ctrl-C too: nothing may follow half a packet
+            self._closed = True
+            file.close()
             raise

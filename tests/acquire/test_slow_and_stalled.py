@@ -31,11 +31,15 @@ def test_a_stuck_disk_does_not_hold_up_a_live_source(monkeypatch, tmp_path, room
     camera.info = replace(camera.info, live=True)
     with LocalSession(camera, Request("dv:", duration=1.0, record=tmp_path / "a.aedat4")) as session:
         session._recorder.backlog._most = room
-        events = sum(map(len, session))
-        assert (tmp_path / "a.aedat4").stat().st_size < 10_000
-        freed.set()
+        events = 0
+        for batch in session:
+            events += len(batch)
+            if session.progress == 1 and not freed.is_set():
+                assert (tmp_path / "a.aedat4").stat().st_size < 10_000
+                freed.set()
     with open_source(tmp_path / "a.aedat4") as source:
         stored = join(list(source))
+    assert session.recorded == len(stored) == events - session.unrecorded
     assert (len(stored) == events) == (not stored.gaps) == (not session.warnings) == (room > events)
 
 
