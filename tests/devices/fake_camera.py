@@ -68,7 +68,7 @@ class FakeCamera:
             return store(self.packets.pop(0)) if self.packets and self.polls % 2 == 0 else None
         if name == "getNextTriggerBatch":
             return [dv.Trigger(*self.triggers.pop(0))] if self.triggers and self.polls > 2 else None
-        which = tuple(value.name for value in arguments[:1] if hasattr(value, "name"))
+        which = tuple(value.name for value in arguments[:1] if hasattr(value, "name") and "Bias" in name)
         key, values = " ".join((re.sub("^(set|get|is)", "", name), *which)), arguments[len(which) :]
         if name.startswith("set") and key not in self.stuck:
             self.settings[key] = values[0] if len(values) == 1 else values

@@ -69,6 +69,7 @@ def test_a_camera_is_listed_and_described(run, camera):
     (facts,) = run(camera, "info", "dv:STANDIN1", "--json", "--duration", "0.3").lines
     assert (facts["width"], facts["height"]) == usb.CAMERAS[camera][:2] and facts["events"] > 1000
     assert (facts["mean_x"], facts["mean_y"]) == pytest.approx((7.5, 7.5), abs=1) and not facts["warnings"]
+    assert facts["settings"].get("readout") == ("variable-5000" if camera == "DVXplorer" else None)
 
 
 @pytest.mark.slow

@@ -19,6 +19,13 @@ BIASES = {
     "follower": ("PhotoreceptorSourceFollower", "FOLL"),
     "refractory": ("Refractory", "REFR"),
 }
+# A DVXplorer reads its pixels out in frames. These are dv-processing's modes, with their frames a second.
+READOUTS = (
+    *(f"constant-{rate}" for rate in (100, 200, 500, 1000)),
+    *(f"constant-lossy-{rate}" for rate in (2000, 5000, 10000)),
+    *(f"variable-{rate}" for rate in (2000, 5000, 10000, 15000)),
+)
+USUAL_READOUT = "variable-5000"  # iniVation's default
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,7 @@ class CameraSettings:
     background_filter: float = 0.0
     refractory_filter: float = 0.0
     trigger: str | None = None  # "rising" or "falling"
+    readout: str | None = None  # one of READOUTS
 
 
 class Configurer:
@@ -50,6 +58,7 @@ class Configurer:
                 self._property(f"contrast_{side.lower()}", f"ContrastThreshold{side}", value)
         elif wanted.contrast:
             raise self._lacks("contrast", "use camera.biases")
+        self._readout()
         for key in ("background_filter", "refractory_filter"):
             if getattr(wanted, key) and self._model != "DAVIS":
                 raise self._lacks(key, "remove it")
@@ -115,6 +124,18 @@ class Configurer:
 
     def _dvs128(self) -> None:
         self._biases(1, self._dv.io.camera.DVS128.Bias, "Bias", int, "one number, up to 16777215")
+
+    def _readout(self) -> None:
+        camera, modes = self._camera, self._dv.io.camera.DVXplorer.ReadoutFPS
+        if hasattr(camera, "setReadoutFPS"):
+            self._put(
+                "readout",
+                lambda name: camera.setReadoutFPS(getattr(modes, name.upper().replace("-", "_"))),
+                lambda: camera.getReadoutFPS().name.lower().replace("_", "-"),
+                self._wanted.readout or USUAL_READOUT,
+            )
+        elif self._wanted.readout:
+            raise self._lacks("readout", "remove it")
 
     def _trigger(self) -> None:
         edge = self._wanted.trigger
