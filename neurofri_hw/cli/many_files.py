@@ -21,6 +21,7 @@ from neurofri_hw.cli.one_source import Outcome, decode_to
 from neurofri_hw.cli.options import check_report
 from neurofri_hw.core.errors import DeviceError, NeurofriError, RigError
 from neurofri_hw.recordings.output import writing
+from neurofri_hw.recordings.ros.layout import METADATA, files_of
 from neurofri_hw.report.formats import FORMATS
 from neurofri_hw.report.text import printable
 from neurofri_hw.rig.load import rig_text
@@ -47,13 +48,13 @@ class Task:
 
     def stamp(self) -> str:
         """Changes when the file or the way that it is decoded does."""
-        request, status = self.request, os.stat(self.request.uri)
-        facts = request.uri, status.st_size, status.st_mtime_ns, request.rig and rig_text(request.rig), request.options
-        return hashlib.sha256(
-            ascii(
-                (facts, request.duration, request.method or "auto", self.format) + ("all",) * request.every_light
-            ).encode()
-        ).hexdigest()
+        request, path, status = self.request, Path(self.request.uri), os.stat(self.request.uri)
+        # A folder's own size and time change when results are written into it.
+        own = () if path.is_dir() else (status.st_size, status.st_mtime_ns)
+        facts = request.uri, *own, request.rig and rig_text(request.rig), request.options
+        parts = [(one.name, one.stat().st_size, one.stat().st_mtime_ns) for one in files_of(path) if one != path]
+        how = (request.duration, request.method or "auto", self.format) + ("all",) * request.every_light
+        return hashlib.sha256(ascii((facts, *how, *parts)).encode()).hexdigest()
 
     def finished(self) -> Done | None:
         with suppress(OSError, ValueError, KeyError, TypeError):
@@ -134,14 +135,20 @@ def _executor(jobs: int, scheduler: str | None) -> Iterator[Executor]:
         yield client.get_executor(pure=False)
 
 
+def _stem(path: Path) -> str:
+    """A ROS 2 bag is named by its folder, dots and all."""
+    folder = path.parent if path.name == METADATA else path
+    return Path(os.path.abspath(folder)).name if os.path.isdir(folder) else path.stem
+
+
 def _tasks(sources: list[str], request: Request, form: str, folder: Path) -> list[Task]:
     if device := next((source for source in sources if not is_file(source)), None):
         raise RigError(f"{device} is not a file; decode a device by itself")
     paths = list(dict.fromkeys(Path(source).absolute() for source in sources))
-    stems, tasks = Counter(path.stem.lower() for path in paths), []
+    stems, tasks = Counter(_stem(path).lower() for path in paths), []
     for path in paths:
-        twin = "-" + hashlib.sha256(os.fsencode(path)).hexdigest()[:6] if stems[path.stem.lower()] > 1 else ""
-        target = folder.absolute() / f"{path.stem}{twin}{FORMATS[form].suffix}"
+        twin = "-" + hashlib.sha256(os.fsencode(path)).hexdigest()[:6] if stems[_stem(path).lower()] > 1 else ""
+        target = folder.absolute() / f"{_stem(path)}{twin}{FORMATS[form].suffix}"
         check_report(target, *paths if target.exists() else (), force=request.force)
         tasks.append(Task(replace(request, uri=str(path)), form, target))
     return tasks

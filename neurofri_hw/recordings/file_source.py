@@ -71,9 +71,9 @@ class FileSource(Source):
             raise self.error(f"the header gives an impossible sensor size, {width}x{height}; the file is damaged")
         return width, height
 
-    def chosen_stream(self, names: Sequence[str]) -> str:
-        """The one that --stream names, in whole or in part; or the only one."""
-        wanted = (self.options.stream or "").strip("/")
+    def chosen_stream(self, names: Sequence[str], wanted: str | None = None) -> str:
+        """The one that --stream names, in whole or in part; or the only one. `wanted` stands in for --stream."""
+        wanted = ((self.options.stream or "") if wanted is None else wanted).strip("/")
         matches = [name for name in names if name.strip("/") == wanted] or [name for name in names if wanted in name]
         if len(matches) != 1:
             cause = f"--stream {wanted} names no single stream" if wanted else "it holds several streams of events"

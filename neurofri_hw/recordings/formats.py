@@ -1,6 +1,7 @@
 """The table of file formats, told by their content. A new one is a module and a row here."""
 
 import logging
+import os
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import NamedTuple, cast
 
 from neurofri_hw.core.errors import NotEvents, RecordingError
 from neurofri_hw.recordings.file_source import FileSource, ReadOptions, open_file
+from neurofri_hw.recordings.ros.layout import is_bag
 from neurofri_hw.recordings.text.gzipped import GZIP, unpacked_head
 from neurofri_hw.recordings.text.table import looks_like_text
 
@@ -41,6 +43,7 @@ def _is_hdf5(head: bytes) -> bool:
 
 UNPACK = "unpack it first"
 WAV = Format(lambda head: head.startswith(b"WAVE", 8), refusal="this is a sampled trace, not a list of events")
+BAG = Format(is_bag, "ros.bags:Bag")
 FORMATS = (  # the first that recognises a file takes it
     Format(lambda head: not head, refusal="the file is empty; record or copy it again"),
     Format(_starts(b"#!AER-DAT1", b"#!AER-DAT2"), "aedat.version2:Aedat2"),
@@ -51,9 +54,8 @@ FORMATS = (  # the first that recognises a file takes it
     Format(_starts(b"\x93NUMPY"), "arrays.numpy_files:Npy"),
     Format(_starts(b"PK\x03\x04"), "arrays.numpy_files:Npz"),
     Format(_starts(b"MATLAB"), "arrays.matlab:Matlab"),
-    Format(_starts(b"#ROSBAG"), "ros.bags:Bag"),
-    Format(_starts(b"\x89MCAP"), "ros.bags:Mcap"),
-    Format(_starts(b"SQLite format 3"), "ros.bags:Database"),
+    BAG,
+    Format(_starts(b"7\x7f\x06\x82", b"7\x7f\x06\x83"), refusal="this is a database's log; name the .db3 beside it"),
     Format(lambda head: looks_like_text(unpacked_head(head)), "text.reader:TextEvents"),
     _foreign("a gzip archive that is damaged or holds no text", GZIP, remedy=UNPACK),
     _foreign(
@@ -91,8 +93,11 @@ def format_of(head: bytes) -> Format:
 
 
 def open_recording(path: Path, options: ReadOptions | None = None) -> FileSource:
-    with open_file(path) as file:
-        found = format_of(file.read(HEAD_BYTES))
+    if os.path.isdir(path):
+        found = BAG
+    else:
+        with open_file(path) as file:
+            found = format_of(file.read(HEAD_BYTES))
     if found.refusal:
         raise (NotEvents if found is WAV else RecordingError)(f"{path}: {found.refusal}")
     source = found.source(path, options or ReadOptions())

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from neurofri_hw.core.errors import RecordingError
+from neurofri_hw.recordings.ros.layout import is_metadata
 from neurofri_hw.recordings.text.table import Table, encoding_of, looks_like_text
 
 _OURS = re.compile(rb'\s*(\{"window"|window[, ]|<\?xml|<svg|<testsuite|\x89PNG|%PDF)')
@@ -20,7 +21,11 @@ def is_precious(path: Path) -> bool:
             head = file.read(1 << 16)
         if path.suffix.lower() in KEPT_SUFFIXES or not head or _OURS.match(head):
             return path.suffix.lower() in KEPT_SUFFIXES
-        if not looks_like_text(head) or _SETTINGS.search(head.decode(encoding_of(head), "replace")):
+        if (
+            is_metadata(head)
+            or not looks_like_text(head)
+            or _SETTINGS.search(head.decode(encoding_of(head), "replace"))
+        ):
             return True
         return bool(Table(path).sample)
     except (OSError, RecordingError):

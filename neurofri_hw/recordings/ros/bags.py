@@ -1,134 +1,160 @@
-"""The three containers of ROS messages, through rosbags."""
+"""A ROS bag as a source: choosing its topic, and turning its messages into batches and its losses into gaps."""
 
-import bz2
-import io
 import os
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
+from typing import Any, NamedTuple
 
-import lz4.frame
-import zstandard
-
-from neurofri_hw.core.errors import RecordingError
-from neurofri_hw.core.events import MICROSECONDS, EventBatch, SourceInfo
-from neurofri_hw.recordings.file_source import FileSource
+from neurofri_hw.core.events import MICROSECONDS, EventBatch, Gap, SourceInfo
+from neurofri_hw.recordings.file_source import FileSource, ReadOptions
 from neurofri_hw.recordings.prophesee.files import UNKNOWN_SIZE
-from neurofri_hw.recordings.ros.messages import NANOSECONDS, Message, holds_events, unpack
+from neurofri_hw.recordings.ros.layout import METADATA, is_metadata, unlisted_parts
+from neurofri_hw.recordings.ros.messages import NANOSECONDS, Message, holds_events
+from neurofri_hw.recordings.ros.parts import Parts
 
-LARGEST_CHUNK = 64 << 20
-# rosbags would unpack a chunk whatever its size. These stop at the limit.
-BOUNDED = {
-    "bz2": lambda data, *_: bz2.BZ2Decompressor().decompress(data, LARGEST_CHUNK),
-    "lz4": lambda data, *_: lz4.frame.LZ4FrameDecompressor().decompress(data, LARGEST_CHUNK),
-    "zstd": lambda data, *_: zstandard.ZstdDecompressor().stream_reader(data).read(LARGEST_CHUNK),
-}
+COUNTER_SPAN = 1 << 32  # ROS 1's counter wraps here, and drivers copy it into EventPacket's wider one
+TRIGGER_INPUTS = 16  # EVT 3 gives an input's number in four bits
+LOST = "ROS messages were lost"
 
 
-def _bounded(name: str) -> Any:
-    def unpacked(*given: Any) -> bytes:
-        if len(data := BOUNDED[name](*given)) >= LARGEST_CHUNK:
-            raise ValueError(f"a chunk unpacks to over {LARGEST_CHUNK >> 20} MB")
-        return bytes(data)
-
-    return unpacked
+class _Loss(NamedTuple):
+    restarted: bool = False  # the publisher began its count again
 
 
-class _BoundedFile(io.BufferedReader):
-    """Room is made for all that is asked for, so a damaged length must not ask for more than there is."""
+class Bag(FileSource):
+    """`path` is a bag's folder, its metadata.yaml, or one file of messages."""
 
-    def read(self, size: int | None = -1) -> bytes:
-        return super().read(min(size, os.fstat(self.fileno()).st_size) if size else size)
-
-
-class _BoundedPath(type(Path())):  # type: ignore[misc]
-    def open(self, *how: Any, **options: Any) -> _BoundedFile:
-        return _BoundedFile(io.FileIO(self))
-
-
-class _Container(FileSource):
-    form: str
-    module: str
-    reader: str
-    decompressors: str = ""  # the module's table of them
-    cdr = True
-
-    def _guarded(self) -> AbstractContextManager[Any]:
-        table = getattr(self._module, self.decompressors) if self.decompressors else {}
-        return patch.dict(table, {name: _bounded(name) for name in BOUNDED if name in table})
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._named = path
+        self._latest_event: int | None = None
+        self._gap_is_open = False
+        if path.is_dir():
+            path = path / METADATA if os.path.isfile(path / METADATA) else min(unlisted_parts(path).values())
+        super().__init__(path, options)
 
     def _open(self) -> None:
-        self._module, self._done = self.extra(f"rosbags.{self.module}", "ros"), 0
-        with self.library_errors(self.form), self._guarded():
-            self._reader = getattr(self._module, self.reader)(_BoundedPath(self.path))
-            self._reader.open()
-            self.resources.enter_context(closing(self._reader))
-        connections = [one for one in self._reader.connections if holds_events(one.msgtype)]
-        if not connections:
-            topics = ", ".join(sorted({one.topic for one in self._reader.connections}))[:200] or "none"
-            raise self.error(f"no topic holds events of dvs_msgs or event_camera_msgs; its topics are {topics}")
-        topic = self.chosen_stream(sorted({one.topic for one in connections}))
-        self._connections = [one for one in connections if one.topic == topic]
-        self._listed = sum(one.msgcount for one in self._connections)
-        messages = self.resources.enter_context(closing(self._unpacked()))
-        first = next((one for one in messages if one.data or one.events), None)
-        if first is None:
-            raise self.error(f"the topic {topic} has no events; record it again")
+        self.path = self._named
+        self._parts = Parts(self, is_metadata(self.read_at(0, 1 << 12)))
+        topics = self._parts.topics()
+        self._names = sorted({name for name, message_type in topics if holds_events(message_type)})
+        if not self._names:
+            known = ", ".join(sorted({name for name, _ in topics}))[:200] or "none"
+            cause = f"no topic holds events of dvs_msgs or event_camera_msgs; its topics are {known}"
+            raise self._parts.damage or self.error(cause)
+        self._topic, self._trigger_input = self._choice()
+        messages: Any = self._with_losses(self._parts.messages(self._topic))
+        self.resources.enter_context(closing(messages))
+        first = self._first_with_events(messages)
         if first.events is None and first.encoding != "evt3":
             raise self.error(f"its events are encoded as {first.encoding[:40]}; only evt3, mono and dvs_msgs are read")
-        self._messages, sized = chain([first], messages), bool(first.width and first.height)
+        if first.events is not None and self._trigger_input is not None:
+            raise self.error(f"--stream {self.options.stream}: the topic {self._topic} has no triggers; name it alone")
+        self._messages, self._encoding = chain([first], messages), first.encoding
         rate = NANOSECONDS if first.events and (first.events.t % (NANOSECONDS // MICROSECONDS)).any() else MICROSECONDS
+        sized = bool(first.width and first.height)
         size = self.checked_size(first.width, first.height) if sized else UNKNOWN_SIZE
-        self.info = SourceInfo(str(self.path), self.form, None, *size, rate, sized, has_triggers=first.events is None)
+        form = self._parts.form
+        self.info = SourceInfo(str(self.path), form, None, *size, rate, sized, has_triggers=first.events is None)
 
-    def _unpacked(self) -> Any:
-        with self.library_errors(self.form), closing(self._reader.messages(self._connections)) as stored:
-            while True:
-                with self._guarded():
-                    found = next(stored, None)
-                if found is None:
-                    return
-                self._done += 1
-                yield unpack(found[0].msgtype, found[-1], self.cdr)
+    def _first_with_events(self, messages: Iterator[Message | _Loss]) -> Message:
+        for one in messages:
+            if isinstance(one, _Loss):
+                self._gap_is_open = True
+            elif one.data or one.events:
+                return one
+        cause = "; ".join([f"the topic {self._topic} has no events", *self.warnings[:1]])
+        raise self._parts.damage or self.error(f"{cause}; record or copy it again")
+
+    def _choice(self) -> tuple[str, int | None]:
+        """--stream gives a topic, a trigger input's number, or both as TOPIC:NUMBER. No topic's name has a colon."""
+        stream = self.options.stream or ""
+        both = re.fullmatch(r"(?:(.*):)?([0-9]{1,9})", stream)
+        if not both or (both[1] is None and not self._means_an_input(stream)):
+            return self.chosen_stream(self._names), None
+        if int(both[2]) >= TRIGGER_INPUTS:
+            raise self.error(
+                f"--stream {stream}: a trigger input's number is below {TRIGGER_INPUTS}; give a topic or one"
+            )
+        return self.chosen_stream(self._names, both[1] or ""), int(both[2])
+
+    def _means_an_input(self, number: str) -> bool:
+        """A bare number may be a part of a topic's name, as in /cam1/events."""
+        return len(self._names) == 1 and number not in self._names[0]
+
+    def _stream_for(self, trigger_input: int) -> str:
+        return f"{trigger_input}" if self._means_an_input(str(trigger_input)) else f"{self._topic}:{trigger_input}"
+
+    def _with_losses(self, messages: Iterable[Message | None]) -> Iterator[Message | _Loss]:
+        """Of a message's counters, the first that moves is believed: many publishers leave one at zero."""
+        previous: tuple[int, ...] = ()
+        for message in messages:
+            if message is None:
+                yield _Loss()
+                continue
+            steps = ((new - old) % COUNTER_SPAN for new, old in zip(message.counters, previous))
+            step, previous = next(filter(None, steps), 1), message.counters
+            if step > COUNTER_SPAN // 2:
+                self.warn(
+                    "the messages' sequence number went back, as when a driver restarts; those places are gaps", 1
+                )
+                yield _Loss(restarted=True)
+            elif step > 1:
+                self.warn("messages were lost, as their sequence numbers show; their windows are gaps", step - 1)
+                yield _Loss()
+            yield message
 
     @property
     def progress(self) -> float | None:
-        return min(1.0, self._done / max(self._listed, 1))
-
-    def _sound_messages(self) -> Iterator[Message]:
-        try:
-            yield from self._messages
-        except RecordingError as error:
-            self.warn(f"reading stopped early: {error}")
-            return
-        if self._done < self._listed:
-            self.warn("messages that the index lists are missing, so the file is damaged", self._listed - self._done)
+        return self._parts.progress
 
     def _read(self) -> Iterator[EventBatch]:
-        if self.info.has_triggers:
-            from neurofri_hw.recordings.prophesee.decoder import WordDecoder
+        yield from self._words() if self.info.has_triggers else self._lists()
+        if self._gap_is_open and self._latest_event is not None:
+            yield EventBatch.of(gaps=(Gap(self._latest_event, self._latest_event, LOST),))
 
-            decoder = WordDecoder("evt3", self.warn)
-            for message in self._sound_messages():
-                yield from decoder.push(message.data)
-            yield from decoder.push(b"", final=True)
-            return
+    def _readable(self) -> Iterator[Message | _Loss]:
+        for one in self._messages:
+            if isinstance(one, _Loss) or one.encoding == self._encoding:
+                yield one
+            elif one.data or one.events:
+                self.warn("messages in another encoding than the topic's first were left out, and are gaps", 1)
+                yield _Loss()
+
+    def _marked(self, batch: EventBatch, doubtful_until: int | None = None) -> EventBatch:
+        """A gap runs from the last event before a loss to the first after it whose time is sure."""
+        if not len(batch):
+            return batch
+        first, earlier, self._latest_event = int(batch.t[0]), self._latest_event, int(batch.t[-1])
+        if not self._gap_is_open:
+            return batch
+        self._gap_is_open = False
+        start = first if earlier is None else min(earlier, first)
+        end = first if doubtful_until is None else max(first, doubtful_until)
+        return replace(batch, gaps=(Gap(start, end, LOST), *batch.gaps))
+
+    def _lists(self) -> Iterator[EventBatch]:
         tick = NANOSECONDS // self.info.ticks_per_second
-        for events in (message.events for message in self._sound_messages() if message.events):
-            yield replace(events, t=(events.t + tick // 2) // tick)
+        for one in self._readable():
+            if isinstance(one, _Loss):
+                self._gap_is_open = True
+            elif one.events:
+                yield self._marked(replace(one.events, t=(one.events.t + tick // 2) // tick))
 
+    def _words(self) -> Iterator[EventBatch]:
+        from neurofri_hw.recordings.ros.evt3 import Evt3Run, TriggerInput
 
-class Bag(_Container):
-    form, module, reader, decompressors, cdr = "ROS 1 bag", "rosbag1.reader", "Reader", "decompressors", False
-
-
-class Mcap(_Container):
-    form, module, reader, decompressors = "ROS 2 MCAP", "rosbag2.storage_mcap", "McapReader", "DECOMPRESSORS"
-
-
-class Database(_Container):
-    form, module, reader = "ROS 2 database", "rosbag2.storage_sqlite3", "Sqlite3Reader"
+        triggers = TriggerInput(self._trigger_input, self._stream_for, self.warn)
+        run = Evt3Run(self.warn, triggers, None)
+        for one in chain(self._readable(), [None]):
+            if isinstance(one, Message):
+                batches = run.push(one.data, one.stamp_ns // (NANOSECONDS // MICROSECONDS))
+            else:
+                batches = run.finish()
+            for batch in batches:
+                yield self._marked(batch, run.inferred_until_us)
+            if isinstance(one, _Loss):
+                run, self._gap_is_open = run.after_loss(one.restarted), True

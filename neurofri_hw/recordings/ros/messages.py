@@ -20,6 +20,8 @@ CDR_EVENT = np.dtype(_FIELDS | {"offsets": [0, 2, 6, 10, 14], "itemsize": 16})  
 
 
 class Message(NamedTuple):
+    counters: tuple[int, ...]  # EventPacket's `seq`, then that of ROS 1's header, of those that it has
+    stamp_ns: int
     width: int
     height: int
     encoding: str  # "list" for dvs_msgs
@@ -27,7 +29,9 @@ class Message(NamedTuple):
     data: bytes = b""
 
 
-class _Cursor:
+class Cursor:
+    """Reads little-endian fields in turn. CDR aligns each to its size; ROS 1 and MCAP do not."""
+
     def __init__(self, data: bytes, cdr: bool) -> None:
         if cdr and data[:2] != b"\0\1":
             raise ValueError("a message is not little-endian CDR")
@@ -44,6 +48,9 @@ class _Cursor:
             raise ValueError("a message is shorter than it says")
         return self.data[self.place - size : self.place]
 
+    def text(self) -> str:
+        return self.block(self.number()).rstrip(b"\0").decode(errors="replace")
+
     def last_block(self, size: int) -> bytes:
         if len(self.data) - self.place - size > (CDR_PADDING if self._cdr else 0):
             raise ValueError("a message is longer than it says")
@@ -55,19 +62,21 @@ def holds_events(message_type: str) -> bool:
 
 
 def unpack(message_type: str, data: bytes, cdr: bool) -> Message:
-    cursor = _Cursor(data, cdr)
-    cursor.block(8 if cdr else 12)  # the stamp, and ROS 1's sequence number
+    cursor = Cursor(data, cdr)
+    counters: tuple[int, ...] = () if cdr else (cursor.number(),)
+    stamp = cursor.number() * NANOSECONDS + cursor.number()
     cursor.block(cursor.number())  # the frame's name
     height, width = cursor.number(), cursor.number()
     if message_type.startswith(("event_camera_msgs", "event_array_msgs")):
-        _, time_base = cursor.number("Q"), cursor.number("Q")
-        encoding, big_endian = cursor.block(cursor.number()).rstrip(b"\0").decode("latin-1"), cursor.number("B")
+        counters, time_base = (cursor.number("Q"), *counters), cursor.number("Q")
+        encoding, big_endian = cursor.text(), cursor.number("B")
         words = cursor.last_block(cursor.number())
         if encoding != "mono" or big_endian:
-            return Message(width, height, "big-endian " * bool(big_endian) + encoding, None, words)
+            return Message(counters, stamp, width, height, "big-endian " * bool(big_endian) + encoding, None, words)
         packed = np.frombuffer(words, [("after", "<u4"), ("x", "<u2"), ("y_and_on", "<u2")])
         times, high = packed["after"].astype(np.int64) + time_base, packed["y_and_on"]
-        return Message(width, height, encoding, EventBatch.of(times, packed["x"], high & 0x7FFF, high >> 15))
+        batch = EventBatch.of(times, packed["x"], high & 0x7FFF, high >> 15)
+        return Message(counters, stamp, width, height, encoding, batch)
     count = cursor.number()
     if cdr and count:
         body = cursor.last_block(CDR_EVENT.itemsize * count - 3)
@@ -75,4 +84,4 @@ def unpack(message_type: str, data: bytes, cdr: bool) -> Message:
     else:
         events = np.frombuffer(cursor.last_block(ROS1_EVENT.itemsize * count), ROS1_EVENT)
     times = events["seconds"].astype(np.int64) * NANOSECONDS + events["nanoseconds"]
-    return Message(width, height, "list", EventBatch.of(times, events["x"], events["y"], events["on"]))
+    return Message(counters, stamp, width, height, "list", EventBatch.of(times, events["x"], events["y"], events["on"]))
