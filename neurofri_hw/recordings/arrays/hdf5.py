@@ -37,19 +37,30 @@ class Hdf5(ArrayFile):
         for array in arrays.values():
             if array.chunks and prod(array.chunks) * array.dtype.itemsize > LARGEST_CHUNK:
                 raise self.error(f"{array.name} has chunks of over {LARGEST_CHUNK >> 20} MB; repack it with h5repack")
-        return arrays
+        return {path: self._unpacked(array) for path, array in arrays.items()}
+
+    def _unpacked(self, array: Any) -> Any:
+        """ECF is read here even if Prophesee's filter is installed, since that trusts every count in a chunk."""
+        if list(_filters(array)) != [ECF]:
+            return array
+        from neurofri_hw.recordings.arrays.ecf import EcfEvents
+
+        return EcfEvents(array, self.warn, self.error) if EcfEvents.can_read(array) else array
 
     def _check(self, array: Any) -> None:
+        unpacked_here = not isinstance(array, self._h5py.Dataset)
+        array = array.dataset if unpacked_here else array
         if is_absurd(array.nbytes, self.length):
             raise self.error(ABSURD)
         if not _is_stored_whole(array):
             self.warn(f"{array.name} is not stored at the size that it declares, so it is damaged or incomplete")
-        properties = array.id.get_create_plist()
-        for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
-            if not self._h5py.h5z.filter_avail(code):
-                name = "Prophesee's ECF" if code == ECF else name.decode("latin-1")[:60]
-                remedy = "open the RAW file, or put" if code == ECF else "install hdf5plugin, or put"
-                raise self.error(f"it needs the compression filter {code} ({name}); {remedy} that in HDF5_PLUGIN_PATH")
+        for code, name in _filters(array).items():
+            if unpacked_here or self._h5py.h5z.filter_avail(code):
+                continue
+            if code == ECF:
+                raise self.error(f"{array.name} is packed with ECF, but not as Metavision's events; open the RAW file")
+            remedy = "install hdf5plugin, or put that in HDF5_PLUGIN_PATH"
+            raise self.error(f"it needs the compression filter {code} ({name}); {remedy}")
 
     def _attributes(self) -> dict[str, Any]:
         holders = {"", *self.arrays, *(path.rpartition("/")[0] for path in self.arrays)}
@@ -84,6 +95,13 @@ class Hdf5(ArrayFile):
             yield replace(batch, triggers=tuple(pending[:due].tolist()))
             pending = pending[due:]
         yield EventBatch.of(triggers=tuple(pending.tolist()))
+
+
+def _filters(array: Any) -> dict[int, str]:
+    """The name of each, by its code."""
+    properties = array.id.get_create_plist()
+    found = map(properties.get_filter, range(properties.get_nfilters()))
+    return {code: name.decode("latin-1")[:60] for code, _, _, name in found}
 
 
 def _is_stored_whole(array: Any) -> bool:
