@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 
 from neurofri_hw.core.errors import NotEvents, RecordingError
 from neurofri_hw.recordings.file_source import FileSource, ReadOptions, open_file
+from neurofri_hw.recordings.prophesee.header import is_prophesee
 from neurofri_hw.recordings.ros.layout import is_bag
 from neurofri_hw.recordings.text.gzipped import GZIP, unpacked_head
 from neurofri_hw.recordings.text.table import looks_like_text
@@ -56,6 +57,7 @@ FORMATS = (  # the first that recognises a file takes it
     Format(_starts(b"MATLAB"), "arrays.matlab:Matlab"),
     BAG,
     Format(_starts(b"7\x7f\x06\x82", b"7\x7f\x06\x83"), refusal="this is a database's log; name the .db3 beside it"),
+    Format(is_prophesee, "prophesee.files:Prophesee"),  # before text, since a quiet camera's words can pass for that
     Format(lambda head: looks_like_text(unpacked_head(head)), "text.reader:TextEvents"),
     _foreign("a gzip archive that is damaged or holds no text", GZIP, remedy=UNPACK),
     _foreign(

@@ -6,6 +6,8 @@ import faery
 import numpy as np
 import pytest
 
+from neurofri_hw import RecordingError
+from neurofri_hw.recordings.prophesee.decoder import WordDecoder
 from tests.streams import read, rows
 
 EVENTS = [(4096 + 37 * n, 197 * n % 640, 313 * n % 480, n % 2) for n in range(500)]
@@ -109,3 +111,121 @@ def test_triggers_are_the_rising_edges_of_one_input(opened, data):
     events, _, warnings = opened(data)
     assert events.triggers == (4097,) and "--stream 6" in warnings
     assert opened(data, stream="6")[0].triggers == (4099,)
+
+
+@pytest.mark.parametrize("high", [0x641, 0xFCF, 0x00A, 0x020])
+@pytest.mark.parametrize("end", [b"% end\n", b""])
+def test_a_quiet_start_is_not_text(opened, high, end):
+    late = [(t + (high - 1 << 12), *rest) for t, *rest in EVENTS]
+    quiet = b"% geometry 640x480\n" + end + struct.pack("<H", 0x8000 | high) * 300_000
+    assert rows(opened(evt3(late).replace(SIZE, quiet))[0]) == late
+
+
+def test_a_quiet_start_of_evt2_is_not_text(opened):
+    late = [(t - 4096 + (0x414141 + (9 << 24) << 6), *rest) for t, *rest in EVENTS]
+    assert rows(opened(evt2(late).replace(SIZE, SIZE + b"AAA\x89" * 5000))[0]) == late
+
+
+def test_a_table_under_prophesees_header_is_text(opened):
+    table = "t (µs),x,y,p\n" + "".join("{},{},{},{}\n".format(*event) for event in EVENTS)
+    assert rows(opened(b"% evt 3.0\n" + SIZE + table.encode())[0]) == EVENTS
+
+
+def under(header, data):
+    return f"% Date 2019-05-01 10:00:00\n{header}\n".encode() + data.partition(SIZE)[2]
+
+
+@pytest.mark.parametrize(
+    ("header", "write", "width"),
+    [
+        ("% system_ID 21", evt2, 640),
+        ("% integrator_name Prophesee\r\n% system_ID 0x1C\r", evt2, 640),
+        ("% system_ID 26", evt2, 1280),
+        ("% system_ID 40", evt3, 640),
+        ("% system_ID 48", evt3, 1280),
+        ("% evt 3.0\n% system_ID 39", evt3, 1280),
+        ("% geometry 800x600\n% system_ID 49", evt3, 800),
+        ("% evt 3.0\n% integrator_name Other\n% system_ID 40", evt3, 2048),
+    ],
+)
+def test_an_old_header_gives_the_camera(opened, header, write, width):
+    events, info, warnings = opened(under(header, write(EVENTS)))
+    assert (rows(events), info.width, info.has_triggers, warnings) == (EVENTS, width, True, "")
+
+
+@pytest.mark.parametrize("high", [0x800, 0x80C, 0x80E, 0x855])
+def test_a_first_word_that_looks_like_a_dat_files_type_and_size(opened, high):
+    late = [(t - 4096 + (high << 6), *rest) for t, *rest in EVENTS]
+    assert rows(opened(under("% system_ID 21", evt2(late)))[0]) == late
+
+
+@pytest.mark.parametrize("header", [b"% system_ID 21\n", b"% Version 2\n% evt 3.0\n% system_ID 48\n"])
+def test_a_dat_file_may_keep_its_cameras_lines(opened, header):
+    assert rows(opened(dat(EVENTS).replace(b"% Version 2\n", header))[0]) == EVENTS
+
+
+@pytest.mark.parametrize(
+    ("header", "words"), [("% system_ID 7", "add its line"), ("% format HISTO3D\n% system_ID 49", "only EVT")]
+)
+def test_an_encoding_is_not_guessed(opened, header, words):
+    with pytest.raises(RecordingError, match=words):
+        opened(under(header, evt3(EVENTS)))
+
+
+# Across a wrap, with eight time words to each count as a camera repeats them.
+STEADY = [(2**24 - 20 * 4096 + 512 * n + 7, n % 640, 5, n % 2) for n in range(8 * 100)]
+
+
+def with_times_of(events, place, highs):
+    """The time words of the events from `place` on are replaced."""
+    words = np.frombuffer(evt3(events).partition(SIZE)[2], "<u2").copy()
+    words[4 * place :: 4][: len(highs)] = [0x8000 | high % 4096 for high in highs]
+    return b"% evt 3.0\n" + SIZE + words.tobytes()
+
+
+@pytest.mark.parametrize("place", [8 * 60 + 2, 8 * 60 + 7, 8 * 19 + 6])
+@pytest.mark.parametrize(
+    "offsets",
+    [[-2] * 2, [-1] * 3, [-35] * 5, [-30] * 40, [3] * 2, [900] * 2, [-2000] * 3, [-9, -8, -7], [70, -5, 2000, 71]],
+    ids=lambda offsets: str(offsets[:4]),
+)
+def test_a_few_bad_time_words_are_a_gap_and_keep_the_wraps(opened, place, offsets):
+    highs = [(STEADY[place][0] >> 12) + offset for offset in offsets]
+    events, _, warnings = opened(with_times_of(STEADY, place, highs))
+    after = place + len(highs)
+    assert rows(events)[:place] == STEADY[:place] and rows(events)[after:] == STEADY[after:]
+    assert "damaged time words" in warnings and "reset" not in warnings
+    for (true, *_), given in zip(STEADY[place:after], events.t[place:after]):
+        assert any(gap.start <= min(true, given) and max(true, given) <= gap.end for gap in events.gaps)
+
+
+@pytest.mark.parametrize("write", [evt2, WRITERS["evt2.1"]], ids=["evt2", "evt2.1"])
+def test_a_few_bad_time_words_of_evt2_keep_the_wraps(opened, write):
+    steady = [(2**34 - 640 + 64 * n, 1, 1, 1) for n in range(100)]
+    spoilt = [(t % 2**34 - 3000 * (n in (70, 71, 72)), *rest) for n, (t, *rest) in enumerate(steady)]
+    events, _, warnings = opened(write(spoilt))
+    assert rows(events)[73:] == steady[73:] and events.gaps and "reset" not in warnings
+
+
+@pytest.mark.parametrize(("back", "wraps"), [(5, 1), (38, 0)])
+def test_a_clock_that_steps_back_for_good_keeps_its_wraps_unless_it_nears_zero(opened, back, wraps):
+    place = 8 * 60 + 4
+    events, _, warnings = opened(with_times_of(STEADY, place, [(t >> 12) - back for t, *_ in STEADY[place:]]))
+    assert events.t[-1] == STEADY[-1][0] - 4096 * back - 2**24 * (1 - wraps)
+    assert "reset" in warnings and "damaged" not in warnings
+
+
+def test_one_bad_time_word_among_sparse_ones_is_the_one_blamed(opened):
+    sparse = [(40_960 * n, 1, 1, 1) for n in range(1, 30)]
+    events = opened(with_times_of(sparse, 10, [75]))[0]
+    assert rows(events)[:10] == sparse[:10] and rows(events)[11:] == sparse[11:]
+
+
+def test_bad_time_words_are_judged_alike_however_the_words_arrive():
+    many = [(64 * n, 1, 1, 1) for n in range(50_000)]
+    data = with_times_of(many, 17_232, [3] * 9).partition(SIZE)[2]
+    decoders, found = [WordDecoder("evt3", lambda *_: None) for _ in range(2)], []
+    for decoder, size in zip(decoders, (len(data), 134_470)):
+        parts = [decoder.push(data[n : n + size], n + size >= len(data)) for n in range(0, len(data), size)]
+        found.append([t for part in parts for batch in part for t in batch.t.tolist()])
+    assert found[0] == found[1] == [t for t, *_ in many]

@@ -19,7 +19,7 @@ class WordDecoder:
     def __init__(self, encoding: str, warn: Callable[[str, int], None], trigger_input: int | None = None) -> None:
         self._encoding, self._warn, self._input = encoding, warn, trigger_input
         self._held, self._state, self._chosen = b"", np.zeros(1, STATE), trigger_input is not None
-        self._state["high"] = self._state["x"] = self._state["y"] = -1
+        self._state["high"] = self._state["bad"] = self._state["x"] = self._state["y"] = -1
 
     def push(self, data: bytes, final: bool = False) -> Iterator[EventBatch]:
         """The last words are held back, so that each time word can be checked against the next."""
@@ -42,11 +42,13 @@ class WordDecoder:
             self._warn("events before the first word that gives their time or their row were left out", untimed)
         if undefined:
             self._warn("words of a type that the format does not define were left out", undefined)
-        reach = 2 * TIME_WORD_US[self._encoding]
-        gaps = tuple(Gap(time, time + reach, "a time word is damaged") for time in times[inputs == BAD_TIME].tolist())
+        bad = inputs <= BAD_TIME
+        # The clock may resume in a later count than the one it left, and the gap takes in both and one more.
+        ends = times[bad] + (BAD_TIME - inputs[bad] + 2) * TIME_WORD_US[self._encoding]
+        gaps = tuple(Gap(*span, "a time word is damaged") for span in zip(times[bad].tolist(), ends.tolist()))
         if gaps:
             self._warn("damaged time words were passed over; their windows are gaps", len(gaps))
-        fired = inputs[inputs != BAD_TIME]
+        fired = inputs[~bad]
         self._input = int(fired[0]) if self._input is None and len(fired) else self._input
         for other in () if self._chosen else set(fired.tolist()) - {self._input}:
             self._warn(f"the triggers are input {self._input}'s; --stream {other} takes those of input {other}", 0)

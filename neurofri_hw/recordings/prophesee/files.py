@@ -3,7 +3,6 @@
 Ref: docs.prophesee.ai/stable/data, "RAW File Format" and "DAT File Format".
 """
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,48 +10,46 @@ import numpy as np
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.recordings.aedat.version2 import Clock
 from neurofri_hw.recordings.file_source import BATCH_EVENTS, FileSource
+from neurofri_hw.recordings.prophesee.header import Header
 
 UNKNOWN_SIZE = (2048, 2048)  # all that 11-bit coordinates can reach
 CHUNK_BYTES = 1 << 22
-ENCODINGS = {"2": "evt2", "20": "evt2", "21": "evt2.1", "3": "evt3", "30": "evt3"}
-DAT_RECORD, DAT_TRIGGERS = np.dtype([("time", "<u4"), ("address", "<u4")]), 0x0E
+DAT_RECORD = np.dtype([("time", "<u4"), ("address", "<u4")])
+DAT_PIXELS, DAT_TRIGGERS = (0x00, 0x0C), 0x0E  # types of event
+DAT_SAMPLE = 64  # records
 # For each version: the bits of x and of y, and the place of the polarity.
 DAT_ADDRESSES = {"1": (9, 8, 17), "2": (14, 14, 28)}
-_HEADER = re.compile(rb"(?:% (?!end\r?\n)[^\x00-\x08\n\x0e-\x1f]*\n)*(?:% end\r?\n)?")
 
 
 class Prophesee(FileSource):
     def _open(self) -> None:
         head = self.read_at(0, 1 << 16)
-        lines = _HEADER.match(head)
-        assert lines is not None
-        header, self._start = lines[0].decode("latin-1").lower(), lines.end()
-        named = re.search(r"^% format evt([\d.]+)", header, re.M) or re.search(r"^% evt ([\d.]+)", header, re.M)
-        self._encoding = ENCODINGS.get(named[1].replace(".", "")) if named else self._dat_version(header, head)
-        if self._encoding is None:
-            raise self.error("only EVT 2.0, 2.1 and 3.0 are read; convert it with Metavision's tools")
-        sides = [re.search(rf"\b{side}[= ](\d{{1,9}})", header) for side in ("width", "height")]
-        geometry = re.search(r"^% geometry (\d{1,9})x(\d{1,9})", header, re.M)
-        size = [side[1] for side in sides if side] if all(sides) else geometry.groups() if geometry else None
-        width, height = self.checked_size(*map(int, size or UNKNOWN_SIZE))
+        header = Header(head)
+        body = head[header.length :]
+        is_dat = _is_dat(header, body)
+        self._start = header.length + (2 if is_dat else 0)
+        self._encoding = self._dat_version(header, body) if is_dat else self._raw_encoding(header)
+        width, height = self.checked_size(*header.size or UNKNOWN_SIZE)
         name = f"Prophesee {self._encoding.upper()}"
         self.info = SourceInfo(
-            str(self.path), name, None, width, height, size_known=bool(size), has_triggers=bool(named)
+            str(self.path), name, None, width, height, size_known=bool(header.size), has_triggers=not is_dat
         )
         if self.options.stream and not self.options.stream.isdecimal():
             raise self.error(f"--stream {self.options.stream}: here it chooses a trigger input, so give its number")
 
-    def _dat_version(self, header: str, head: bytes) -> str:
-        """After its header come the type of the events, and the size of one."""
-        if head[self._start + 1 : self._start + 2] != bytes([DAT_RECORD.itemsize]):
-            raise self.error("the Prophesee header does not name the encoding; add its line, such as '% evt 2.0'")
-        if head[self._start] == DAT_TRIGGERS:
+    def _raw_encoding(self, header: Header) -> str:
+        if header.encoding:
+            return header.encoding
+        if header.names_an_encoding:
+            raise self.error("only EVT 2.0, 2.1 and 3.0 are read; convert it with Metavision's tools")
+        raise self.error("the Prophesee header does not name the encoding; add its line, such as '% evt 2.0'")
+
+    def _dat_version(self, header: Header, body: bytes) -> str:
+        if body[0] == DAT_TRIGGERS:
             raise self.error("the file holds no events of pixels, only triggers; open the _cd or _td file")
-        self._start += 2
-        return "dat1" if re.search(r"^% version 1\b", header, re.M) else "dat2"
+        return "dat1" if header.fields.get("version") == "1" else "dat2"
 
     def _read(self) -> Iterator[EventBatch]:
-        assert self._encoding is not None
         return (
             self._records(*DAT_ADDRESSES[self._encoding[-1]])
             if "dat" in self._encoding
@@ -80,6 +77,18 @@ class Prophesee(FileSource):
             if swapped:
                 data = _halves(data)[:, ::-1].tobytes() + data[len(data) // 8 * 8 :]
             yield from decoder.push(data, final=position + CHUNK_BYTES >= self.length)
+
+
+def _is_dat(header: Header, body: bytes) -> bool:
+    """After a DAT file's header come the type of its events and the size of one. A word can look like those two."""
+    if body[1:2] != bytes([DAT_RECORD.itemsize]):
+        return False
+    if header.declares_dat:
+        return True
+    if header.names_an_encoding or body[0] not in (*DAT_PIXELS, DAT_TRIGGERS):
+        return False
+    times = np.frombuffer(body[2:], DAT_RECORD, min(DAT_SAMPLE, (len(body) - 2) // DAT_RECORD.itemsize))["time"]
+    return not header.encoding or bool((times[1:] >= times[:-1]).all())
 
 
 def _halves(data: bytes) -> np.ndarray:

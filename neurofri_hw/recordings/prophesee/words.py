@@ -14,14 +14,18 @@ ADDRESS_Y, ADDRESS_X, VECTOR_BASE, VECTOR_12, VECTOR_8, TIME_LOW = 0, 2, 3, 4, 5
 # A bit for each type of word that the format does not define.
 UNDEFINED_IN_EVT2 = sum(1 << kind for kind in (2, 3, 4, 5, 6, 7, 9, 11, 12, 13))
 UNDEFINED_IN_EVT3 = sum(1 << kind for kind in (1, 9, 11, 12, 13))
-LOOK_AHEAD = 1 << 16  # words, for the next time word
+LOOK_AHEAD = 1 << 16  # words, for the time words that follow
 WRAP_REACH = 4  # a step over the counter's end is a wrap if it is under 1/this of its range, and otherwise a reset
 RESET_REACH = 16  # or under 1/this, if it lands on zero
+MOST_BAD_VALUES = 16  # that time words may take in a row, and still be told from a step of the clock
+SWAP_REACH_US = 100  # sensors swap neighbouring stamps, so just after a carry the time word before it may come again
 MOST_IN_A_WORD = 32
-BAD_TIME = -1  # in place of a trigger's input
+BAD_TIME = -1  # in place of a trigger's input, less the counts that the clock made while it could not be read
+NONE = -1
 
 COUNTS = ("events", "marks", "untimed", "undefined")  # of one call
-STATE = np.dtype([(name, "i8") for name in ("high", "wraps", "low", "x", "y", "on", *COUNTS)])
+# While time words are passed over, `bad` is the latest one's value, and `strays` counts the other values still to come.
+STATE = np.dtype([(name, "i8") for name in ("high", "bad", "strays", "wraps", "low", "x", "y", "on", *COUNTS)])
 
 
 class Output(NamedTuple):
@@ -33,30 +37,43 @@ class Output(NamedTuple):
 
 
 @inlined
-def _set_clock(state: np.ndarray, high: int, following: int, span: int) -> bool:
-    """Take a time word, unless the one that follows (-1 for none) contradicts it. The counter has `span` values."""
-    s = state[0]
-    step = (high - s.high) % span
-    if s.high < 0:
-        if following >= 0 and (following - high) % span > span // WRAP_REACH:
-            return False
-    elif step == span - 1:  # sensors swap neighbouring stamps
-        s.wraps -= high > s.high
-    elif step > 1 and following >= 0 and (following - s.high) % span < step:
-        return False
-    elif high < s.high:
-        s.wraps = s.wraps + 1 if step < span // (WRAP_REACH if high else RESET_REACH) else 0
-    s.high, s.low = high, 0
-    return True
+def _next_time_word(words: np.ndarray, place: int, end: int, span: int) -> tuple[int, int]:
+    """The place and the value of the first one after `place`, or `end` and NONE."""
+    type_shift = 8 * words.itemsize - 4
+    value_shift = 32 if words.itemsize == 8 else 0
+    for i in range(place + 1, end):
+        word = np.int64(words[i])
+        if word >> type_shift & 15 == TIME_HIGH:
+            return i, int(word >> value_shift & (span - 1))
+    return end, NONE
 
 
 @inlined
-def _following(words: np.ndarray, place: int, type_shift: int, value_shift: int, span: int) -> int:
-    for i in range(place + 1, min(place + LOOK_AHEAD, len(words))):
-        word = np.int64(words[i])
-        if word >> type_shift & 15 == TIME_HIGH:
-            return int(word >> value_shift & (span - 1))
-    return -1
+def _resumption(words: np.ndarray, place: int, old: int, new: int, span: int) -> tuple[int, int]:
+    """Whether the time words from `place` on stray from `old` and return to it.
+
+    Gives how far past `old` the clock resumes, or NONE if it does not, and how many values strayed.
+    A value between `old` and `new` contradicts `new`. A clock that was reset comes to such values too, but by counting.
+    Whichever of the two readings must discard fewer values is taken.
+    """
+    end, step = min(place + LOOK_AHEAD, len(words)), (new - old) % span
+    latest, strayed, returned, resumes = new, 1, 0, NONE
+    while returned < strayed <= MOST_BAD_VALUES:
+        place, value = _next_time_word(words, place, end, span)
+        if value == NONE:
+            break
+        if value == latest:
+            continue
+        ahead, jump, latest = (value - old) % span, (value - latest) % span, value
+        if returned:
+            if ahead >= step:
+                return NONE, 0
+            returned += 1
+        elif ahead < step and (strayed == 1 or jump >= span // WRAP_REACH or (jump > 1 and ahead <= strayed + 1)):
+            returned, resumes = 1, ahead
+        else:
+            strayed += 1
+    return resumes, strayed
 
 
 @inlined
@@ -65,6 +82,41 @@ def _mark(state: np.ndarray, marks: np.ndarray, time: int, what: int) -> None:
     if s.high >= 0:
         marks[s.marks, 0], marks[s.marks, 1] = time, what
         s.marks += 1
+
+
+@inlined
+def _set_clock(
+    state: np.ndarray, marks: np.ndarray, now: int, words: np.ndarray, place: int, high: int, span: int
+) -> None:
+    """Take a time word, unless those that follow contradict it. The counter has `span` values."""
+    s = state[0]
+    if high == s.bad:
+        return
+    if s.strays:
+        s.bad, s.strays = high, s.strays - 1
+        return
+    s.bad, step = NONE, (high - s.high) % span
+    if s.high < 0:
+        following = _next_time_word(words, place, min(place + LOOK_AHEAD, len(words)), span)[1]
+        if following != NONE and (following - high) % span > span // WRAP_REACH:
+            return
+    elif not step:
+        return
+    else:
+        swapped = step == span - 1 and s.low < SWAP_REACH_US
+        if step > 1 and not swapped:
+            resumes, strayed = _resumption(words, place, s.high, high, span)
+            if resumes != NONE:
+                s.bad, s.strays = high, strayed - 1
+                _mark(state, marks, now, BAD_TIME - resumes)
+                return
+        if step == span - 1:
+            s.wraps -= high > s.high
+        elif high < s.high and step < span // (WRAP_REACH if high else RESET_REACH):
+            s.wraps += 1
+        elif high < s.high - high:  # nearer to zero than to where it was, so a reset and not a slip
+            s.wraps = 0
+    s.high, s.low = high, 0
 
 
 @compiled
@@ -90,10 +142,10 @@ def decode_evt3(words: np.ndarray, first: int, last: int, state: np.ndarray, out
                 count += value >> bit & 1
             s.x += width
         elif kind == TIME_LOW:
-            s.low, now = value, now & ~0xFFF | value
-        elif kind == TIME_HIGH and value != s.high:
-            if not _set_clock(state, value, _following(words, place, 12, 0, span), span):
-                _mark(state, marks, now, BAD_TIME)
+            if s.bad == NONE or value > s.low:  # a carry that a bad time word hides must not turn time back
+                s.low, now = value, now & ~0xFFF | value
+        elif kind == TIME_HIGH and (value != s.high or s.bad != NONE):
+            _set_clock(state, marks, now, words, place, value, span)
             now = (s.wraps * span + s.high) << 12 | s.low
         elif kind == TRIGGER and value & 1:
             _mark(state, marks, now, value >> 8)
@@ -123,9 +175,8 @@ def decode_evt2(words: np.ndarray, first: int, last: int, state: np.ndarray, out
                 count, column, pixels = count + (pixels & 1), column + 1, pixels >> 1
         elif s.marks == len(marks):
             break
-        elif kind == TIME_HIGH and word & (span - 1) != s.high:
-            if not _set_clock(state, word & (span - 1), _following(words, place, 28 + shift, shift, span), span):
-                _mark(state, marks, base, BAD_TIME)
+        elif kind == TIME_HIGH and (word & (span - 1) != s.high or s.bad != NONE):
+            _set_clock(state, marks, base, words, place, word & (span - 1), span)
             base, timed = (s.wraps * span + s.high) << 6, s.high >= 0
         elif kind == TRIGGER and word & 1:
             _mark(state, marks, now, word >> 8 & 31)
