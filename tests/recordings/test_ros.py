@@ -140,7 +140,7 @@ def test_a_relay_that_renumbers_headers_hides_no_loss(tmp_path):
     assert spans(read(write(tmp_path / "a", "bag", messages))[0]) == [around(2, 2)]
 
 
-@pytest.mark.parametrize("lost_us", [3000, 4560, 5_000_000, WRAP - 20_000, WRAP, 3 * WRAP + 12_345])
+@pytest.mark.parametrize("lost_us", [3000, 4560, 4653, 5_000_000, WRAP - 20_000, WRAP, 3 * WRAP + 12_345])
 def test_the_clock_goes_on_through_a_loss_of_any_length(tmp_path, lost_us):
     later = [[(t + lost_us, *rest) for t, *rest in packet] for packet in PACKETS[4:]]
     messages = numbered(range(4)) + [message(packet, 50 + k, extra=[0xA001]) for k, packet in enumerate(later)]
@@ -156,6 +156,13 @@ def test_a_stream_that_gives_each_high_word_only_once(tmp_path):
         kept = [k for k in range(12) if k not in lost]
         events = read(write(tmp_path / str(lost), "MCAP", numbered(kept, period=10**6)))[0]
         assert rows(events) == events_of(range(lost[0])) + events_of(range(lost[-1] + 1, 12))[left_out:]
+
+
+def test_a_quiet_time_before_a_loss_is_no_part_of_its_gap(tmp_path):
+    quiet = [0x8000 | high for high in range(6, 20) for _ in range(3)]
+    later = [(t + 70_000, *rest) for t, *rest in PACKETS[0]]
+    events = read(write(tmp_path / "a", "MCAP", [message(PACKETS[0], 0, extra=quiet), message(later, 2)]))[0]
+    assert spans(events) == [(19 * 4096 - 100, later[0][0])]
 
 
 def test_stamps_that_contradict_the_sensor_are_told_of(tmp_path):

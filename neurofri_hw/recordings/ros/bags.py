@@ -30,7 +30,7 @@ class Bag(FileSource):
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._named = path
-        self._latest_event: int | None = None
+        self._complete_until: int | None = None  # where a gap would begin
         self._gap_is_open = False
         if path.is_dir():
             path = path / METADATA if os.path.isfile(path / METADATA) else min(unlisted_parts(path).values())
@@ -113,8 +113,8 @@ class Bag(FileSource):
 
     def _read(self) -> Iterator[EventBatch]:
         yield from self._words() if self.info.has_triggers else self._lists()
-        if self._gap_is_open and self._latest_event is not None:
-            yield EventBatch.of(gaps=(Gap(self._latest_event, self._latest_event, LOST),))
+        if self._gap_is_open and self._complete_until is not None:
+            yield EventBatch.of(gaps=(Gap(self._complete_until, self._complete_until, LOST),))
 
     def _readable(self) -> Iterator[Message | _Loss]:
         for one in self._messages:
@@ -125,10 +125,10 @@ class Bag(FileSource):
                 yield _Loss()
 
     def _marked(self, batch: EventBatch, doubtful_until: int | None = None) -> EventBatch:
-        """A gap runs from the last event before a loss to the first after it whose time is sure."""
+        """An open gap ends at the first event whose time is sure."""
         if not len(batch):
             return batch
-        first, earlier, self._latest_event = int(batch.t[0]), self._latest_event, int(batch.t[-1])
+        first, earlier, self._complete_until = int(batch.t[0]), self._complete_until, int(batch.t[-1])
         if not self._gap_is_open:
             return batch
         self._gap_is_open = False
@@ -157,4 +157,6 @@ class Bag(FileSource):
             for batch in batches:
                 yield self._marked(batch, run.inferred_until_us)
             if isinstance(one, _Loss):
+                if self._complete_until is not None and not self._gap_is_open:
+                    self._complete_until = run.complete_until_us
                 run, self._gap_is_open = run.after_loss(one.restarted), True

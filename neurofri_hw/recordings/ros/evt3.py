@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.events import EventBatch, Gap
+from neurofri_hw.core.events import MICROSECONDS, EventBatch, Gap
+from neurofri_hw.core.source import REORDER_LIMIT_S
 from neurofri_hw.recordings.prophesee.decoder import WordDecoder
 from neurofri_hw.recordings.prophesee.words import TIME_HIGH, TIME_LOW, TRIGGER
 
@@ -38,11 +39,21 @@ class Evt3Run:
         self._anchor, self._latest_us, self._restarted = before or BeforeLoss(None, 0, False)
         self._stamp_us: int | None = None  # of the first packet that has a time word
         self._offset_us = 0
+        self._last_high: int | None = None
         self.inferred_until_us: int | None = None  # up to here, the high half of each time is inferred
 
     def after_loss(self, restarted: bool) -> "Evt3Run":
         before = BeforeLoss(self._anchor, self._latest_us, restarted or (self._restarted and not self._begun))
         return Evt3Run(self._warn, self._triggers, before)
+
+    @property
+    def complete_until_us(self) -> int:
+        """Once the run is finished: every event before this time was in it. Time words go on while no event comes."""
+        if self._last_high is None:
+            return self._latest_us
+        reached = self._last_high * SPAN - round(REORDER_LIMIT_S * MICROSECONDS)
+        quiet = (reached - self._latest_us) % WRAP_US
+        return self._latest_us + (quiet if quiet < WRAP_US // 2 else 0)
 
     def push(self, data: bytes, stamp_us: int) -> Iterator[EventBatch]:
         if self._stamp_us is None and (_words(data) >> BITS == TIME_HIGH).any():
@@ -59,6 +70,9 @@ class Evt3Run:
         del self._held[: words.nbytes]
         if not self._begun and self._stamp_us is not None and (words >> BITS == TIME_HIGH).any():
             words, self._begun = self._begin(words, self._stamp_us), True
+        highs = words[words >> BITS == TIME_HIGH][-2:] % SPAN
+        if len(highs) == 2 and int(highs[1]) - int(highs[0]) in (0, 1):  # one alone may be damaged
+            self._last_high = int(highs[1])
         data = self._triggers.without_others(words).tobytes() + (bytes(self._held) if final else b"")
         for batch in self._decoder.push(data, final):
             moved = _later(batch, self._offset_us)

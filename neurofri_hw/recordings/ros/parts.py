@@ -55,8 +55,8 @@ class Parts:
                 self._bag.warn(f"the part before {part.name} is missing, and is a gap")
                 self._paths.append(None)
             self._paths.append(part)
-        if len(numbered) > 1 or metadata_file.exists():
-            self._bag.warn(f"no sound {layout.METADATA} lists the bag's files, so they were found by their names")
+        names = " to ".join(dict.fromkeys(numbered[number].name for number in (min(numbered), max(numbered))))
+        self._bag.warn(f"no sound {layout.METADATA} lists the bag's files, so they were found by their names: {names}")
 
     def _take_alone(self, path: Path) -> None:
         """A part that is named is read alone, as ROS's own tools read it, but never passes for the whole."""
