@@ -37,6 +37,8 @@ class EncodedTrace(Source):
         rate = 10 ** min(max(int(DIGITS - log10(np.abs(waveform.times).max())), COARSEST), FINEST)
         facts = {"thresholds": thresholds}
         self.info = SourceInfo(name, TRACE_FORMAT, "ideal", len(self._channels), 1, rate, settings=facts)
+        for warning in waveform.warnings:
+            self.warn(warning)
 
     def _read(self) -> Iterator[EventBatch]:
         rate, channels = self.info.ticks_per_second, self._channels

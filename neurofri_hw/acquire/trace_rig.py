@@ -16,6 +16,8 @@ LEAST_AMPLITUDE, HIGHEST_LEAST = 0.25, 0.5  # of a typical pulse. Clutter and fa
 PLAIN = 0.05  # of the trace's range: less does not show in a plot of it
 LENGTHS_IN_A_WINDOW = 100  # of the pulse, so that a window shows its own noise
 DIGITS = 5  # of the template's values
+# A list of transitions is sampled so often in its shortest level. More finely, its edges would pass for the pulses.
+SAMPLES_IN_A_LEVEL, MOST_EVEN_SAMPLES = 4, 1_000_000
 
 
 class Choice(NamedTuple):
@@ -28,7 +30,7 @@ def choose(trace: Waveform) -> Choice:
     import tomli_w
 
     times, values = trace
-    even = np.linspace(times[0], times[-1], len(times))
+    even = np.linspace(times[0], times[-1], _even_samples(trace))
     values = values if is_even(times) else np.array([np.interp(even, times, row) for row in values])
     thresholds = np.array([_rounded(np.ptp(row) / THRESHOLDS_IN_A_PULSE or 1.0) for row in values])
     if (pulse := learn_pulse(values)) is None:
@@ -55,6 +57,14 @@ def choose(trace: Waveform) -> Choice:
     if fainter := int((pulse.waves < least).sum()):
         summary += f", which leaves out about {fainter} fainter wave{'s' * (fainter > 1)} above the noise"
     return Choice(thresholds.tolist(), f"# Chosen from a trace: {summary}.\n{tomli_w.dumps(tables)}", summary)
+
+
+def _even_samples(trace: Waveform) -> int:
+    """How many even samples show the trace. A list of transitions has far fewer rows than that."""
+    if not trace.stepped:
+        return len(trace.times)
+    shortest = np.diff(trace.times[::2]).min()
+    return int(min(SAMPLES_IN_A_LEVEL * np.ptp(trace.times) / shortest, MOST_EVEN_SAMPLES // len(trace.values))) + 2
 
 
 def _tables(pulse: Learned, offsets: np.ndarray, thresholds: np.ndarray, window: float, least: float) -> dict[str, Any]:

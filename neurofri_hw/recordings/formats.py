@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 from neurofri_hw.core.errors import NotEvents, RecordingError
+from neurofri_hw.recordings.arrays.matlab import is_matlab
 from neurofri_hw.recordings.file_source import FileSource, ReadOptions, open_file
 from neurofri_hw.recordings.prophesee.header import is_prophesee
 from neurofri_hw.recordings.ros.layout import is_bag
@@ -54,7 +55,7 @@ FORMATS = (  # the first that recognises a file takes it
     Format(_is_hdf5, "arrays.hdf5:Hdf5"),
     Format(_starts(b"\x93NUMPY"), "arrays.numpy_files:Npy"),
     Format(_starts(b"PK\x03\x04"), "arrays.numpy_files:Npz"),
-    Format(_starts(b"MATLAB"), "arrays.matlab:Matlab"),
+    Format(is_matlab, "arrays.matlab:Matlab"),
     BAG,
     Format(_starts(b"7\x7f\x06\x82", b"7\x7f\x06\x83"), refusal="this is a database's log; name the .db3 beside it"),
     Format(is_prophesee, "prophesee.files:Prophesee"),  # before text, since a quiet camera's words can pass for that

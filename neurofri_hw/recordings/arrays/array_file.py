@@ -1,6 +1,7 @@
 """What the readers of files of arrays share."""
 
 from collections.abc import Iterator, Mapping
+from fractions import Fraction
 from typing import Any
 
 from neurofri_hw.core.events import EventBatch
@@ -14,6 +15,7 @@ class ArrayFile(FileSource):
     """Subclasses name their `form`, and supply `_arrays`."""
 
     form: str
+    marks_over_range = True  # an instrument may have written it, so an infinity is no sign of damage
 
     def _arrays(self) -> Mapping[str, Any]:
         raise NotImplementedError
@@ -31,18 +33,19 @@ class ArrayFile(FileSource):
             self.arrays = self._arrays()
             for array in self.arrays.values():
                 self._check(array)
-            return waveform_in({**self._attributes(), **self.arrays}, str(self.path), self.options, most)
+            arrays = {**self._attributes(), **self.arrays}
+            return waveform_in(arrays, str(self.path), self.options, most).warning_of(*self.warnings)
 
     def _stated_size(self) -> tuple[int, int] | None:
-        sides = [self.number(side) for side in ("width", "height")]
+        sides = [int(self.number(side)) for side in ("width", "height")]
         return self.checked_size(sides[0], sides[1]) if sides[0] and sides[1] else None
 
-    def number(self, name: str) -> int | None:
-        """A single number of this name, beside the events or above them."""
+    def number(self, name: str) -> Fraction:
+        """A single number of this name, beside the events or above them, with the digits that it shows; or 0."""
         for path in (f"{self.stream}/{name}", f"{self.stream.rpartition('/')[0]}/{name}".lstrip("/"), name):
             if path in self.arrays and self.arrays[path].shape in ((), (1,), (1, 1)):
-                return int(self.arrays[path][...].item())
-        return None
+                return Fraction(str(self.arrays[path][...].ravel()[0]))
+        return Fraction(0)
 
     def _open(self) -> None:
         with self.library_errors(f"{self.form} file"):
@@ -55,7 +58,7 @@ class ArrayFile(FileSource):
             for array in layout.arrays:
                 self._check(array)
             self.events = ArrayEvents(layout, str(self.path), self.options, self.warn)
-            self.events.offset = self.number("t_offset") or 0
+            self.events.add_offset(self.number("t_offset"))
             self.events.survey()
             self.info = self.events.info(self.form, self._stated_size())
             self.events.done = 0

@@ -1,6 +1,7 @@
 """Columns of numbers as batches. They are read twice: first for the sensor's size and the finest digit of the times."""
 
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from neurofri_hw.recordings import sensors
 from neurofri_hw.recordings.arrays.layout import SAMPLE_ROWS, Layout
 from neurofri_hw.recordings.file_source import BATCH_EVENTS, ReadOptions
 from neurofri_hw.recordings.left_out import LeftOut
-from neurofri_hw.recordings.text.columns import FRACTIONS, POLARITIES, chosen_unit, guess_unit
+from neurofri_hw.recordings.text.columns import FRACTIONS, chosen_unit, date_unit, guess_unit
+from neurofri_hw.recordings.text.polarities import EXPECTED, Polarities, are_codes
 from neurofri_hw.recordings.text.reader import FINEST_TICKS, MOST_TO_SORT
 from neurofri_hw.recordings.text.table import UNITS
 
@@ -21,8 +23,22 @@ class ArrayEvents:
     def __init__(self, layout: Layout, name: str, options: ReadOptions, warn: Callable[[str, int], None]) -> None:
         self.layout, self._name, self._warn, self._sensor = layout, name, warn, sensors.chosen_sensor(options.sensor)
         self.unit = chosen_unit(options.time_unit) or layout.unit or self._guessed_unit()
-        self.offset, self.done = 0, 0  # in the times' unit; and rows
-        self.rate, self.extent, self._has_ones, self._steps_back = MICROSECONDS, [1, 1], False, 0
+        self.done = 0  # rows
+        self.rate, self.extent, self._steps_back = MICROSECONDS, [1, 1], 0
+        self.polarities = Polarities()
+        self._offset = Fraction(0)  # seconds
+
+    def add_offset(self, offset: Fraction) -> None:
+        """It is in the times' unit, unless it is a date that cannot be. This comes before the survey."""
+        unit, dated = self.unit, date_unit(float(offset), fractional=offset.denominator > 1)
+        if dated and dated != unit and (dated == "s" or (unit in ("s", "ms") and dated != "ms")):
+            self._warn(f"t_offset was read as a date in {dated}, though the times are in {unit}", 0)
+            unit = dated
+        self._offset = offset / UNITS[unit]
+        if abs(self._offset) * MICROSECONDS >= LATEST_TICK / 2:
+            raise RecordingError(f"{self._name}: its t_offset, {float(offset):g}, is no possible time; correct it")
+        while self.rate < FINEST_TICKS and (self._offset * self.rate).denominator > 1:
+            self.rate *= 10
 
     def _guessed_unit(self) -> str:
         times = self.layout.readers["t"](slice(SAMPLE_ROWS))
@@ -31,7 +47,7 @@ class ArrayEvents:
             self._warn(doubt, 0)
         return unit
 
-    def _chunks(self) -> Iterator[tuple[np.ndarray, ...]]:
+    def _chunks(self, are_polarities: Callable[[np.ndarray], np.ndarray]) -> Iterator[tuple[np.ndarray, ...]]:
         """Times, polarities, x and y, and whether each row can be an event."""
         readers = self.layout.readers
         for first in range(0, self.layout.length, BATCH_EVENTS):
@@ -42,7 +58,7 @@ class ArrayEvents:
                 for read in (readers.get("x") or readers.get("channel"), readers.get("y"))
             )
             with np.errstate(all="ignore"):
-                sound = (np.abs(t.astype(float)) < LATEST_TICK) & (p.dtype == bool or np.isin(p, POLARITIES))
+                sound = (np.abs(t.astype(float)) < LATEST_TICK) & are_polarities(p)
                 for place in (place for place in (x, y) if place.dtype.kind == "f"):
                     if 2 * (place % 1 > 0).sum() > len(place):
                         raise RecordingError(f"{self._name}: {FRACTIONS}")
@@ -51,11 +67,11 @@ class ArrayEvents:
 
     def survey(self) -> None:
         unsound, largest, per_second = 0, 0.0, UNITS[self.unit]
-        for t, p, x, y, sound in self._chunks():
+        for t, p, x, y, sound in self._chunks(are_codes):
             unsound, t = unsound + int((~sound).sum()), t[sound]
             if not len(t):
                 continue
-            self._has_ones |= bool((p == 1).any())
+            self.polarities.count(p[sound])
             self._steps_back += int((t[1:] < t[:-1]).sum())
             largest = max(largest, abs(float(t[len(t) // 2])), abs(float(t[len(t) * 99 // 100])))
             inside = sound & (x >= 0) & (y >= 0) & (x < MAX_SIDE) & (y < MAX_SIDE)
@@ -63,9 +79,9 @@ class ArrayEvents:
             self.extent = [max(side, int(place[inside].max(initial=0)) + 1) for side, place in zip(self.extent, (x, y))]
             while self.rate < FINEST_TICKS and not _are_whole(t, self.rate, per_second):
                 self.rate *= 10
-        if 2 * unsound > self.layout.length:
-            raise NotEvents(f"{self._name}: most rows are not events (a polarity is 1, and 0 or -1); check --columns")
-        while self.rate > MICROSECONDS and (largest + abs(self.offset)) / per_second * self.rate >= LATEST_TICK / 2:
+        if 2 * (unsound + self.polarities.strays) > self.layout.length:
+            raise NotEvents(f"{self._name}: most rows are not events ({EXPECTED}); check --columns")
+        while self.rate > MICROSECONDS and (largest / per_second + abs(self._offset)) * self.rate >= LATEST_TICK / 2:
             self.rate //= 10
 
     def info(self, form: str, size: tuple[int, int] | None = None) -> SourceInfo:
@@ -83,14 +99,14 @@ class ArrayEvents:
         limit = LATEST_TICK // scale
         whole = np.floor(times.astype(float)) if times.dtype.kind == "f" else times
         fraction = np.rint((times - whole) * scale).astype(np.int64) if times.dtype.kind == "f" else 0
-        return np.asarray(
-            ((whole.astype(np.int64) + self.offset).clip(-limit, limit) * scale + fraction)
-            // max(per_second // self.rate, 1)
-        )
+        ticks = (whole.astype(np.int64).clip(-limit, limit) * scale + fraction) // max(per_second // self.rate, 1)
+        return np.asarray(ticks + round(self._offset * self.rate))
 
     def _batches(self) -> Iterator[EventBatch]:
         left_out = LeftOut("a row is not an event")
-        for t, p, x, y, sound in self._chunks():
+        if self.polarities.doubt:
+            self._warn(self.polarities.doubt, 0)
+        for t, p, x, y, sound in self._chunks(self.polarities.hold):
             places = np.flatnonzero(~sound)
             if len(places):
                 self._warn("rows that are not events were left out", len(places))
@@ -98,8 +114,7 @@ class ArrayEvents:
             ticks = self.ticks(t)
             gaps = left_out.gaps(ticks, (places - np.arange(len(places))).tolist())
             x, y = (np.clip(place.astype(float), -1, MAX_SIDE) if place.itemsize > 2 else place for place in (x, y))
-            # Among polarities of 1, a 255 is a byte's -1.
-            yield EventBatch.of(ticks, x, y, p == 1 if self._has_ones else p > 0, gaps=gaps)
+            yield EventBatch.of(ticks, x, y, self.polarities.are_on(p), gaps=gaps)
 
     def __iter__(self) -> Iterator[EventBatch]:
         if self._steps_back <= max(10, self.layout.length // 100):

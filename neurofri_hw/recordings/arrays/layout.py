@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.errors import NotEvents, RigError
-from neurofri_hw.recordings.text.columns import NAME_THEM, from_names, from_values
+from neurofri_hw.core.errors import NotEvents, RecordingError, RigError
+from neurofri_hw.recordings.text.columns import NAME_THEM, from_names, from_values, role_of
+from neurofri_hw.recordings.text.table import name_words
 
 SAMPLE_ROWS = 20_000
 WIDEST_MATRIX = 8
 NO_EVENTS = "it holds no events: expected fields or arrays named like t, x, y and p, or a matrix with such columns"
+ONE_EACH = "give each a value for every event"
 Reader = Callable[[slice], np.ndarray]
 
 
@@ -40,10 +42,12 @@ def layouts(arrays: Mapping[str, Any], option: str | None, name: str) -> dict[st
             }
             if (len(shape) == 1 or 1 in shape) and (layout := _named(fields, length, option, [array])):
                 named[path] = layout
-        elif len(shape) == 1 or (1 in shape and len(arrays) > 1):
+        elif len(shape) == 1 or (min(shape) <= 1 and len(arrays) > 1):
             groups[path.rpartition("/")[0], length][path.rpartition("/")[2]] = array
         elif min(shape) <= (WIDEST_MATRIX if option else 4):
             matrices[path] = partial(_matrix, array, option, name)
+    for parent in {path for path, _ in groups}:
+        _check_lengths({key: n for (path, n), members in groups.items() if path == parent for key in members}, name)
     for (path, length), members in groups.items():
         columns = {key: partial(_vector, array) for key, array in members.items()}
         if layout := _named(columns, length, option, list(members.values())):
@@ -54,6 +58,30 @@ def layouts(arrays: Mapping[str, Any], option: str | None, name: str) -> dict[st
         raise NotEvents(f"{name}: {NO_EVENTS}, all of one length; it has {listed or 'none'}")
     # A stream of triggers has no places.
     return {path: one for path, one in found.items() if "trigger" not in path.lower()} or found
+
+
+def _check_lengths(lengths: dict[str, int], name: str) -> None:
+    """Columns that stand side by side and make events only together must be of one length.
+
+    Otherwise the odd one would be passed over, and the rest read as events of fewer dimensions or as a trace.
+    """
+    roles = {key: role for key in lengths if (role := role_of(key))}
+    uneven: list[str] = []
+    for length in {lengths[key] for key in roles}:
+        alike = [key for key in roles if lengths[key] == length]
+        missing = [key for key in roles if roles[key] not in map(roles.get, alike) and lengths[key] != 1]
+        near = [key for key in missing if length <= 2 * lengths[key] <= 4 * length]
+        # An array of a very different length is a column only if its name says nothing else.
+        bare = [key for key in missing if key in near or len(name_words(key)) == 1]
+        others = bare if from_names(alike) or len(alike + bare) == 4 else near
+        others = list({roles[key]: key for key in others}.values())
+        if length > 1 and others and from_names(alike + others):
+            uneven = max(uneven, alike + others, key=len)
+        elif len(alike) > 2 and from_names(alike):
+            return
+    if uneven:
+        counts = ", ".join(f"{key} has {lengths[key]}" for key in lengths if key in uneven)
+        raise RecordingError(f"{name}: the columns differ in length ({counts[:200]}); {ONE_EACH}")
 
 
 def _vector(array: Any, rows: slice) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Events that another library holds in memory, as a source."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from copy import deepcopy
 from dataclasses import replace
 from itertools import chain
 from numbers import Real
@@ -12,15 +13,17 @@ from neurofri_hw.core.errors import NotEvents, RecordingError
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.core.source import Source
 from neurofri_hw.recordings.arrays.events import ArrayEvents
-from neurofri_hw.recordings.arrays.layout import Layout, layouts
+from neurofri_hw.recordings.arrays.layout import ONE_EACH, Layout, layouts
 from neurofri_hw.recordings.arrays.samples import Waveform, waveform_in
 from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.recordings.prophesee.files import UNKNOWN_SIZE
 from neurofri_hw.recordings.text.columns import MOST_POLAR_VALUES
+from neurofri_hw.recordings.text.polarities import Polarities
 from neurofri_hw.recordings.waveform import LONGEST_TRACE, checked
 
 NAME = "the array"
 IN_ORDER = {4: "txyp", 3: ("t", "channel", "p"), 2: "tp"}  # of columns that come without names
+MOST_BATCHES_AHEAD, MOST_EVENTS_AHEAD = 256, 1 << 20  # that are held while their polarities could be either
 
 
 class MemoryEvents(Source):
@@ -31,10 +34,12 @@ class MemoryEvents(Source):
         self._options, whole = options, _is_one_batch(events)
         if not whole and not isinstance(events, Iterable):
             raise RecordingError(f"a {type(events).__name__} is no source; give a path, a device, or arrays of events")
-        layouts = (self._layout(one) for one in ([events] if whole else events) if one is not None)
-        self._rest = (layout for layout in layouts if layout.length)
-        if (first := next(self._rest, None)) is None:
+        self._batches = (one for one in ([events] if whole else events) if one is not None)
+        self._polarities = Polarities()
+        self._ahead = self._first_layouts(copied=not whole)
+        if not self._ahead:
             raise RecordingError(f"{NAME} holds no events")
+        first = self._ahead.pop(0)
         self._first = ArrayEvents(first, NAME, options, self.warn)
         self._first.survey()
         self.info = self._first.info("array")
@@ -43,7 +48,19 @@ class MemoryEvents(Source):
             width = UNKNOWN_SIZE[0] if "y" in first.readers else self.info.width
             self.info = replace(self.info, width=max(width, self.info.width), height=max(height, self.info.height))
 
-    def _layout(self, events: Any) -> Layout:
+    def _first_layouts(self, copied: bool) -> list[Layout]:
+        """As many batches as show how polarities are written. They are copied, since a buffer may be used again."""
+        held: list[Layout] = []
+        for events in self._batches:
+            if (layout := self._layout(events, copied)).length:
+                held.append(layout)
+                self._polarities.count(layout.readers["p"](slice(None)))
+            enough = len(held) >= MOST_BATCHES_AHEAD or sum(one.length for one in held) >= MOST_EVENTS_AHEAD
+            if self._polarities.settled or enough:
+                break
+        return held
+
+    def _layout(self, events: Any, copied: bool = False) -> Layout:
         events = events.numpy() if hasattr(events, "numpy") else events  # dv-processing's store, or a tensor
         if hasattr(events, "keys"):
             arrays = {str(name): np.asarray(events[name]) for name in events.keys()}  # noqa: SIM118
@@ -51,18 +68,28 @@ class MemoryEvents(Source):
             arrays = dict(zip(IN_ORDER[len(events)], map(np.asarray, events)))
             if len(events) == 2 and len(np.unique(arrays["p"])) > MOST_POLAR_VALUES:
                 raise NotEvents(f"{NAME}: the second of the pair holds no polarities")
+            if len(events) > 2 and len({column.size for column in arrays.values()}) > 1:
+                counts = ", ".join(f"{key} has {column.size}" for key, column in arrays.items())
+                raise RecordingError(f"{NAME}: the columns differ in length ({counts}); {ONE_EACH}")
         else:
             arrays = {"events": np.asarray(events)}
+        arrays = deepcopy(arrays) if copied else arrays
         return next(iter(layouts(arrays, self._options.columns, NAME).values()))()
 
     def _read(self) -> Iterator[EventBatch]:
         alike = replace(self._options, time_unit=self._first.unit)
-        for events in chain([self._first], (ArrayEvents(layout, NAME, alike, self.warn) for layout in self._rest)):
+        later = (layout for layout in chain(self._ahead, map(self._layout, self._batches)) if layout.length)
+        for events in chain([self._first], (ArrayEvents(layout, NAME, alike, self.warn) for layout in later)):
             if events is not self._first:
                 events.survey()
+                if not self._polarities.settled:
+                    self._polarities.count(events.layout.readers["p"](slice(None)))
+                    if self._polarities.from_one:
+                        raise RecordingError(f"{NAME}: a polarity of 2 came after many of 1; give them as 1 and 0")
                 if events.rate > self._first.rate:
                     self.warn("times were rounded to the finest digit of the first batch")
                 events.rate = self._first.rate
+            events.polarities = self._polarities
             yield from events
 
 

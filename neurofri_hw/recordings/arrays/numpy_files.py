@@ -34,6 +34,7 @@ class Stored:
 
 class Npy(ArrayFile):
     form = "NumPy"
+    marks_over_range = False
 
     def _arrays(self) -> dict[str, Any]:
         array = self._stored(self.file, self.length)

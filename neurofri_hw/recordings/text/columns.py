@@ -7,6 +7,7 @@ import numpy as np
 
 from neurofri_hw.core.errors import NotEvents, RecordingError, RigError
 from neurofri_hw.core.events import MAX_SIDE
+from neurofri_hw.recordings.text.polarities import Polarities
 from neurofri_hw.recordings.text.table import UNITS, Table, name_words, unit_in
 
 _NAMES = {
@@ -16,7 +17,6 @@ _NAMES = {
     "channel": "channel ch chan input address addr",
     "p": "p pol polarity polarities on sign ps",
 }
-POLARITIES = (-1, 0, 1, 255)  # above 0 is ON
 MOST_POLAR_VALUES = 8  # two, and a few from damaged rows
 FRACTIONS = "its coordinates have fractions, as after undistortion; open the raw events, or round them"
 _ROLES = {word: role for role, words in _NAMES.items() for word in words.split()}
@@ -40,7 +40,7 @@ def find_columns(table: Table, option: str | None) -> Columns:
     for names in table.headers():
         if named := from_names(names):
             return named
-        if len(set(map(_role, names)) - {None}) > 1:
+        if len(set(map(role_of, names)) - {None}) > 1:
             raise NotEvents(f"{table.path}: the header's columns are not a time, a place and a polarity; {NAME_THEM}")
     if not table.sample:
         raise RecordingError(f"{table.path}: no events: the text has no rows of numbers such as 't x y polarity'")
@@ -51,14 +51,14 @@ def find_columns(table: Table, option: str | None) -> Columns:
     return _from_values(table)
 
 
-def _role(name: str) -> str | None:
+def role_of(name: str) -> str | None:
     roles = {_ROLES[word] for word in name_words(name) if word in _ROLES}
     roles -= {"channel"} if len(roles) > 1 else set()  # x_address
     return roles.pop() if len(roles) == 1 else None
 
 
 def from_names(names: list[str]) -> Columns | None:
-    roles = [_role(name) for name in names]
+    roles = [role_of(name) for name in names]
     if len(names) == 2 and "t" in roles:  # as in `event` beside `event_t`
         roles = [role or ("p" if name.lower() in ("event", "events") else None) for name, role in zip(names, roles)]
     places = {role: place for place, role in enumerate(roles) if role}
@@ -71,21 +71,42 @@ def _from_values(table: Table) -> Columns:
     if not 2 <= table.width <= 4:
         raise NotEvents(f"{table.path}: {table.width} columns and no header; {NAME_THEM}")
     values = next(table.rows(list(range(table.width)))).values[: -1 if len(table.sample) > 20 else None]
+    if any(role_of(names[0]) == "t" or unit_in(names[0]) for names in table.headers()) and _are_levels(values):
+        raise NotEvents(f"{table.path}: the columns hold logic levels; if they are events, {NAME_THEM}")
     return from_values(values.T, str(table.path))
+
+
+def _are_levels(rows: np.ndarray) -> bool:
+    """A logic analyser writes a row for every sample, or for every change and for the end."""
+    if len(rows) < 3 or not np.isin(rows[:, 1:], (0, 1)).all():
+        return False
+    steps = np.diff(rows[:, 0])
+    return bool(np.diff(rows[:-1, 1:], axis=0).any(axis=1).all() or np.ptp(steps) < steps.mean() / 2)
+
+
+def _mostly(holds: np.ndarray) -> bool:
+    return bool(holds.sum() >= 0.98 * len(holds))
+
+
+def _polar(values: np.ndarray) -> list[bool]:
+    """Which columns could hold polarities."""
+    fitting, from_one = [], []
+    for column in values:
+        codes = Polarities()
+        codes.count(column)
+        # A trace may rest at zero nearly all the time. But it passes through many other values, as polarities do not.
+        fitting.append(_mostly(codes.hold(column)) and len(np.unique(column)) <= MOST_POLAR_VALUES)
+        from_one.append(codes.from_one)
+    # A column of 1 and 2 is a channel's number, if another holds polarities; and beside a lone time it is a trace.
+    usual = [fits and not ones for fits, ones in zip(fitting, from_one)]
+    varying = any(fits and len(np.unique(column)) > 1 for fits, column in zip(usual, values))
+    return usual if varying or len(values) < 3 else fitting
 
 
 def from_values(values: np.ndarray, name: str) -> Columns:
     """`values` has a row for each column."""
-
-    def mostly(holds: np.ndarray) -> bool:
-        return bool(holds.sum() >= 0.98 * len(holds))
-
-    polar = [
-        mostly(np.isin(column, POLARITIES) & (np.isin(column, (0, 255)) | (255 not in column))) for column in values
-    ]
-    # A trace may rest at zero nearly all the time. But it passes through many other values, as polarities do not.
-    polar = [fits and len(np.unique(column)) <= MOST_POLAR_VALUES for column, fits in zip(values, polar)]
-    spatial = [mostly((column >= 0) & (column < MAX_SIDE) & (column % 1 == 0)) for column in values]
+    polar = _polar(values)
+    spatial = [_mostly((column >= 0) & (column < MAX_SIDE) & (column % 1 == 0)) for column in values]
     rising = [(np.diff(column) < 0).mean() <= 0.1 if len(column) > 1 else True for column in values]
     ticking = [rises and 2 * len(np.unique(column)) > max(len(column), 40) for column, rises in zip(values, rising)]
     layouts = []
@@ -103,7 +124,7 @@ def from_values(values: np.ndarray, name: str) -> Columns:
     variety = [len(np.unique(values[layout["t"]])) for layout in layouts]
     layouts = [layout for layout, kinds in zip(layouts, variety) if 4 * kinds > max(variety)]
     if len(layouts) != 1:
-        fractional = sum(not mostly(column % 1 == 0) and not rises for column, rises in zip(values, rising))
+        fractional = sum(not _mostly(column % 1 == 0) and not rises for column, rises in zip(values, rising))
         if not layouts and any(polar) and any(rising) and fractional:
             raise NotEvents(f"{name}: {FRACTIONS}")
         cause = "the order of the columns is ambiguous" if layouts else "no columns look like times and polarities"
@@ -117,12 +138,17 @@ def chosen_unit(option: str | None) -> str | None:
     return unit_in(option) if option else None
 
 
+def date_unit(time: float, fractional: bool) -> str | None:
+    """The unit in which this time is a date between 2001 and 2039. Whole seconds would be too coarse for events."""
+    dated = (unit for unit, count in UNITS.items() if 1e9 <= time / count < 2.2e9)
+    return next((unit for unit in dated if unit != "s" or fractional), None)
+
+
 def guess_unit(name: str, times: np.ndarray) -> tuple[str, str | None]:
     """The unit of times that come without one, and a warning if it is only the convention."""
     first, fractional = float(times[0]) if len(times) else 0.0, bool((times % 1).any())
-    for unit, count in UNITS.items():
-        if 1e9 <= first / count < 2.2e9 and (unit != "s" or fractional):  # a date between 2001 and 2039
-            return unit, "the times have no unit and were read as milliseconds since 1970" if unit == "ms" else None
+    if unit := date_unit(first, fractional):
+        return unit, "the times have no unit and were read as milliseconds since 1970" if unit == "ms" else None
     if fractional and len(times) > 1 and np.median(np.abs(np.diff(times))) >= 1:
         reason = "the times have no unit, and are too far apart to be seconds; the unit is ambiguous"
         raise RecordingError(f"{name}: {reason}: give it with --time-unit {'|'.join(UNITS)}")

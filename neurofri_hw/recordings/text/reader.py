@@ -11,8 +11,9 @@ from neurofri_hw.core.events import LATEST_TICK, MAX_PIXELS, MAX_SIDE, MICROSECO
 from neurofri_hw.recordings import sensors
 from neurofri_hw.recordings.file_source import BATCH_EVENTS, FileSource
 from neurofri_hw.recordings.left_out import LeftOut
-from neurofri_hw.recordings.text.columns import FRACTIONS, POLARITIES, chosen_unit, find_columns, guess_unit
-from neurofri_hw.recordings.text.table import UNITS, Rows, Table
+from neurofri_hw.recordings.text.columns import FRACTIONS, chosen_unit, find_columns, guess_unit
+from neurofri_hw.recordings.text.polarities import EXPECTED, Polarities, are_codes
+from neurofri_hw.recordings.text.table import DOUBTFUL_MARK, UNITS, Rows, Table
 
 MOST_TO_SORT = 5_000_000
 MOST_OUT_OF_PLACE = 20
@@ -27,7 +28,9 @@ class TextEvents(FileSource):
         self._places, unit = find_columns(self._table, self.options.columns)
         unit = chosen_unit(self.options.time_unit) or unit
         self._roles = ["t", "p", *(role for role in ("channel", "x", "y") if role in self._places)]
-        self._has_ones = bool((next(self._table.rows([self._places["p"]])).values == 1).any())
+        self._polarities = Polarities()
+        if self._table.notation.doubtful and unit != "s":
+            self.warn(DOUBTFUL_MARK)
         if unit is None:
             unit, doubt = guess_unit(str(self.path), next(self._rows()).values[:, 0])
             if doubt:
@@ -35,15 +38,13 @@ class TextEvents(FileSource):
         self._per_second = UNITS[unit]
         self._survey()
 
-    def _rows(self, warn: bool = False) -> Iterator[Rows]:
-        """Rows of time, polarity and place that can be events."""
+    def _rows(self, surveyed: bool = False) -> Iterator[Rows]:
+        """Rows of time, polarity and place that can be events. The survey tells which polarities the file uses."""
         latest = -np.inf
         for rows in self._table.rows([self._places[role] for role in self._roles]):
             values = rows.values
             whole = (values[:, 2:] % 1 == 0).all(axis=1)
-            # Among polarities of 1, a 255 is a byte's -1; and otherwise it is ON.
-            values[(values[:, 1] == 255) & self._has_ones, 1] = -1
-            sound = np.isin(values[:, 1], POLARITIES)
+            sound = self._polarities.hold(values[:, 1]) if surveyed else are_codes(values[:, 1])
             if 2 * (sound & ~whole).sum() > max(len(whole), 4):
                 raise self.error(FRACTIONS)
             sound &= whole
@@ -56,7 +57,7 @@ class TextEvents(FileSource):
                 unreadable = [*before[rows.unreadable].tolist(), *before[:-1][~sound].tolist()]
                 lines = [line for line, keep in zip(rows.lines, sound) if keep]
                 rows = replace(rows, values=values[sound], lines=lines, unreadable=unreadable)
-            if warn and rows.unreadable:
+            if surveyed and rows.unreadable:
                 self.warn("rows that are cut short or are not events were left out", len(rows.unreadable))
             yield rows
 
@@ -72,14 +73,15 @@ class TextEvents(FileSource):
                 raise self.error("its triggers and gaps are in the format of a later release; upgrade neurofri-hw")
             if not len(times):
                 continue
+            self._polarities.count(rows.values[:, 1])
             steps_back += int((np.diff(times, prepend=latest) < 0).sum())
             latest, largest = times[-1], max(largest, float(np.quantile(np.abs(times), 0.99, method="higher")))
             rate = max(rate, self._rate_for(rows))
             inside = ((places >= 0) & (places < MAX_SIDE)).all(axis=1) & (np.prod(places + 1, axis=1) <= MAX_PIXELS)
             reach = places[inside].max(axis=0, initial=0).astype(int) + 1
             extent[: len(reach)] = np.maximum(extent[: len(reach)], reach)
-        if unreadable > max(count, 1):
-            raise self.error("most rows are not events (a polarity is 1, and 0 or -1); check the order with --columns")
+        if unreadable + self._polarities.strays > max(count - self._polarities.strays, 1):
+            raise self.error(f"most rows are not events ({EXPECTED}); check the order with --columns")
         while rate > MICROSECONDS and largest / self._per_second * rate >= LATEST_TICK / 2:
             rate //= 10
         sensor = sensors.chosen_sensor(self.options.sensor)
@@ -102,8 +104,8 @@ class TextEvents(FileSource):
             bool(sensor or stated),
             has_triggers=marked,
         )
-        if self._table.damage:
-            self.warn(self._table.damage)
+        for warning in filter(None, (self._table.damage, self._polarities.doubt)):
+            self.warn(warning)
 
     def _stated_size(self, extent: np.ndarray) -> tuple[int, int] | None:
         """From a line above the rows, such as `346 260` or `# width=346 height=260`, if the events fit in it."""
@@ -174,7 +176,8 @@ class TextEvents(FileSource):
                     ]
             except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError):
                 self.warn("damaged notes of triggers and gaps were left out", 1)
-        return EventBatch.of(ticks, x, y, values[:, 1] > 0, gaps=tuple(gaps), triggers=tuple(triggers))
+        on = self._polarities.are_on(values[:, 1])
+        return EventBatch.of(ticks, x, y, on, gaps=tuple(gaps), triggers=tuple(triggers))
 
     @property
     def progress(self) -> float | None:
@@ -182,7 +185,7 @@ class TextEvents(FileSource):
 
     def _read(self) -> Iterator[EventBatch]:
         left_out = LeftOut("a row of the file is unreadable")
-        batches = (self._batch(rows, left_out) for rows in self._rows(warn=True))
+        batches = (self._batch(rows, left_out) for rows in self._rows(surveyed=True))
         shuffled = self._steps_back > max(10, self._count // 100)
         if self._count > MOST_TO_SORT and self._steps_back > self._count // 4:
             raise self.error(f"the rows are not in time order, and over {MOST_TO_SORT} to sort; sort the file by time")

@@ -16,11 +16,11 @@ import numpy as np
 from neurofri_hw.core.errors import RecordingError
 from neurofri_hw.recordings.file_source import open_file
 from neurofri_hw.recordings.text.gzipped import GZIP, Unpacking
+from neurofri_hw.recordings.text.notation import GROUPED, NUMBER, Notation
 
 MAX_LINE = 1 << 16
 CHUNK_CHARACTERS = 1 << 21
 SAMPLE_LINES = 2000
-COMMENTS = ("#", "%", "//")
 UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # how many make a second
 _UNIT_WORDS = {
     **{unit: unit for unit in UNITS},
@@ -33,8 +33,10 @@ _UNIT_WORDS = {
 }
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16")]
 _MARKS += [(codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig")]
-_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*", re.ASCII)
-_WORDS = {"true": "1", "false": "0", "off": "0", "on": "1", "\u2212": "-", "\xa0": " ", '"': "", "\ufeff": ""}
+DOUBTFUL_MARK = "numbers such as 1,234 or 1.234 were read as fractions; if that is a thousands separator, remove it"
+_BLANK = " \t,;|\x1a\ufeff"
+_MISSING = ("", "nan")
+_SETTING = re.compile(r"[a-z][a-z1 ()\[\]/_.=:]{3,}|dt|fs|sr|t0")  # its name, once cleaned
 
 
 def encoding_of(head: bytes) -> str:
@@ -62,7 +64,9 @@ def looks_like_text(head: bytes) -> bool:
 
 def name_words(name: str) -> list[str]:
     """`Time [µs]` and `timeUs` both give time, us."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower().replace("µ", "u").replace("μ", "u")
+    name = name.replace("µ", "u").replace("μ", "u")
+    name = re.sub(r"(?<![a-zA-Z])([mun])S(?=(ec)?\b)", r"\1s", name)  # mS is not two words
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
     return re.findall(r"[a-z]+", spaced)
 
 
@@ -90,63 +94,71 @@ class Table:
             file.seek(0)
             self._encoding = encoding_of(self._unpacked(file).read(1 << 16))
         head = next(self._texts(), "").split("\n")[: SAMPLE_LINES + 1]
-        self._delimiter: str | None = None
-        # A comma is tried last: beside another delimiter it is a decimal mark.
-        shapes = {delimiter: self._shapes(head, delimiter) for delimiter in (";", "\t", "|", None, ",")}
-        tallies = {delimiter: Counter(shape for shape in found if shape[0]) for delimiter, found in shapes.items()}
+        self.notation, shape, first = _commonest_shape(head)
+        self.width = shape[1]
+        sound = [line for line in head[first:] if _shape(_cells(line, self.notation)) == shape]
+        self.sample = [_trimmed(_cells(line, self.notation)) for line in sound]
+        padded = Counter(len(_cells(line, self.notation)) for line in sound)
+        self._padded_width = max(padded, key=padded.__getitem__, default=0)  # with the empty cells at a row's end
+        self._skipped = self._first_row(head, first)
+        self.preamble = [line for line in head[: self._skipped] if line.strip(_BLANK)]
+        self.numeric = self._numeric_columns(head[self._skipped :])
+        if self.sample:
+            self.notation = self.notation.with_thousands(self._bodies())
 
-        def merit(delimiter: str | None) -> tuple[int, float, bool, int]:
-            (numbers, fields), rows = max(tallies[delimiter].items(), key=lambda item: item[::-1], default=((0, 0), 0))
-            return rows * (2 if fields > 1 else 1), numbers / max(fields, 1), delimiter != ",", numbers
+    def _numeric_columns(self, lines: list[str]) -> list[int]:
+        """Those that most rows fill, and their neighbours that some do. Settings beside the rows stand apart."""
+        if not self.sample:
+            return []
+        columns = _numeric(self.sample[0])
+        others = set(range(columns[0], self._padded_width)) - set(columns)
+        rows = [_cells(line, self.notation) for line in lines] if others else []
+        for place in sorted(others):
+            cells = {row[place] for row in rows if place < len(row)}
+            if place - 1 in columns and _numeric(list(cells)) and len(cells) - len(_numeric(list(cells))) <= 1:
+                columns.append(place)
+        return sorted(columns)
 
-        self._delimiter = max(shapes, key=merit)
-        commonest = max(tallies[self._delimiter].items(), key=lambda item: item[::-1], default=None)
-        found = shapes[self._delimiter]
-        self._skipped = found.index(commonest[0]) if commonest else len(head)
-        numbers, self.width = commonest[0] if commonest else (0, 0)
-        while self._skipped and self._is_spoilt_row(head[: self._skipped], numbers):
-            self._skipped -= 1
-        self.sample = [
-            self._fields(line, self._delimiter) for line, s in zip(head, found) if commonest and s == commonest[0]
-        ]
-        self.preamble = [line for line in head[: self._skipped] if line.strip(" \t,;|\ufeff")]
+    def _first_row(self, lines: list[str], first: int) -> int:
+        """Rows above the first of the commonest shape must not pass for a preamble."""
+        sure, padded = first, 0
+        for place in reversed(range(first) if self.sample else ()):
+            if not lines[place].strip(_BLANK):
+                continue
+            cells = _cells(lines[place], self.notation)
+            wanted = [cells[column] for column in _numeric(self.sample[0]) if column < len(cells)]
+            fits = len(cells) == self._padded_width or len(_trimmed(cells)) == self.width
+            numbers = _numeric(wanted) if fits else []
+            whole = len(numbers) == len(_numeric(self.sample[0]))
+            if whole or (place == sure - 1 and self._is_spoilt_row(lines[: place + 1])):
+                sure = place
+            elif 0 in numbers and all(n in numbers or cell in _MISSING for n, cell in enumerate(wanted)):
+                # One short line may be a padded title, such as the sensor's size.
+                padded += 1
+                sure = place if padded > 1 or "nan" in wanted else sure
+            else:
+                break
+        return sure
 
-    @property
-    def numeric(self) -> list[int]:
-        """The columns that hold numbers."""
-        return _numeric(self.sample[0]) if self.sample else []
-
-    def _is_spoilt_row(self, lines: list[str], numbers: int) -> bool:
+    def _is_spoilt_row(self, lines: list[str]) -> bool:
         """Whether the last of these lines is data with one bad cell, which must not pass for a title."""
-        *above, fields = (self._fields(line, self._delimiter) for line in lines[-2:])
-        good = len(_numeric(fields))
-        cut_short = len(fields) == self.width - 1 and lines[-1].rstrip().endswith(self._delimiter or " ")
-        names = not any(map(any, above)) and re.search("[a-z]{4}", "".join(fields))  # such as time,1,2
-        return (len(fields) == self.width or cut_short) and good == numbers - 1 > 0 and not names
+        *above, fields = (_trimmed(_cells(line, self.notation)) for line in lines[-2:])
+        good, numbers = len(_numeric(fields)), len(_numeric(self.sample[0]))
+        cut_short = len(fields) == self.width - 1 and lines[-1].rstrip().endswith(self.notation.delimiter or " ")
+        names = not any(above) and re.search("[a-z]{4}", "".join(fields))  # such as time,1,2
+        setting = len(fields) == 2 and _SETTING.fullmatch(fields[0])
+        return (len(fields) == self.width or cut_short) and good == numbers - 1 > 0 and not names and not setting
 
     def headers(self, width: int | None = None) -> Iterator[list[str]]:
         """The lines above the data that could name its columns, or so many columns, nearest first."""
         width = width or self.width
         for line in reversed(self.preamble[-20:]):
             text = re.sub(r"\s+(?=[(\[])", "", line.lstrip("#%/ \ufeff").replace('"', "")).rpartition(": ")[2]
-            for delimiter in (self._delimiter, ",", ";", "\t", None):
-                names = [name.strip() for name in text.strip().rstrip(delimiter).split(delimiter)]
+            for delimiter in (self.notation.delimiter, ",", ";", "\t", None):
+                names = _trimmed([name.strip() for name in text.split(delimiter)])
                 if len(names) == width or (not width and len(names) > 1):
                     yield names
                     break
-
-    def _shapes(self, lines: list[str], delimiter: str | None) -> list[tuple[int, int]]:
-        """How many numbers and how many fields each line holds; zeros if it is not mostly numbers."""
-        shapes = []
-        for line in lines:
-            fields = self._fields(line, delimiter)
-            numbers = len(_numeric(fields))
-            shapes.append((numbers, len(fields)) if 2 * numbers > len(fields) else (0, 0))
-        return shapes
-
-    def _fields(self, line: str, delimiter: str | None) -> list[str]:
-        text = re.split("#|%|//", _cleaned(line, delimiter), maxsplit=1)[0].strip().rstrip(delimiter)
-        return [field.strip() for field in text.split(delimiter)]
 
     def _unpacked(self, file: BinaryIO) -> BinaryIO:
         return io.BufferedReader(Unpacking(file, self.path, partial(setattr, self, "damage"))) if self.packed else file
@@ -174,63 +186,106 @@ class Table:
             self.damage = "the file ends in zeros, so it may be cut short; what came before them was read"
         return text.removesuffix("\0").replace("\0", "?\n?")
 
+    def _bodies(self) -> Iterator[str]:
+        for index, text in enumerate(self._texts()):
+            yield text if index else self._below_preamble(text)
+
+    def _below_preamble(self, text: str) -> str:
+        return "".join(text.split("\n", self._skipped)[self._skipped :])
+
+    def _lines(self, text: str) -> list[str]:
+        return [line for line in self.notation.cleaned(text).split("\n") if line.strip(_BLANK)]
+
     def rows(self, columns: list[int]) -> Iterator[Rows]:
+        """Those whose cells in these columns are finite numbers."""
         for index, text in enumerate(self._texts()):
             comments = re.findall(r"^# *(.*)", text, re.MULTILINE) if "#" in text else []
-            if not index:
-                text = "".join(text.split("\n", self._skipped)[self._skipped :])
-            text = _cleaned(text, self._delimiter)
-            if any(mark in text for mark in COMMENTS):
-                text = re.sub("(#|%|//).*", "", text)
-            lines = [line for line in text.split("\n") if line.strip(" \t,;|\x1a")]
-            unreadable: list[int] = []
-            try:
-                values = self.load(lines, columns, float)
-                if not np.isfinite(values).all():
-                    raise ValueError
-            except ValueError:
-                lines, unreadable = self._sound(lines, columns)
-                values = self.load(lines, columns, float)
+            lines, values = self._parsed(self._lines(text if index else self._below_preamble(text)), columns)
+            sound = np.isfinite(values).all(axis=1)
+            bad = np.flatnonzero(~sound)
+            if len(bad):
+                lines, values = [line for line, keep in zip(lines, sound) if keep], values[sound]
+            unreadable = (bad - np.arange(len(bad))).tolist()
             yield Rows(values, lines, unreadable, comments, not text.endswith("\n") and len(lines) not in unreadable)
 
+    def numbers(self, columns: list[int]) -> Iterator[tuple[list[str], np.ndarray]]:
+        """Every row, as cleaned text and as numbers. A cell that is no number is NaN."""
+        for text in self._bodies():
+            yield self._parsed(self._lines(text), columns)
+
     def load(self, lines: list[str], columns: list[int], dtype: type | str) -> np.ndarray:
+        delimiter = self.notation.delimiter
         with warnings.catch_warnings(action="ignore"):  # of an empty list
-            values = np.loadtxt(lines, dtype, delimiter=self._delimiter, usecols=columns, comments=None, ndmin=2)
+            values = np.loadtxt(lines, dtype, delimiter=delimiter, usecols=columns, comments=None, ndmin=2)
         return values.reshape(-1, len(columns))
 
-    def _sound(self, lines: list[str], columns: list[int]) -> tuple[list[str], list[int]]:
-        sound: list[str] = []
-        unreadable, repeated = [], {_cleaned(line, self._delimiter) for line in self.preamble}
-        for line in lines:
-            fields = line.split(self._delimiter)
-            numbers = max(columns) < len(fields) and all(_NUMBER.fullmatch(fields[column]) for column in columns)
-            if numbers and all(abs(float(fields[column])) < np.inf for column in columns):
-                sound.append(line)
-            elif line not in repeated:
-                unreadable.append(len(sound))
-        return sound, unreadable
+    def _parsed(self, lines: list[str], columns: list[int]) -> tuple[list[str], np.ndarray]:
+        delimiter = self.notation.delimiter
+        try:
+            values = self.load(lines, columns, float)
+        except ValueError:
+            repeated = set(self._lines("\n".join(self.preamble)))
+            lines = [line for line in lines if line not in repeated]
+            rows = (line.split(delimiter) for line in lines)
+            cells = (row[column] if column < len(row) else "" for row in rows for column in columns)
+            values = np.array([float(cell) if NUMBER.fullmatch(cell) else np.nan for cell in cells])
+            values = values.reshape(-1, len(columns))
+        widths = np.array([line.count(delimiter) + 1 if delimiter else len(line.split()) for line in lines])
+        for row in np.flatnonzero(widths > self._padded_width) if self.sample else ():
+            if self._ran_together(_trimmed([cell.strip() for cell in lines[row].split(delimiter)])):
+                values[row] = np.nan
+        return lines, values
+
+    def _ran_together(self, cells: list[str]) -> bool:
+        """Whether the numbers of another row follow. A note after a row is harmless."""
+        if len(cells) <= self._padded_width:
+            return False
+        if self.numeric == list(range(self.width)):
+            return bool(NUMBER.fullmatch(cells[self.width]))
+        return len(cells) >= 2 * self.width - 1 and len(_numeric(cells)) > len(self.numeric)
+
+
+def _commonest_shape(lines: list[str]) -> tuple[Notation, tuple[int, int], int]:
+    """The notation that makes most lines alike, their shape, and the first of them."""
+    choices = []
+    for delimiter in (";", "\t", "|", None, ","):
+        notation = Notation(delimiter)
+        shapes = [_shape(_split(line, delimiter)) for line in notation.cleaned("\n".join(lines)).split("\n")]
+        tally = Counter(shape for shape in shapes if shape[0])
+        (numbers, fields), rows = max(tally.items(), key=lambda item: item[::-1], default=((0, 0), 0))
+        # A comma is the last choice: beside another delimiter it is a decimal mark.
+        merit = rows * (2 if fields > 1 else 1), numbers / max(fields, 1), delimiter != ",", numbers
+        choices.append((merit, (notation, (numbers, fields), shapes.index((numbers, fields)) if rows else len(lines))))
+    return max(choices, key=lambda choice: choice[0])[1]
+
+
+def _shape(cells: list[str]) -> tuple[int, int]:
+    """How many numbers and how many fields a line holds; zeros if it is not mostly numbers."""
+    numbers = len(_numeric(cells))
+    words = sum(cell not in _MISSING and not cell.startswith("0x") for cell in cells) - numbers
+    return (numbers, len(_trimmed(cells))) if numbers > words else (0, 0)
+
+
+def _cells(line: str, notation: Notation) -> list[str]:
+    return _split(notation.cleaned(line), notation.delimiter)
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    return [cell.strip() for cell in line.split(delimiter)]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    """Without the empty cells that pad a line."""
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+
+
+def _numeric(cells: list[str]) -> list[int]:
+    return [place for place, cell in enumerate(cells) if NUMBER.fullmatch(cell) or GROUPED.fullmatch(cell)]
 
 
 def _zeros_as_one(text: str) -> str:
     return re.sub("\0+", "\0", text) if "\0" in text else text
 
 
-def _numeric(fields: list[str]) -> list[int]:
-    return [place for place, field in enumerate(fields) if _NUMBER.fullmatch(field)]
-
-
 def _too_long(text: str) -> bool:
     return max(map(len, text.split("\n"))) > MAX_LINE
-
-
-def _cleaned(text: str, delimiter: str | None) -> str:
-    text = text.lower()
-    if "#" in text:  # a spreadsheet's error is a bad cell, not a comment
-        text = re.sub(r"#(n/a\b|div/0!|[a-z]+[!?](?=[,;\t]|$))", "nan", text, flags=re.MULTILINE)
-    if delimiter != ",":
-        text = text.replace(",", ".")
-    elif '"' in text:
-        text = re.sub(r'"([-+]?\d+),(\d+(?:e[-+]?\d+)?)"', r"\1.\2", text)
-    for word, plain in _WORDS.items():
-        text = text.replace(word, plain)
-    return text

@@ -1,0 +1,70 @@
+"""The clock that an instrument states above its rows."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise, zip_longest
+from typing import NamedTuple
+
+from neurofri_hw.recordings.arrays import samples
+from neurofri_hw.recordings.text.table import Table, unit_in
+
+# The names are in lower case and without separators.
+INTERVALS = (*samples.INTERVALS, "increment", "xincrement", "tinc", "sampleperiod", "samplingperiod", "timeinterval")
+STARTS = (*samples.STARTS, "start", "t0", "xorigin")
+PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9}
+_SECONDS = re.compile(r"([pnuµμm]?)(?i:s|sec|seconds?)|")
+_HERTZ = re.compile(r"([kMG]?)(?i:hz|sa?/s|sps|samples/s)|")
+_VALUE = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) *(\S*)")
+_NAME = re.compile(r"([^(\[]*)(?:[(\[] *(.*?) *[)\]])?")
+
+
+class Clock(NamedTuple):
+    interval: float  # seconds
+    start: float | None  # of sample 0
+
+
+def is_setting(cells: list[str]) -> bool:
+    """Whether these are a name and its value. Signals too may be named by numbers, as in time,1,2."""
+    if len(cells) < 2 or not _VALUE.fullmatch(cells[1]) or _plain(cells[0]) in samples.TIME_WORDS:
+        return False
+    stated = len(cells) == 2 and re.search(r"\d\.\d|\de[-+]?\d", cells[1].lower()) and not unit_in(cells[0])
+    return bool(stated) or _plain(cells[0]) in (*INTERVALS, *STARTS, *samples.RATES)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def stated_clock(table: Table) -> Clock | None:
+    settings = list(_settings(table))
+
+    def first(names: tuple[str, ...], units: re.Pattern[str]) -> float | None:
+        for name, value, unit in settings:
+            if name in names and (known := units.fullmatch(unit)):
+                return value * PREFIXES[known[1] or ""]
+        return None
+
+    rate = first(samples.RATES, _HERTZ)
+    interval = first(INTERVALS, _SECONDS) or (1 / rate if rate else 0.0)
+    start = first(STARTS, _SECONDS)
+    return Clock(interval, start) if interval > 0 and interval + abs(start or 0) < samples.LARGEST else None
+
+
+def _settings(table: Table) -> Iterator[tuple[str, float, str]]:
+    """Each number's name, value and unit. The name stands before it, or above it."""
+    lines = [_cells(line, table.notation.delimiter) for line in table.preamble]
+    beside = (pair for cells in lines for pair in pairwise(filter(None, re.split(r" *[=:\n] *", "\n".join(cells)))))
+    above = (pair for two in pairwise(lines) for pair in zip_longest(*two, fillvalue=""))
+    for name, cell in (*beside, *above):
+        if (value := _VALUE.fullmatch(cell)) and (named := _NAME.fullmatch(name)):
+            yield _plain(named[1]), float(value[1]), value[2] or named[2] or ""
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    line = line.replace('"', "").replace("KHz", "kHz")
+    if re.search(r"(?<![\d.eE+-])[1-9]\d{0,2},\d{3}(?![\d.eE])", line):  # it may have a thousands separator
+        return []
+    if delimiter != "," and "." not in line:
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+    # A time of day is one cell, and no number.
+    return [cell.strip() for cell in re.split(r"[,;\t|]", re.sub(r"(?<=\d):(?=\d\d\b)", " h ", line))]

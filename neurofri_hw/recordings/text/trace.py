@@ -1,0 +1,196 @@
+"""A sampled trace in text, as instruments export it: settings, the columns' names and units, and rows."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from neurofri_hw.core.errors import RecordingError
+from neurofri_hw.recordings.arrays.samples import (
+    LARGEST,
+    TIME_WORDS,
+    NoClock,
+    Waveform,
+    counted_times,
+    in_seconds,
+    is_count,
+    is_even,
+    too_long,
+)
+from neurofri_hw.recordings.file_source import ReadOptions
+from neurofri_hw.recordings.text.columns import chosen_unit
+from neurofri_hw.recordings.text.notation import NUMBER
+from neurofri_hw.recordings.text.settings import Clock, is_setting, stated_clock
+from neurofri_hw.recordings.text.table import DOUBTFUL_MARK, UNITS, Table, name_words, unit_in
+
+NO_READING = (9.91e37, 99.999e36)  # as SCPI writes it, and Infiniium
+OTHER_UNITS = {"ps": 1e-12, "min": 60.0, "h": 3600.0}  # in seconds. Only a header can name these
+EDGE = 1e-6  # of the shortest level: the time that a transition is given
+MOST_CORNERS = 8  # of a pulse that is drawn by hand with straight lines between 0 and 1
+_LOGIC_NAME = re.compile(r"logic|(channel|ch|d|dio|digital) ?\d+", re.IGNORECASE)
+
+
+def read_trace(path: Path, options: ReadOptions, most: int) -> Waveform:
+    table = Table(path)
+    if not table.width:
+        raise RecordingError(f"{path}: no rows of numbers; give a time and a value on each line")
+    columns, skipped, left_out = _complete_rows(table, most)
+    heading = _heading(table, columns)
+    waveform = _timed(table, columns, heading, skipped, options)
+    seconds = any(unit_in(text) == "s" for texts in heading for text in texts)
+    doubt = DOUBTFUL_MARK if table.notation.doubtful and not seconds else ""
+    return _as_steps(waveform, _from_logic_analyser(table, heading)).warning_of(left_out, table.damage, doubt)
+
+
+def _complete_rows(table: Table, most: int) -> tuple[np.ndarray, int, str]:
+    """The columns, the number of rows that were passed over at the start, and a warning, if any.
+
+    A scope leaves cells empty at the ends of its record. Anywhere else, a missing sample would be bridged unseen.
+    """
+    chunks, filled = list[np.ndarray](), list[np.ndarray]()
+    for lines, values in table.numbers(table.numeric):
+        values[np.isin(values, NO_READING)] = np.nan
+        holes = np.flatnonzero(np.isnan(values).any(axis=1))
+        # Nothing is lost with a row that holds only its time.
+        filled.append(np.array([not NUMBER.fullmatch(lines[row].strip(" \t,;|")) for row in holes], bool))
+        chunks.append(values)
+        if sum(map(len, chunks)) > most:
+            raise too_long(str(table.path), most)
+    rows = np.concatenate(chunks)
+    complete = ~np.isnan(rows).any(axis=1)
+    first, end = int(complete.argmax()), len(rows) - int(complete[::-1].argmax())
+    bad = np.concatenate((np.isnan(rows[:first, 0]), ~complete[first:end]))
+    if bad.any():
+        cause = f"data row {bad.argmax() + 1} is not {len(table.numeric)} numbers"
+        raise RecordingError(f"{table.path}: {cause}; mend or remove it")
+    lost = int(np.concatenate(filled).sum())
+    warning = f"rows at the start or the end that lack a number were left out (count: {lost})" if lost else ""
+    return rows[first:end].T, first, warning
+
+
+def _heading(table: Table, columns: np.ndarray) -> list[list[str]]:
+    """For each numeric column, what stands above it in the lines of names and of units, nearest first."""
+    headers = (names for names in table.headers(max(table.width, table.numeric[-1] + 1)) if not is_setting(names))
+    lines = [[names[column] for column in table.numeric] for names in headers]
+
+    def names_the_times(names: list[str]) -> bool:
+        return any(_names_a_time(name) and _rises(_unrounded(column)) for name, column in zip(names, columns))
+
+    nearest = next((n for n, names in enumerate(lines) if names_the_times(names)), 0)
+    return [[names[n] for names in lines[max(nearest - 1, 0) : nearest + 2]] for n in range(len(columns))]
+
+
+def _timed(table: Table, columns: np.ndarray, heading: list[list[str]], skipped: int, options: ReadOptions) -> Waveform:
+    """The clock is a column that is named so; or else the user's rate, a column that rises, or the header's clock."""
+    name, clock, unit = str(table.path), stated_clock(table), chosen_unit(options.time_unit)
+    places = range(len(columns))
+    named = [n for n in places if any(map(_names_a_time, heading[n]))]
+    counts = [n for n in places if len(columns) > 1 and is_count(columns[n], " ".join(heading[n]), first=not n)]
+    place = next((n for n in named if _rises(_unrounded(columns[n]))), named[0] if named else None)
+    if place is None:
+        others = [n for n in places if n not in counts]
+        rising = [
+            n for n in others if len(others) > 1 and _rises(_unrounded(columns[n]) if n == others[0] else columns[n])
+        ]
+        if clock or options.sample_rate or counts:  # then a column that merely rises is a signal
+            rising = [n for n in rising if n == others[0] and _is_nearly_even(columns[n])]
+        if options.sample_rate:
+            counts += rising
+        else:
+            place = next(iter(rising + (counts if unit and not clock else [])), None)
+    if place is not None:
+        return _by_column(name, columns, place, heading, counts, unit, clock)
+    numbered = counts and is_count(columns[counts[0]], first=True)
+    numbers = columns[counts[0]] if numbered else skipped + np.arange(columns.shape[1])
+    values = np.delete(columns, counts[: len(columns) - 1], axis=0)
+    if options.sample_rate:
+        return Waveform(counted_times(numbers, options.sample_rate), values)
+    if clock is None:
+        raise NoClock(f"{name}: no column of rising times; add one, or give its sample rate")
+    if clock.start is None:
+        return Waveform((numbers - numbers[0]) * clock.interval, values)
+    return Waveform(clock.start + numbers * clock.interval, values)
+
+
+def _by_column(
+    name: str,
+    columns: np.ndarray,
+    place: int,
+    heading: list[list[str]],
+    counts: list[int],
+    unit: str | None,
+    clock: Clock | None,
+) -> Waveform:
+    if len(columns) < 2:
+        raise RecordingError(f"{name}: its one column is named as a time; add a column of values")
+    signals = []
+    for n in (n for n in range(len(columns)) if n != place):
+        alike = np.array_equal(columns[n], columns[place])
+        timelike = any(map(_names_a_time, heading[n])) and _rises(columns[n])
+        if timelike and heading[n] == heading[place] and not alike:
+            raise RecordingError(f"{name}: its signals have separate times; export them with one column of times")
+        if not (timelike or n in counts or (alike and n > place + 1)):
+            signals.append(n)
+    values = columns[signals or [n for n in range(len(columns)) if n != place][-1:]]
+    times, warning = _unrounded(columns[place]), ""
+    bracketed = [found[1] for text in heading[place] if (found := re.search(r"[(\[] *(.+?) *[)\]]", text))]
+    unit = unit or next(filter(None, map(unit_in, heading[place])), None)
+    if unit is None and (other := next((word for word in bracketed if word in OTHER_UNITS), None)):
+        return Waveform(in_seconds(times, "s", name) * OTHER_UNITS[other], values)
+    if unit is None and clock and _rises(times):
+        step = (times[-1] - times[0]) / (len(times) - 1) / clock.interval
+        unit = next((one for one, count in UNITS.items() if 0.9 < step / count < 1.1), None)
+    if unit is None and bracketed:
+        warning = (
+            f"the times' unit, {bracketed[0][:20]!r}, is not known and was read as seconds; --time-unit settles it"
+        )
+    return Waveform(in_seconds(times, unit, name), values).warning_of(warning)
+
+
+def _names_a_time(text: str) -> bool:
+    return bool(TIME_WORDS & {*name_words(text)}) and not re.search(r"/ *s\b|\bs */", text, re.IGNORECASE)
+
+
+def _rises(column: np.ndarray) -> bool:
+    return len(column) > 1 and bool((np.abs(column) < LARGEST).all() and (np.diff(column) > 0).all())
+
+
+def _is_nearly_even(times: np.ndarray) -> bool:
+    """As even as times are that were printed with few digits."""
+    steps = np.diff(_unrounded(times))
+    return bool(np.ptp(steps) < steps.mean())
+
+
+def _unrounded(times: np.ndarray) -> np.ndarray:
+    """Even times that were printed with so few digits that some repeat are made even again."""
+    steps = np.diff(times) if (np.abs(times) < LARGEST).all() else np.empty(0)
+    if not len(steps) or steps.min() != 0 or not steps.any():
+        return times
+    rows = np.arange(len(times))
+    even = np.polyval(np.polyfit(rows, times, 1), rows)
+    rounded = (steps == 0).sum() > 2 and np.count_nonzero(steps) > 1 and np.abs(even - times).max() <= steps.max()
+    return np.asarray(even) if rounded else times
+
+
+def _from_logic_analyser(table: Table, heading: list[list[str]]) -> bool:
+    """Saleae's channels may be renamed. Then it is known by its name for the times, which are to the nanosecond."""
+    saleae = "Time[s]" in heading[0] and len(table.sample[0][0].partition(".")[2]) >= 9
+    return saleae or any(_LOGIC_NAME.fullmatch(text) for texts in heading for text in texts)
+
+
+def _as_steps(waveform: Waveform, logic: bool) -> Waveform:
+    """A logic analyser lists each change, and the end of its capture. Between those, the levels hold."""
+    times, values = waveform
+    if len(times) < 3 or not np.isin(values, (0, 1)).all():
+        return waveform
+    changes = bool(np.diff(values[:, :-1]).any(axis=0).all())
+    if logic:
+        stepped, warning = changes or not is_even(times), ""
+    else:
+        stepped = changes and len(times) > MOST_CORNERS
+        warning = "each row changes a value between 0 and 1, so the rows were read as steps, as from a logic analyser"
+    if not stepped:
+        return waveform
+    edge = max(EDGE * np.diff(times).min(), 2 * np.spacing(np.abs(times).max()))
+    corners = np.column_stack((times - edge, times)).ravel()[1:]
+    return Waveform(corners, np.repeat(values, 2, axis=1)[:, :-1], waveform.warnings, True).warning_of(warning)
