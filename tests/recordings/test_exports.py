@@ -38,6 +38,9 @@ EXPORTS = {
     "numbered, no names": ("", "{n},{t},{a},{b}"),
     "picoseconds": ("Time,A,B\n(ps),(V),(V)\n", "{ps},{a},{b}"),
     "unit from the clock": ("Sample rate,1e6\nX,A,B\n", "{ms},{a},{b}"),
+    "an empty channel": ("Time (ms),A,B,C\n", "{ms},{a},{b},"),
+    "spaces in names": ("Time (ms) Channel A Channel B\n", "{ms} {a} {b}"),
+    "a setting in other units": ("Time Scale (ms),5,CH1,CH2\n", "{t},{a},{b}"),
     "comments below names": ("t_ms,a,b\n# one two three\n# four five six\n# seven eight nine\n", "{ms},{a},{b}"),
 }
 
@@ -180,6 +183,20 @@ def test_transitions_decode_with_no_rig(saved):
 
 def test_a_pulse_drawn_between_0_and_1_keeps_its_ramps(saved):
     assert_trace(read_waveform(saved("Time [s],v\n0,0\n0.1,1\n0.3,0\n1,0\n")), [[0, 1, 0, 0]], [0, 0.1, 0.3, 1])
+
+
+@pytest.mark.parametrize("ended", [False, True])
+def test_a_sawtooth_with_no_names_is_told_from_transitions(saved, ended):
+    rows = [f"{n // 2 / 10 + n % 2 / 100},{n % 2}\n" for n in range(20)]
+    waveform = read_waveform(saved(*rows, "1.5,1\n" if ended else ""))
+    assert len(waveform.times) == (41 if ended else 20) and bool(waveform.warnings) == ended
+
+
+def test_the_first_rows_are_no_preamble_if_a_channel_ends_early(saved):
+    rows = lines("{ms},{a},{b}", b=marked(B, np.arange(COUNT) >= 40, "nan"))
+    waveform = read_waveform(saved("t_ms,a,b\n", *rows[:9], "# a note\n", *rows[9:]))
+    assert_trace(waveform, (A[:40], B[:40]), TIMES[:40])
+    assert "count: 160" in waveform.warnings[0]
 
 
 def test_sigroks_samples(saved):

@@ -6,7 +6,7 @@ from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 from neurofri_hw.recordings.arrays import samples
-from neurofri_hw.recordings.text.table import Table, unit_in
+from neurofri_hw.recordings.text.table import Table
 
 # The names are in lower case and without separators.
 INTERVALS = (*samples.INTERVALS, "increment", "xincrement", "tinc", "sampleperiod", "samplingperiod", "timeinterval")
@@ -15,6 +15,7 @@ PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "
 _SECONDS = re.compile(r"([pnuµμm]?)(?i:s|sec|seconds?)|")
 _HERTZ = re.compile(r"([kMG]?)(?i:hz|sa?/s|sps|samples/s)|")
 _VALUE = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) *(\S*)")
+_OF_THE_SCOPE = re.compile("scale|base|delay|offset|length|range|trig|div", re.IGNORECASE)
 _NAME = re.compile(r"([^(\[]*)(?:[(\[] *(.*?) *[)\]])?")
 
 
@@ -27,8 +28,8 @@ def is_setting(cells: list[str]) -> bool:
     """Whether these are a name and its value. Signals too may be named by numbers, as in time,1,2."""
     if len(cells) < 2 or not _VALUE.fullmatch(cells[1]) or _plain(cells[0]) in samples.TIME_WORDS:
         return False
-    stated = len(cells) == 2 and re.search(r"\d\.\d|\de[-+]?\d", cells[1].lower()) and not unit_in(cells[0])
-    return bool(stated) or _plain(cells[0]) in (*INTERVALS, *STARTS, *samples.RATES)
+    stated = bool(_OF_THE_SCOPE.search(cells[0]))
+    return stated or _plain(cells[0]) in (*INTERVALS, *STARTS, *samples.RATES)
 
 
 def _plain(name: str) -> str:

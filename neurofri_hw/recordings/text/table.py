@@ -123,7 +123,7 @@ class Table:
         """Rows above the first of the commonest shape must not pass for a preamble."""
         sure, padded = first, 0
         for place in reversed(range(first) if self.sample else ()):
-            if not lines[place].strip(_BLANK):
+            if not self._lines(lines[place]):
                 continue
             cells = _cells(lines[place], self.notation)
             wanted = [cells[column] for column in _numeric(self.sample[0]) if column < len(cells)]

@@ -26,6 +26,7 @@ from neurofri_hw.recordings.text.table import DOUBTFUL_MARK, UNITS, Table, name_
 NO_READING = (9.91e37, 99.999e36)  # as SCPI writes it, and Infiniium
 OTHER_UNITS = {"ps": 1e-12, "min": 60.0, "h": 3600.0}  # in seconds. Only a header can name these
 EDGE = 1e-6  # of the shortest level: the time that a transition is given
+MOST_SPARE_NAMES = 16
 MOST_CORNERS = 8  # of a pulse that is drawn by hand with straight lines between 0 and 1
 _LOGIC_NAME = re.compile(r"logic|(channel|ch|d|dio|digital) ?\d+", re.IGNORECASE)
 
@@ -70,12 +71,19 @@ def _complete_rows(table: Table, most: int) -> tuple[np.ndarray, int, str]:
 
 def _heading(table: Table, columns: np.ndarray) -> list[list[str]]:
     """For each numeric column, what stands above it in the lines of names and of units, nearest first."""
-    headers = (names for names in table.headers(max(table.width, table.numeric[-1] + 1)) if not is_setting(names))
-    lines = [[names[column] for column in table.numeric] for names in headers]
+
+    def lines_of(width: int) -> list[list[str]]:
+        return [[names[column] for column in table.numeric] for names in table.headers(width) if not is_setting(names)]
 
     def names_the_times(names: list[str]) -> bool:
         return any(_names_a_time(name) and _rises(_unrounded(column)) for name, column in zip(names, columns))
 
+    width = max(table.width, table.numeric[-1] + 1)
+    lines = lines_of(width)
+    if not any(map(names_the_times, lines)):
+        # There are more names than columns if a channel is empty, or if spaces both split the names and are in them.
+        wider = (lines_of(width + more)[:2] for more in range(1, MOST_SPARE_NAMES + 1))
+        lines = next((found for found in wider if any(map(names_the_times, found))), lines)
     nearest = next((n for n, names in enumerate(lines) if names_the_times(names)), 0)
     return [[names[n] for names in lines[max(nearest - 1, 0) : nearest + 2]] for n in range(len(columns))]
 
@@ -187,7 +195,10 @@ def _as_steps(waveform: Waveform, logic: bool) -> Waveform:
     if logic:
         stepped, warning = changes or not is_even(times), ""
     else:
-        stepped = changes and len(times) > MOST_CORNERS
+        # A sawtooth that is drawn by hand has few different slopes, and no last row that only marks the end.
+        lengths = np.unique(np.round(np.diff(times) / np.diff(times).min(), 3))
+        ended = (values[:, -1] == values[:, -2]).all()
+        stepped = changes and len(times) > MOST_CORNERS and bool(ended or len(lengths) > MOST_CORNERS)
         warning = "each row changes a value between 0 and 1, so the rows were read as steps, as from a logic analyser"
     if not stepped:
         return waveform
