@@ -5,13 +5,13 @@ import tempfile
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
 from typing import IO, TextIO, cast
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
-from neurofri_hw.core.results import Result
+from neurofri_hw.core.results import Result, changed
 from neurofri_hw.decoding import NothingFound, decoded_windows
 from neurofri_hw.fri.problem import Method
 from neurofri_hw.recordings.output import writing
@@ -117,9 +117,10 @@ def _write(windows: Iterator[Decoded], form: Format, file: TextIO, outcome: Outc
                 outcome.kept[window.source] = Kept(window)
             outcome.kept[window.source].add(window)
         if form.from_the_start:
-            result = replace(result, start_s=_since(result.start_s, outcome.origin_s or 0))
+            result = changed(result, start_s=_since(result.start_s, outcome.origin_s or 0))
         file.write(form.lines(result))
-        file.flush()
+        if not window.more_at_once:
+            file.flush()
 
 
 def _since(time: float, origin: float) -> float:

@@ -1,6 +1,7 @@
 """What decoding yields: a result for each window, and the material to draw it."""
 
 from dataclasses import dataclass, field, fields
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,18 @@ class Result:
         return self.status == "ok"
 
     def as_dict(self) -> dict[str, Any]:
-        return {one.name: getattr(self, one.name) for one in fields(self) if one.repr}
+        return dict(zip(_PUBLIC_FIELDS, _public_values(self)))
+
+
+_PUBLIC_FIELDS = [one.name for one in fields(Result) if one.repr]
+_public_values = attrgetter(*_PUBLIC_FIELDS)
+
+
+def changed(result: Result, **values: Any) -> Result:
+    """`dataclasses.replace`. A frozen class sets its fields one by one, which takes as long as a fast light's fit."""
+    other = object.__new__(Result)
+    object.__setattr__(other, "__dict__", result.__dict__ | values)
+    return other
 
 
 @dataclass(frozen=True, eq=False)

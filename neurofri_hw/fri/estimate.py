@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -42,6 +42,25 @@ class Estimate:
     @property
     def noise(self) -> np.ndarray:
         return self.delay_std if self.delay_noise is None else self.delay_noise
+
+
+class Estimates(NamedTuple):
+    """The `ok` answers for consecutive windows of one signal. Each array has a row for each window."""
+
+    delays: np.ndarray
+    delay_std: np.ndarray
+    delay_noise: np.ndarray
+    amplitudes: np.ndarray  # windows x signals x innovations
+    amplitude_std: np.ndarray
+    residuals: np.ndarray
+    is_cut_short: bool  # the window after these is not plainly `ok`
+    rates: Callable[[int, np.ndarray], np.ndarray]  # as in `Estimate`, for one of the windows
+    accept: Callable[[int], None]  # tells the estimator that so many of them stand, and it may learn from those
+
+    def of(self, n: int) -> Estimate:
+        delays, amplitudes = (self.delays[n], self.delay_std[n]), (self.amplitudes[n], self.amplitude_std[n])
+        residual, rates = float(self.residuals[n]), partial(self.rates, n)
+        return Estimate("ok", "", *delays, *amplitudes, residual, self.delay_noise[n], rates=rates)
 
 
 def no_innovations(signals: int, residual: float | None = None) -> Estimate:

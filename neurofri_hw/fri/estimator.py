@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Generic, TypeVar
 
-from neurofri_hw.fri.estimate import Estimate
-from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
+from neurofri_hw.fri.estimate import Estimate, Estimates
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Block, Layout
 from neurofri_hw.fri.problem import Observation, Problem
 
 Window = TypeVar("Window", Observation, Arrivals)
@@ -39,6 +39,18 @@ class RateEstimator(Estimator[Arrivals]):
     @abstractmethod
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         """With `anchored`, the delays of these windows stay where they were on average."""
+
+    @property
+    def fits_blocks(self) -> bool:
+        """Whether it has `fit_block`, as it should if a source may give thousands of windows a second."""
+        return False
+
+    def fit_block(self, block: Block) -> Estimates:
+        """What `fit` would give for the block's windows, up to the first that is not plainly `ok`.
+
+        Nothing changes until the answers are accepted, so those at the end may be dropped.
+        """
+        raise NotImplementedError
 
     @property
     def is_undertrained(self) -> bool:

@@ -17,6 +17,7 @@ _INNOVATION_COLUMNS = ("signal", "innovation", "delay_s", "delay_std_s", "amplit
 _BIT_COLUMNS = ("bits", "first_bit_s", "bit_s", "data")
 COLUMNS = (*_WINDOW_COLUMNS, *_INNOVATION_COLUMNS, "region", "match", "unexplained_s", *_BIT_COLUMNS)
 _LEAD, _DELAY = "{:>6} {:>10} {:>7} {:<6} ", 24
+_INDENT = " " * len(_LEAD.format("", "", "", ""))
 _JSON = json.JSONEncoder(allow_nan=False, check_circular=False)
 
 
@@ -31,7 +32,7 @@ def _table(result: Result) -> str:
     """A further signal's amplitudes go on a line of their own."""
     size, unit = time_unit(result.period_s)
     lead = _LEAD.format(result.window, f"{result.start_s:.7g}", result.events, result.status)
-    indent, lines = " " * len(_LEAD.format("", "", "", "")), []
+    indent, lines = _INDENT, []
     if result.bits:  # a message is read as bits and text, and its edges are too many to list
         text = [f'"{escaped(result.data)}"'] if result.data else []
         lines += [
@@ -48,7 +49,8 @@ def _table(result: Result) -> str:
         notes.append(f"unexplained: {', '.join(spans)} {unit}")
     notes += [f"and {len(result.amplitudes) - TABLE_SIGNALS} more signals"] * (len(result.amplitudes) > TABLE_SIGNALS)
     notes += ["(partial)"] * result.partial + [f"of the light in {result.region}"] * bool(result.region)
-    lines += wrap("; ".join(notes), WIDTH - len(indent))
+    if notes:
+        lines += wrap("; ".join(notes), WIDTH - len(indent))
     if len(lead + lines[0]) > WIDTH >= len(indent + lines[0]):
         lines.insert(0, "")
     rows = [lead + lines[0], *(indent + line for line in lines[1:])]

@@ -2,17 +2,16 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from math import log
 from typing import Any
 
 import numpy as np
 
 from neurofri_hw.core.results import Result
 from neurofri_hw.fri.inference.clock import Clock
-from neurofri_hw.fri.inference.following import Follower, Tick
+from neurofri_hw.fri.inference.following import FIRST, IN_STEP, MISSED, Follower, Tick
 from neurofri_hw.fri.inference.rate import FEWEST_FOR_DRIFT, Rate, Stretch
 
-BLOCK = 256  # rows that wait to be added to the sums
+BLOCK = 256  # windows that wait to be followed, and added to the sums, in one call
 # A signal repeats if this share of its windows has one count, and they scatter by less than this share of a spacing.
 USUAL_COUNT, STEADY = 0.7, 0.05
 PERIOD_ERROR, MOST_SLIDE = 0.01, 0.05  # of a period: how far off a rig's may be, if a window's delays slide no more
@@ -26,8 +25,13 @@ def follower_from(first: Result) -> Follower:
     return Follower(Clock(first.period_s, error * first.period_s, every=first.folds))
 
 
+def _middle(result: Result, origin: float) -> float:
+    """The start of the window's middle period, which folded delays count from."""
+    return result.start_s - origin + (result.folds - 1) // 2 * result.period_s
+
+
 def tick_of(follower: Follower, result: Result, origin: float) -> Tick | None:
-    middle = result.start_s - origin + (result.folds - 1) // 2 * result.period_s
+    middle = _middle(result, origin)
     noises = result.delay_noise_s or result.delay_std_s
     return follower.follow([middle + delay for delay in result.delays_s], [noise**2 for noise in noises])
 
@@ -38,37 +42,54 @@ class Steadiness:
     def __init__(self, first: Result, repeats: bool) -> None:
         self.count, self.period, self.windows, self.in_step = len(first.delays_s), first.period_s, 0, 0
         self._origin, self._follower = first.start_s, follower_from(first) if repeats else None
+        self._learned = first.learned
         self._stretches: list[Stretch] = []
-        self._rows: list[list[float]] = []
+        self._waiting: list[
+            list[float]
+        ] = []  # a row for each: its middle period's start, then four for each innovation
         self._first: np.ndarray | None = None  # the first row, which the others are taken from
         self._sums, self._products = np.zeros((5, self.count)), np.zeros((self.count, self.count))
         self._taken, self._scatter = 0, 0.0
 
     def add(self, result: Result) -> None:
         self.windows += 1
-        order, lags = list(range(self.count)), [delay / self.period for delay in result.delays_s]
-        if self._follower:
-            if (tick := tick_of(self._follower, result, self._origin)) is None:
-                return
-            self._count_in(tick, log(abs(result.amplitudes[0][0] or 1.0)) if result.learned else 0.0)
-            order, lags = tick.order, tick.lags
-        self.in_step += not self._follower or self.windows == 1 or self._follower.ticks > 1
-        fields = result.delays_s, result.delay_noise_s or result.delay_std_s, result.delay_std_s, result.amplitudes[0]
-        self._rows.append(lags + [field[k] or 0.0 for field in fields for k in order])
-        if len(self._rows) >= BLOCK:
+        noises, amplitudes = result.delay_noise_s or result.delay_std_s, result.amplitudes[0]
+        if None in amplitudes:
+            amplitudes = [amplitude or 0.0 for amplitude in amplitudes]
+        self._waiting.append(
+            [_middle(result, self._origin), *result.delays_s, *noises, *result.delay_std_s, *amplitudes]
+        )
+        if len(self._waiting) >= BLOCK:
             self._fold()
 
-    def _count_in(self, tick: Tick, size: float) -> None:
-        if tick.is_first:
-            if len(self._stretches) >= MOST_STRETCHES:
-                self._stretches.remove(min(self._stretches, key=lambda stretch: stretch.ticks))
-            self._stretches.append(Stretch(tick.number, tick.time))
-        self._stretches[-1].add(tick.number, tick.time, tick.variance, size)
+    def _followed(self, middles: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """The windows that keep step, each with a row of lags above its fields, and its innovations in one order."""
+        delays, noises, _, amplitudes = fields.transpose(1, 0, 2)
+        if self._follower is None:
+            self.in_step += len(fields)
+            return np.concatenate((delays[:, None] / self.period, fields), axis=1)
+        ticks, lags = self._follower.follow_all(middles[:, None] + delays, noises**2)
+        seen = ticks["outcome"] != MISSED
+        self.in_step += int(np.count_nonzero(ticks["outcome"] == IN_STEP)) + (not self._taken)
+        sizes = np.log(np.abs(np.where(amplitudes[:, 0], amplitudes[:, 0], 1.0))) * self._learned
+        counted = (ticks[name][seen].tolist() for name in ("outcome", "number", "time", "variance"))
+        for outcome, number, time, variance, size in zip(*counted, sizes[seen].tolist()):
+            if outcome == FIRST:
+                self._begin_a_stretch(number, time)
+            self._stretches[-1].add(number, time, variance, size)
+        orders = (np.arange(self.count) + ticks["turn"][:, None]) % self.count
+        return np.concatenate((lags[:, None], np.take_along_axis(fields, orders[:, None], axis=2)), axis=1)[seen]
+
+    def _begin_a_stretch(self, number: int, time: float) -> None:
+        if len(self._stretches) >= MOST_STRETCHES:
+            self._stretches.remove(min(self._stretches, key=lambda stretch: stretch.ticks))
+        self._stretches.append(Stretch(number, time))
 
     def _fold(self) -> None:
-        if not self._rows:
+        if not self._waiting:
             return
-        rows, self._rows = np.reshape(self._rows, (-1, 5, self.count)), []
+        waiting, self._waiting = np.array(self._waiting), []
+        rows = self._followed(waiting[:, 0], waiting[:, 1:].reshape(-1, 4, self.count))
         self._first = rows[0] if self._first is None else self._first
         lags, delays, noises, stds, amplitudes = rows.transpose(1, 0, 2)
         lags = (lags - self._first[0] + 0.5) % 1 - 0.5

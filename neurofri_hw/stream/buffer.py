@@ -187,6 +187,13 @@ class EventBuffer:
         thresholds = channels.thresholds[active]
         return Observation(times, signs, bounds, signal_bounds, thresholds, initial, span, period, names=active), active
 
+    def in_ticks(self, begin: int, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `in_order`, with the times as they are."""
+        pieces = self.pieces(begin, end)
+        ticks = np.concatenate([np.empty(0, np.int64), *(piece.t for piece in pieces)])
+        codes = np.concatenate([np.empty(0, np.int32), *(piece.codes for piece in pieces)])
+        return ticks, (codes & 1).astype(bool), codes >> 1
+
     def in_order(self, begin: int, end: int, origin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The same events as they came: their times from `origin`, whether each is ON, and its channel."""
         parts = [

@@ -1,13 +1,12 @@
 """What only the next or the last window can tell: that a signal does repeat, or that an edge was already reported."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled
-from neurofri_hw.fri.estimate import Estimate, chosen, moved, pair_delays
+from neurofri_hw.core.compiling import compiled, inlined
+from neurofri_hw.fri.estimate import Estimate, Estimates, chosen, moved, pair_delays
 from neurofri_hw.fri.estimator import Estimator
 from neurofri_hw.fri.inference.tests import RISKS, WILD_SIGMAS, Diagnosis, z_limit
 from neurofri_hw.fri.problem import MOST_CLOCK_ERROR, MOST_SKEW, Problem
@@ -123,6 +122,26 @@ class RepeatCheck:
             settled.append(window)
         return settled
 
+    def agreeing(self, estimates: Estimates, period: float) -> tuple[int, bool]:
+        """How many of these next windows can pass with none refused; and whether the first agrees with the last."""
+        delays, stds, amplitudes = estimates.delays, estimates.delay_std, estimates.amplitudes
+        last, allowed = self._last and self._last.estimate, MOST_SLIDE * period
+        if last and len(last.delays) == delays.shape[1]:
+            before = last.delays, last.delay_std, np.ascontiguousarray(last.amplitudes)
+            if count := _agreeing(*before, delays, stds, amplitudes, period, allowed):
+                return count, True
+        if self._is_waiting or not len(delays):
+            return 0, False
+        before = delays[0], stds[0], amplitudes[0]
+        return 1 + _agreeing(*before, delays[1:], stds[1:], amplitudes[1:], period, allowed), False
+
+    def push_block(self, windows: list[Decoded], first_agrees: bool) -> list[Decoded]:
+        """`push`, for windows that are `agreeing`."""
+        waited = [self._last] if self._is_waiting and self._last else []
+        self._last, self._seen = windows[-1], self._seen + len(windows)
+        self._is_waiting = len(windows) == 1 and not first_agrees
+        return [] if self._is_waiting else waited + windows
+
     def finish(self) -> Iterator[Decoded]:
         if self._is_waiting and self._last is not None:
             yield self._last if self._seen == 1 else _refused(self._last)
@@ -131,16 +150,37 @@ class RepeatCheck:
 def _refused(window: Decoded) -> Decoded:
     refusal = _UNCONFIRMED.refusal() if window.partial else _UNREPEATED.refusal(window.estimate.residual)
     assert refusal is not None
-    return replace(window, estimate=refusal)
+    return window.with_estimate(refusal)
 
 
 def _agree(first: Decoded, second: Decoded) -> bool:
     a, b, period = first.estimate, second.estimate, second.problem.period
     if not len(a.delays) or len(a.delays) != len(b.delays):
         return False
-    turn, slides = slides_between(a.delays, b.delays, period)
     allowed = (MOST_PARTIAL_SLIDE if second.partial else MOST_SLIDE) * period
-    return _are_alike(slides, turn, allowed, a.delay_std, b.delay_std, a.amplitudes, b.amplitudes)
+    earlier = a.delays, a.delay_std, np.ascontiguousarray(a.amplitudes)
+    later = b.delays[None], b.delay_std[None], np.ascontiguousarray(b.amplitudes[None])
+    return bool(_agreeing(*earlier, *later, period, allowed))
+
+
+@compiled
+def _agreeing(
+    last_delays: np.ndarray,
+    last_std: np.ndarray,
+    last_amplitudes: np.ndarray,
+    delays: np.ndarray,
+    stds: np.ndarray,
+    amplitudes: np.ndarray,
+    period: float,
+    allowed: float,
+) -> int:
+    """How many windows in a row are like the one before. `delays`, `stds` and `amplitudes` have a row for each."""
+    for n in range(len(delays)):
+        turn, slides = slides_between(last_delays, delays[n], period)
+        if not _are_alike(slides, turn, allowed, last_std, stds[n], last_amplitudes, amplitudes[n]):
+            return n
+        last_delays, last_std, last_amplitudes = delays[n], stds[n], amplitudes[n]
+    return len(delays)
 
 
 @compiled
@@ -158,7 +198,7 @@ def slides_between(earlier: np.ndarray, later: np.ndarray, period: float) -> tup
     return best_turn, slides[best_turn]
 
 
-@compiled
+@inlined
 def _are_alike(
     slides: np.ndarray,
     turn: int,

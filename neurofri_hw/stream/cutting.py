@@ -3,8 +3,10 @@
 from dataclasses import replace
 from math import ceil, inf
 
+import numpy as np
+
 from neurofri_hw.core.events import LATEST_TICK, Gap
-from neurofri_hw.fri.no_kernel.arrivals import Arrivals
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Block
 from neurofri_hw.stream.buffer import EventBuffer
 from neurofri_hw.stream.plan import Plan
 from neurofri_hw.stream.windows import Decoded, Span
@@ -36,6 +38,10 @@ class Timeline:
         inside = [gap for gap in self._gaps if gap.start < end and gap.end >= begin]
         return min(inside).reason if inside else ""
 
+    def whole_until(self, begin: int) -> int:
+        """How far a span from then on may reach, with no gap in it."""
+        return min((gap.start for gap in self._gaps if gap.end >= begin), default=LATEST_TICK)
+
     def forget_before(self, time: int) -> None:
         self.forgotten = max(self.forgotten, time)
         self._gaps = [gap for gap in self._gaps if gap.end >= self.forgotten]
@@ -45,11 +51,11 @@ class Cutter:
     """Gives a window its events: in time order for a fit of their rate, and otherwise by channel."""
 
     def __init__(self, plan: Plan, ticks_per_second: int, buffer: EventBuffer, in_order: bool) -> None:
-        self._plan, self._rate, self._buffer, self._in_order = plan, ticks_per_second, buffer, in_order
+        self._plan, self.ticks_per_second, self._buffer, self._in_order = plan, ticks_per_second, buffer, in_order
         self._epoch: int | None = None  # the first window's start
 
     def fill(self, window: Decoded, span: Span, margin: int, reached: int, timeline: Timeline) -> None:
-        plan, rate, origin, period = self._plan, self._rate, window.origin, window.problem.period
+        plan, rate, origin, period = self._plan, self.ticks_per_second, window.origin, window.problem.period
         begin, end = span.first - margin, span.end + margin
         if plan.settled:
             reach = ceil(window.problem.model.reach * rate)
@@ -70,3 +76,16 @@ class Cutter:
             levels_are_known = plan.initial is None or timeline.first_loss >= end
             observation, window.channels = self._buffer.cut(begin, end, origin, period, levels_are_known)
             window.observation = replace(observation, start=start) if plan.may_slide else observation
+
+    def block(
+        self, origins: np.ndarray, firsts: np.ndarray, margin: int, period: float, timeline: Timeline
+    ) -> tuple[Block, np.ndarray]:
+        """As `fill` would, for whole windows from `Grid.spans`. Also gives the number of events inside each."""
+        assert self._epoch is not None, "the first window is never in a block"
+        rate, watched = self.ticks_per_second, np.empty((len(origins), 2), np.int64)
+        watched[:, 0], watched[:, 1] = firsts[:-1] - margin, firsts[1:] + margin
+        ticks, on, channels = self._buffer.in_ticks(int(watched[0, 0]), int(watched[-1, 1]))
+        spans = (np.maximum(watched, timeline.watched_from) - origins[:, None]) / rate
+        starts, inside = (origins - self._epoch) / rate, ticks.searchsorted(firsts)
+        block = Block(ticks, on, channels, 1 / rate, period, origins, ticks.searchsorted(watched), spans, starts)
+        return block, inside[1:] - inside[:-1]

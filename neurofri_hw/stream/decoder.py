@@ -1,6 +1,7 @@
 """The streaming decoder: feed it batches, and it yields each window as time passes its end.
 
-A window is placed by the schedule and the pace, cut out, fitted, and then set beside its neighbours.
+A window is placed by the schedule and the pace, cut out, fitted, and then set beside its neighbours. A steady
+light's windows take the same steps by the block.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,6 +16,7 @@ from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.estimator import RateEstimator
 from neurofri_hw.fri.no_kernel.arrivals import Layout
 from neurofri_hw.fri.solvers import estimator_for
+from neurofri_hw.stream.blocks import Blocks
 from neurofri_hw.stream.buffer import EventBuffer
 from neurofri_hw.stream.channels import Channels
 from neurofri_hw.stream.continuity import NeighbourCheck, RepeatCheck
@@ -63,18 +65,24 @@ class Decoder:
         self._fitter = Learner(estimator, eager) if isinstance(estimator, RateEstimator) else Fitter(estimator)
         self._neighbours = NeighbourCheck(plan, estimator)
         self._repeats = RepeatCheck() if plan.problem.repeats and not plan.problem.filtered else None
+        self._blocks = self._by_the_block()
         self._number = 0  # of the next window
         self._empty = 0  # windows in a row
 
-    def feed(self, batch: EventBatch) -> Iterator[Decoded]:
-        return self._confirmed(self._feed(batch))
+    def _by_the_block(self) -> Blocks | None:
+        grid, estimator, learner = self._schedule, self.estimator, self._fitter
+        if not (isinstance(grid, Grid) and isinstance(estimator, RateEstimator) and isinstance(learner, Learner)):
+            return None
+        if estimator.fits_blocks and self._repeats and self._plan.periods == 1:
+            return Blocks(grid, self._pace, self._cutter, estimator, learner, self._repeats)
+        return None
 
     def finish(self) -> Iterator[Decoded]:
         """The source has ended: decode what is left."""
-        yield from self._confirmed(self._last_windows())
+        yield from self._last_windows()
         yield from self._repeats.finish() if self._repeats else ()
 
-    def _feed(self, batch: EventBatch) -> Iterator[Decoded]:
+    def feed(self, batch: EventBatch) -> Iterator[Decoded]:
         if batch.restart and self._timeline.reached is not None:
             self._timeline.lose(Gap(self._timeline.reached, self._timeline.reached, _RESET))
             yield from self._last_windows()
@@ -130,15 +138,21 @@ class Decoder:
     def _last_windows(self) -> Iterator[Decoded]:
         if self._timeline.reached is not None:
             yield from self._close_windows(self._timeline.reached, final=True)
-        yield from map(self._checked, self._fitter.flush())
+        yield from self._confirmed(self._fitter.flush())
 
     def _close_windows(self, reached: int, final: bool) -> Iterator[Decoded]:
         while self._schedule.has_start:
             period = self._pace.period_at(self._schedule.first)
+            if period and self._blocks:
+                closed, settled = self._blocks.close(self._number, period, self._margin(), reached, self._timeline)
+                if closed:
+                    self._number, self._empty = self._number + closed, 0
+                    yield from settled
+                    continue
             windows = self._seek_period(reached, final) if period is None else self._close_next(period, reached, final)
             if windows is None:
                 return
-            yield from map(self._checked, windows)
+            yield from self._confirmed(windows)
 
     def _close_next(self, period: Fraction, reached: int, final: bool) -> list[Decoded] | None:
         """Returns the windows that are fitted by now, or None if the next cannot be closed yet."""
@@ -215,8 +229,9 @@ class Decoder:
         return window
 
     def _confirmed(self, windows: Iterable[Decoded]) -> Iterator[Decoded]:
-        """The windows whose verdict stands. Only those count for or against a period that is followed."""
-        for window in chain.from_iterable(map(self._repeats.push, windows)) if self._repeats else windows:
+        """Those whose verdict stands. Only they count for or against a period that is followed."""
+        checked = map(self._checked, windows)
+        for window in chain.from_iterable(map(self._repeats.push, checked)) if self._repeats else checked:
             self._pace.count(window.estimate)
             yield window
 

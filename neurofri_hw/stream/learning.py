@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from collections.abc import Iterable, Sequence
 from math import ceil
 
 from neurofri_hw.core.threads import one_blas_thread
@@ -17,6 +18,7 @@ SHORT_TRAINING = 8  # windows, where a clock waits for the results or the source
 MOST_TRAINING_EVENTS = 400_000  # in a training set, unless its first two windows hold more
 PATIENCE = 6  # refused windows, after which what was learned or found is given up
 FIRST_REVISION, LATEST_REVISION = 64, 2048  # ok windows until it is learned again; the wait grows fourfold each time
+LATEST_REVISION_S = 8.0  # or so long, for a fast light, whose pixels' response changes no sooner than a slow one's
 _log = logging.getLogger(__name__)
 
 
@@ -46,7 +48,7 @@ class Learner:
         """With `eager`, a short training set is tried first, since a clock that follows the period waits for it."""
         self._estimator, self._eager = estimator, eager
         self._waiting: list[Decoded] = []
-        self._recent: deque[Arrivals] = deque(maxlen=MOST_WINDOWS)  # ok windows with innovations
+        self._recent: deque[Decoded] = deque(maxlen=MOST_WINDOWS)  # ok windows with innovations
         self._trained = False
         self._failures = 0  # in a row
         self._successes, self._revise_after = 0, FIRST_REVISION
@@ -82,6 +84,16 @@ class Learner:
     def forget(self) -> None:
         self._trained = False
 
+    @property
+    def room(self) -> int:
+        """How many `ok` windows may be fitted as a block before it learns again. While windows keep failing, none."""
+        return self._revise_after - self._successes if self._trained and self._failures <= 1 else 0
+
+    def keep_block(self, windows: Sequence[Decoded]) -> None:
+        """These were fitted as a block, for which there was room."""
+        self._failures = 0
+        self._keep(windows)
+
     def _has_enough(self) -> bool:
         first, count = self._waiting[0].arrivals, len(self._waiting)
         assert first is not None
@@ -99,7 +111,7 @@ class Learner:
                     return []
         windows, self._waiting = self._waiting, []
         self._start_counting(len(windows))
-        self._recent.extend(training_set)
+        self._recent.extend(window for window in windows if window.arrivals is not None)
         self._trained, self._successes = True, len(training_set)
         return windows
 
@@ -118,34 +130,45 @@ class Learner:
             return window
         estimate = self._estimator.fit(window.arrivals)
         if estimate.status != "ok" and self._estimator.is_undertrained and not self._failures:
-            self._learn([*self._recent, window.arrivals], anchored=bool(self._recent))
+            self._learn([*self._training_set(), window.arrivals], anchored=bool(self._recent))
             estimate = self._estimator.fit(window.arrivals)
         self._failures = 0 if estimate.status == "ok" else self._failures + 1
         self._trained &= self._failures < PATIENCE
         if len(estimate.delays):
-            self._keep(window.arrivals)
+            self._keep([window])
         window.estimate = estimate
         return window
 
-    def _keep(self, arrivals: Arrivals) -> None:
-        """Add a window to the next training set, and learn from that if it is due."""
+    def _keep(self, windows: Sequence[Decoded]) -> None:
+        """Add them to the next training set, and learn from that if it is due."""
         recent = self._recent
-        recent.append(arrivals)
-        crowded = len(arrivals.times) * MOST_WINDOWS > MOST_TRAINING_EVENTS
-        while crowded and len(recent) > 2 and sum(len(kept.times) for kept in recent) > 2 * MOST_TRAINING_EVENTS:
-            recent.popleft()
-        self._successes += 1
+        recent.extend(windows[-MOST_WINDOWS:])
+        if windows[-1].watched_events * MOST_WINDOWS > MOST_TRAINING_EVENTS:
+            self._trim()
+        self._successes += len(windows)
         if self._estimator.is_stale:
             while len(recent) > SHORT_TRAINING:
                 recent.popleft()
             self._revise(next_after=MOST_WINDOWS)
         elif self._successes >= self._revise_after:
-            self._revise(next_after=min(4 * self._revise_after, LATEST_REVISION))
+            last = recent[-1].arrivals
+            assert last is not None
+            longest = max(LATEST_REVISION, round(LATEST_REVISION_S / (last.period * last.folds)))
+            self._revise(next_after=min(4 * self._revise_after, longest))
+
+    def _trim(self) -> None:
+        recent = self._recent
+        while len(recent) > 2 and sum(kept.watched_events for kept in recent) > 2 * MOST_TRAINING_EVENTS:
+            recent.popleft()
+
+    def _training_set(self) -> list[Arrivals]:
+        self._trim()
+        return _arrivals(self._recent)
 
     def _revise(self, next_after: int) -> None:
-        self._learn(list(self._recent), anchored=True)
+        self._learn(self._training_set(), anchored=True)
         self._successes, self._revise_after = 0, next_after
 
 
-def _arrivals(windows: list[Decoded]) -> list[Arrivals]:
+def _arrivals(windows: Iterable[Decoded]) -> list[Arrivals]:
     return [window.arrivals for window in windows if window.arrivals is not None]

@@ -39,6 +39,7 @@ class SeveralLights:
     def _take(self, number: int, windows: Iterable[Decoded]) -> None:
         for window in windows:
             window.region, window.source = self._lights[number][0], number
+            window.more_at_once = False  # the next may have to wait for another light's
             self._waiting[number].append(window)
 
     def _earliest(self) -> Decoded:

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurofri_hw.core.compiling import compiled
 from neurofri_hw.core.threads import one_blas_thread
-from neurofri_hw.fri.estimate import Estimate, moved
-from neurofri_hw.fri.inference.clock import FASTEST_CHANGE, REMEMBERED, Clock
-from neurofri_hw.fri.inference.following import Follower
-from neurofri_hw.fri.inference.tests import RISKS, z_limit
+from neurofri_hw.fri.estimate import Estimate, Estimates, moved
+from neurofri_hw.fri.inference.clock import FASTEST_CHANGE, REMEMBERED, Clock, carried_on
+from neurofri_hw.fri.inference.following import IN_STEP, Follower
+from neurofri_hw.fri.inference.tests import RISKS, ROUNDING, z_limit
 from neurofri_hw.fri.periodic.cells import cells_for
 from neurofri_hw.fri.periodic.comb import EXPLAINED, EXPLAINED_IN_FULL
 from neurofri_hw.fri.periodic.search import APART, FASTEST, SAME_PERIOD, Periodicity, periodicities, sharing_pixels
@@ -26,6 +27,7 @@ from neurofri_hw.stream.windows import Decoded
 SPANS_S = [2.0**n for n in range(-4, 6)]  # of the looks, each twice as long as the last
 MOST_SEARCHED = 3_000_000  # a bound on memory and time: a look that holds more is the last
 SLIGHT = 1e-6  # of a period: a smaller change is not worth the time that it takes to renew the problem
+PARTS_OF_A_TICK = 1 << 48  # a followed period is rounded to these, so that a block's starts can be counted in int64
 # The rest are empirical.
 MOST_CHANGE_BETWEEN_LOOKS = 0.1  # the largest share that is put down to such a change
 TRIES = 4  # of the strongest rates, for one that is near the rig's
@@ -98,19 +100,15 @@ class Tracker:
         self._follower = Follower(Clock(period, period_std, -drift * period**3, folds))
         self._usual, self._weight = found.period, period_std**-2  # the weighted mean of the clock's periods
         self._folds = folds
+        self.is_locked = False  # whether any window has come where the clock expected it
         # By so many times its own error, a wrong period moves a delay. A fit that learns depends on it only by folding.
         self._sensitivity = (folds - 1) / 12**0.5 if learns else folds / 2
-
-    @property
-    def is_locked(self) -> bool:
-        """Whether a window has come where the clock expected it."""
-        return self._follower.ticks > 1
 
     def period_from(self, start: float) -> float:
         """Of the window that starts then: the usual one as far as the clock allows, so that noise is not chased."""
         clock = self._follower.clock
-        period, leeway = clock.ahead(start + self._folds * clock.period / 2)[1], LEEWAY * clock.period_std
-        return min(max(self._usual, period - leeway), period + leeway)
+        middle = start + self._folds * clock.period / 2
+        return _preferred(clock.origin, clock.period, clock.drift, clock.period_std, self._usual, middle)
 
     def follow(self, estimate: Estimate, start: float, period: float) -> Estimate:
         """Learn from a window that was cut at this period. Returns it with the period's error in its error bars."""
@@ -118,15 +116,49 @@ class Tracker:
             return estimate
         # Folding moves each delay to where it lies on average, which is in the window's middle period.
         middle = start + (self._folds - 1) // 2 * period
-        self._follower.follow((middle + estimate.delays).tolist(), (estimate.noise**2).tolist())
-        clock = self._follower.clock
-        weight = clock.period_std**-2
-        self._weight = self._weight * (1 - 1 / REMEMBERED) + weight
-        self._usual += (clock.period - self._usual) * weight / self._weight
+        ticks, _ = self._follower.follow_all(middle + estimate.delays[None], estimate.noise[None] ** 2)
+        _, self._usual, self._weight = _averaged(ticks, self._usual, self._weight, np.empty(0), period)
+        clock, self.is_locked = self._follower.clock, self.is_locked or self._follower.ticks > 1
         if not self._sensitivity:
             return estimate
         error = hypot(clock.period_std, clock.period - period) * self._sensitivity
         return moved(estimate, estimate.delays, error)
+
+    def follow_block(self, times: np.ndarray, variances: np.ndarray, ends: np.ndarray, period: float) -> int:
+        """Learn from windows of one period each, up to one after which that is to change. Returns how many they are."""
+        before = self._follower.saved()
+        ticks, _ = self._follower.follow_all(times, variances)
+        count, self._usual, self._weight = _averaged(ticks, self._usual, self._weight, ends, period)
+        if count < len(times):
+            self._follower.restore(before)
+            self._follower.follow_all(times[:count], variances[:count])
+        self.is_locked = self.is_locked or IN_STEP in ticks["outcome"][:count]
+        return count
+
+
+@compiled
+def _preferred(origin: float, period: float, drift: float, period_std: float, usual: float, time: float) -> float:
+    then = carried_on(origin, period, drift, time)[1]
+    return min(max(usual, then - LEEWAY * period_std), then + LEEWAY * period_std)
+
+
+@compiled
+def _averaged(
+    ticks: np.ndarray, usual: float, weight: float, ends: np.ndarray, cut_at: float
+) -> tuple[int, float, float]:
+    """Add each tick's period to the weighted mean, and stop at the first of these ends that asks for another period.
+
+    Returns how many were added, the mean and its weight.
+    """
+    for n in range(len(ticks)):
+        tick = ticks[n]
+        weight = weight * (1 - 1 / REMEMBERED) + tick.period_std**-2
+        usual += (tick.period - usual) * tick.period_std**-2 / weight
+        if n < len(ends):
+            wanted = _preferred(tick.origin, tick.period, tick.drift, tick.period_std, usual, ends[n] + tick.period / 2)
+            if abs(wanted / cut_at - 1) > SLIGHT - ROUNDING:  # `Pace.period_at` has the last word
+                return n + 1, usual, weight
+    return len(ticks), usual, weight
 
 
 class Pace:
@@ -175,7 +207,8 @@ class Pace:
         return self.period
 
     def _renew(self, seconds: float) -> None:
-        self.period, self.problem = Fraction(seconds) * self._rate, replace(self.problem, period=seconds)
+        self.period = Fraction(round(seconds * self._rate * PARTS_OF_A_TICK), PARTS_OF_A_TICK)
+        self.problem = replace(self.problem, period=seconds)
 
     def follow(self, window: Decoded) -> Estimate:
         """Learn from a fitted window. Returns its estimate with the period's error in the error bars."""
@@ -183,9 +216,26 @@ class Pace:
             return window.estimate
         start = (window.origin - self._origin) / self._rate
         estimate = self._tracker.follow(window.estimate, start, window.problem.period)
-        if self._tracker.is_locked:
-            self._tries, self._near = 0, self._near and self.problem.period
+        self._note_the_lock(self._tracker)
         return estimate
+
+    def follow_block(self, estimates: Estimates, origins: np.ndarray, ends: np.ndarray) -> int:
+        """`follow`, for these `ok` windows up to a change of the period. Returns how many they are."""
+        if not self._tracker:
+            return len(origins)
+        starts, ends = (origins - self._origin) / self._rate, (ends - self._origin) / self._rate
+        times, variances = starts[:, None] + estimates.delays[: len(starts)], estimates.delay_noise[: len(starts)] ** 2
+        count = self._tracker.follow_block(times, variances, ends, self.problem.period)
+        self._note_the_lock(self._tracker)
+        return count
+
+    def count_block(self, windows: int) -> None:
+        """`count`, for so many that are `ok`."""
+        self._failures = max(self._failures - windows, 0)
+
+    def _note_the_lock(self, tracker: Tracker) -> None:
+        if tracker.is_locked:
+            self._tries, self._near = 0, self._near and self.problem.period
 
     def count(self, verdict: Estimate) -> None:
         """With no kernel a window may fit at any period, so one that does outweighs only one that does not."""

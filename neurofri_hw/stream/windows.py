@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, insort
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from fractions import Fraction
 from functools import cached_property
 from math import ceil, isfinite, lcm, nextafter
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from neurofri_hw.core.errors import NeurofriError
-from neurofri_hw.core.events import EventBatch
+from neurofri_hw.core.events import LATEST_TICK, EventBatch
 from neurofri_hw.core.results import Result
 from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals
@@ -21,6 +21,7 @@ TRIGGER_LATENESS_S = 0.25  # how long after its events a trigger may still arriv
 # A trigger's clock is not the sensor's, so it may come early. Both allowances are empirical.
 EARLY_TRIGGER = Fraction(1, 10)  # of a period: one that is no earlier than this still starts the next window
 HARMLESS_OVERLAP = 0.001  # of a causal kernel's length: so much of one burst's ringing may reach into the next
+_NO_TICKS = np.empty(0, np.int64)
 
 
 @dataclass(eq=False)
@@ -40,11 +41,20 @@ class Decoded:
     region: tuple[int, int, int, int] | None = None
     source: int = 0  # its number, among several that are followed
     skips_silence: bool = False  # it is the last before the rest of a silence is skipped
+    more_at_once: bool = False  # the next window is ready too, so a writer need not flush
 
     @property
     def start(self) -> Fraction:
         """In seconds on the source's clock."""
         return Fraction(self.origin, self.ticks_per_second)
+
+    @property
+    def watched_events(self) -> int:
+        """Those of its arrivals, which reach into the margins."""
+        return 0 if self.arrivals is None else len(self.arrivals.times)
+
+    def with_estimate(self, estimate: Estimate) -> "Decoded":
+        return Decoded(**{one.name: getattr(self, one.name) for one in fields(Decoded)} | {"estimate": estimate})
 
     @cached_property
     def result(self) -> Result:
@@ -116,8 +126,8 @@ class Grid:
 
     @property
     def first(self) -> int:
-        """The start, to within a tick."""
-        return self._count // self._parts
+        """The first tick from the start on."""
+        return -(-self._count // self._parts)
 
     def see(self, first_event: int | None, triggers: tuple[int, ...]) -> None:
         if not self.has_start and first_event is not None:
@@ -137,9 +147,22 @@ class Grid:
         nearer_the_next = 2 * rest + whole % 2 > self._parts  # a tie goes to the even tick
         return Span(whole + nearer_the_next, whole + (rest > 0), -(-(self._count + step) // self._parts))
 
-    def advance(self, length: Fraction, period: Fraction) -> None:
+    def spans(self, length: Fraction, until: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The origins of the next windows that end by then; and their first ticks, with the end of the last."""
         step = self._in_parts(length)
-        self._count += step
+        parts, windows = self._parts, min(most, (until * self._parts - self._count) // step)
+        if windows < 1:
+            return _NO_TICKS, _NO_TICKS
+        (whole, rest), (whole_step, rest_step) = divmod(self._count, parts), divmod(step, parts)
+        numbers = np.arange(windows + 1, dtype=np.int64 if 2 * parts * (windows + 1) < LATEST_TICK else object)
+        rests = rest + numbers * rest_step
+        wholes, rests = whole + numbers * whole_step + rests // parts, rests % parts
+        origins, firsts = wholes + (2 * rests + wholes % 2 > parts), wholes + (rests > 0)
+        return origins[:-1].astype(np.int64), firsts.astype(np.int64)
+
+    def advance(self, length: Fraction, period: Fraction, windows: int = 1) -> None:
+        step = self._in_parts(length)
+        self._count += windows * step
 
     def move_to(self, time: int, length: Fraction) -> int:
         """Go to the window that holds this time, on the same grid; returns how many windows on that is."""

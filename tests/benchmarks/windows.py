@@ -3,10 +3,13 @@
 import os
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from neurofri_hw import decode, fri, load_rig, open_source
+from neurofri_hw.cli.one_source import Outcome, decode_to
+from neurofri_hw.report.formats import FORMATS
 from neurofri_hw.rig.load import amended
 from tests import echoes
 from tests.benchmarks.common import NEUROFRI, Row, seconds, timed
@@ -29,22 +32,38 @@ class Replay:
         statuses = [result.ok for result in decode(self, self.rig, **options)]
         return f"{sum(statuses)} of {len(statuses)} ok"
 
-    def row(self, work):
-        statuses = self.statuses()
-        return Row(work, statuses, f"{seconds(self.statuses) / self.length:.2f} x real time")
+    def written(self):
+        """As the command does it, with the summary."""
+        outcome = Outcome()
+        decode_to(iter(self), self.info, self.rig, None, FORMATS["jsonl"], Path(os.devnull), print, outcome)
+        return outcome.in_words()
+
+    def row(self, work, written=False):
+        statuses, events = self.statuses(), sum(map(len, self.batches))
+        beside = f"{seconds(self.statuses) / self.length:.2f} x real time"
+        if written:
+            beside += f", and {seconds(self.written) / self.length:.2f} x with JSON lines and the summary"
+        return Row(work, f"{statuses}; {events / self.length / 1e6:.2g} M events/s", beside)
 
 
-def lamp(hertz):
-    period = 1 / hertz
+def lamp(hertz, duration=10.0):
+    """The usual pixel's jitter of 10 us would leave a lamp of 20 kHz no edges, so that one has faster pixels."""
+    period, is_fastest = 1 / hertz, hertz > 10_000
     rig = rig_for(
         "dvs",
         signal={"model": "spline", "degree": 0, "count": 2, "period": "auto"},
         kernel={"type": "none", "harmonics": None},
-        sensor={"refractory": "20 us", "cutoff": "10 kHz"},
+        sensor={"refractory": "20 us", "cutoff": "50 kHz" if is_fastest else "10 kHz"},
         channels={"regions": [[4, 4, 4, 4]]},
         stimulus={"period": period, "delays": [0.2 * period, 0.7 * period], "amplitudes": [1, -1], "swing": 1.0},
+        emulator={"jitter": "2 us"} if is_fastest else {},
     )
-    return Replay("emu:", rig, duration=2.0)
+    return Replay("emu:", rig, duration=duration)
+
+
+def fan(duration=4.0):
+    rig = amended(load_rig(ROOT / "rigs" / "fan.toml"), channels={"regions": [[120, 80, 100, 100]]})
+    return Replay("emu:", amended(rig, stimulus={"period": "5 ms", "swing": 1.0}), duration=duration)
 
 
 def serial_line(length):
@@ -69,8 +88,13 @@ def wide_window(count=50, harmonics=75):
 
 
 def fast_lights(folder):
-    for hertz in (1000, 2000, 4000):
-        yield lamp(hertz).row(f'A lamp of {hertz} Hz on 16 pixels, two edges a period, `period = "auto"`')
+    for hertz, duration in ((2000, 2.0), (2000, 20.0), (20_000, 4.0)):
+        work = f'{duration:g} s of a lamp of {hertz} Hz on 16 pixels, two edges a period, `period = "auto"`'
+        yield lamp(hertz, duration).row(work, written=True)
+    yield fan().row("4 s of a fan of 200 Hz on 10,000 pixels", written=True)
+
+
+def keyed_lights(folder):
     if CASES.is_dir():
         beacon = Replay(CASES / "light" / "beacon-fast.csv", load_rig(CASES / "light" / "keyed.toml"))
         yield beacon.row("A simulated beacon at 3,000 bit/s")

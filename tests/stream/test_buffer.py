@@ -91,7 +91,7 @@ def test_a_grid_with_no_origin_starts_at_the_first_event():
     grid.see(9, ())
     assert (grid.has_start, grid.start, grid.lateness) == (True, 7, 0)
     grid.advance(Fraction(8, 3), Fraction(8, 3))
-    assert grid.first == 9
+    assert grid.first == 10
 
 
 def test_a_trigger_starts_a_window_unless_it_is_well_inside_the_last():

@@ -32,6 +32,7 @@ class Played:
             times = range(self._events)
             arrivals = SimpleNamespace(number=self.count, answer=answer, times=times, period=self._period, folds=2)
             window = SimpleNamespace(number=self.count, events=self._events, estimate=Estimate("gap"))
+            window.watched_events = self._events
             window.arrivals = None if answer == "x" else arrivals
             out += self.learner.push(window)
             self.count += 1
@@ -112,6 +113,12 @@ def test_revisions_come_ever_more_rarely_from_the_latest_windows_with_innovation
     first, latest = FIRST_REVISION + 4, learning.LATEST_REVISION
     assert ends[1] == first + 2 and np.diff(ends[1:]).tolist() == [4 * first, 16 * first, latest, latest]
     assert played.learned[1:] == [(span(end - MOST_WINDOWS, end), True) for end in ends[1:]]
+
+
+def test_a_fast_light_is_revised_no_more_often_in_time_than_a_slow_one():
+    played = Played(period=learning.LATEST_REVISION_S / 5000 / 2)
+    played.push("+" * 13_000)
+    assert np.diff([numbers[-1] for numbers, _ in played.learned])[-2:].tolist() == [5000, 5000]
 
 
 @pytest.mark.parametrize(("events", "kept"), [(20_000, MOST_WINDOWS), (150_000, 5), (10**6, 2)])

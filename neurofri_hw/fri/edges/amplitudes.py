@@ -26,7 +26,7 @@ def lit_pixels(layout: Layout, windows: Sequence[Arrivals], found: Sequence[np.n
 def sizes_of(layout: Layout, lit: np.ndarray, window: Arrivals, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Amplitudes and their errors, with a row for each signal: a lit pixel's events, times its threshold."""
     if layout.signals == 1:
-        return _of_one_signal(edges, layout.thresholds[0] / (lit[0] * window.folds))
+        return of_one_signal(edges, layout.thresholds[0] / (lit[0] * window.folds))
     counts = np.reshape([_counts(layout, window, edge) for edge in edges], (-1, layout.signals)).T
     unit = layout.thresholds[:, edges["side"]] / (lit[:, None] * window.folds)
     variances = (counts + 1) * edges["size"] / np.maximum(edges["events"], 1)
@@ -34,7 +34,7 @@ def sizes_of(layout: Layout, lit: np.ndarray, window: Arrivals, edges: np.ndarra
 
 
 @compiled
-def _of_one_signal(edges: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def of_one_signal(edges: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The error is the counting noise of the events that were seen before the next edge cut the burst off."""
     sizes, errors = np.empty((1, len(edges))), np.empty((1, len(edges)))
     for n in range(len(edges)):

@@ -132,7 +132,7 @@ def _misfit(times: np.ndarray, curve: Any, interval: _Interval, delay: float) ->
 
 @inlined
 def _fit_edge(
-    times: np.ndarray, groups: np.ndarray, curve: Any, reach: float, rates: np.ndarray, edge: Any, roughly: bool
+    times: np.ndarray, groups: np.ndarray, curve: Any, reach: float, rates: np.ndarray, edge: Any, roughly: Any
 ) -> None:
     """In place, within `reach` of its guess. The events are its own, and `rates` is room for two rows of them."""
     length = edge.end - edge.begin
@@ -171,7 +171,7 @@ def fit_edges(
     reaches: np.ndarray,
     curves: np.ndarray,
     edges: np.ndarray,
-    roughly: bool,
+    roughly: bool | np.bool_,
 ) -> None:
     """Fit them in place, or `roughly` only scan. `offsets`, `reaches` and `curves` are those of a `Timer`."""
     own, groups, rates = np.empty(len(times) + 1), np.empty(len(times) + 1, np.int8), np.empty((2, len(times)))

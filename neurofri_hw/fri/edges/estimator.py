@@ -8,14 +8,15 @@ import numpy as np
 
 from neurofri_hw.fri.edges import selection, verdict
 from neurofri_hw.fri.edges.amplitudes import Partners, merged, sizes_with_partners
+from neurofri_hw.fri.edges.block import Light, plain_windows
 from neurofri_hw.fri.edges.learned import Finder, Learned
 from neurofri_hw.fri.edges.search import MIXED
 from neurofri_hw.fri.edges.timer import Guessed
 from neurofri_hw.fri.edges.variance import Variances
-from neurofri_hw.fri.estimate import Estimate, no_innovations
+from neurofri_hw.fri.estimate import Estimate, Estimates, no_innovations
 from neurofri_hw.fri.estimator import RateEstimator
 from neurofri_hw.fri.inference.tests import ENDED_EARLY, Diagnosis
-from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Layout
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Block, Layout
 from neurofri_hw.fri.problem import Problem
 
 WELL_SEEN = 8  # edges of each side, in the training set
@@ -28,6 +29,7 @@ class EdgeEstimator(RateEstimator):
     def __init__(self, problem: Problem, layout: Layout) -> None:
         super().__init__(problem, layout)
         self._variances: Variances | None = None
+        self._light: Light | None = None
 
     @property
     def learned(self) -> Learned:
@@ -43,7 +45,7 @@ class EdgeEstimator(RateEstimator):
 
     def learn(self, windows: Sequence[Arrivals], anchored: bool = False) -> None:
         learned, found = Learned.of(self.problem, self.layout, windows, self.learned.finder if anchored else None)
-        self._variances = Variances(learned, windows, found)
+        self._variances, self._light = Variances(learned, windows, found), Light.of(learned)
 
     def fit(self, window: Arrivals) -> Estimate:
         assert self._variances, "nothing was learned yet"
@@ -63,6 +65,24 @@ class EdgeEstimator(RateEstimator):
             estimate = self._estimate(prepared, reported, partners, budgets)
             self._variances.add(window, inside)
         return replace(estimate, rates=partial(_rates, finder, near))
+
+    @property
+    def fits_blocks(self) -> bool:
+        return self.problem.repeats and self.layout.signals == 1
+
+    def fit_block(self, block: Block) -> Estimates:
+        assert self._variances and self._light, "nothing was learned yet"
+        variances, finder = self._variances, self.learned.finder
+        count = self.learned.usual_count if self.problem.count is None else self.problem.count
+        most, near = variances.room_in(block) if count else 0, finder.near_border(block.period)
+        found = plain_windows(block, most, count, self._light, variances.budgets, near)
+        return Estimates(
+            *(found.delays, found.delay_std, found.delay_noise),
+            *(found.amplitudes[:, None], found.amplitude_std[:, None], found.residuals),
+            is_cut_short=len(found.delays) < most,
+            rates=lambda n, times: _rates(finder, finder.timed(finder.guess(block[n])), times),
+            accept=partial(variances.add_block, block, found.edges),
+        )
 
     def _diagnosis(self, guess: Guessed, edges: np.ndarray, budgets: np.ndarray) -> Diagnosis:
         if unexplained := self._unexplained(*guess, edges) or self._miscounted(len(edges)):

@@ -63,8 +63,10 @@ class Finder:
         return selection.in_order(self.timer.timed(Guessed(window, edges)), np.inf)
 
     def owned(self, window: Arrivals, edges: np.ndarray) -> np.ndarray:
-        near = max(NEAR_BORDER * window.period, self.quantisation.size) if self.repeats else 0.0
-        return selection.owned(edges, window.period, near)
+        return selection.owned(edges, window.period, self.near_border(window.period))
+
+    def near_border(self, period: float) -> float:
+        return max(NEAR_BORDER * period, self.quantisation.size) if self.repeats else 0.0
 
     def is_only_background(self, times: np.ndarray, on: np.ndarray, period: float) -> bool:
         return is_only_background(times, on, period, self.quantisation.size)

@@ -4,8 +4,11 @@ import numpy as np
 
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.edges.edge_fit import EDGE
+from neurofri_hw.fri.inference.tests import RISKS, z_limit
 
 OVERLAP = 0.1  # of a period: a keyed light's edges are fitted this far into the margins
+# Two fits of one edge, a period apart, differ by more than twice so many standard deviations with the risk of a misfit.
+BORDER_SIGMAS = z_limit(RISKS.misfit) / 2**0.5
 
 
 @compiled
@@ -41,11 +44,13 @@ def owned(edges: np.ndarray, period: float, near: float) -> np.ndarray:
         inside[n] = 0 <= edges[n].delay < period
     for first in range(len(edges)):
         second, slide = first, np.inf
-        for other in range(len(edges) if abs(edges[first].delay) < near else 0):
+        # Its own error may also put it on either side, and a fast light's is a large share of the period.
+        reach = max(near, min(BORDER_SIGMAS * np.sqrt(edges[first].variance), OVERLAP * period)) if near else 0.0
+        for other in range(len(edges) if abs(edges[first].delay) < reach else 0):
             apart = edges[other].delay - edges[first].delay - period
             if edges[other].side == edges[first].side and abs(apart) < abs(slide):
                 second, slide = other, apart
-        if abs(slide) < 2 * near and inside[first] == inside[second]:
+        if abs(slide) < 2 * reach and inside[first] == inside[second]:
             inside[first], inside[second] = True, False
             moved[first] = slide * (edges[first].delay < 0)  # it is reported a period later
     kept, count = np.empty(len(edges), EDGE), 0

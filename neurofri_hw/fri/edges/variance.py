@@ -20,7 +20,7 @@ from neurofri_hw.fri.edges.edge_fit import joined
 from neurofri_hw.fri.edges.learned import Learned
 from neurofri_hw.fri.edges.verdict import BUDGET
 from neurofri_hw.fri.inference.tests import RISKS, chi_squared_limit
-from neurofri_hw.fri.no_kernel.arrivals import Arrivals
+from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Block
 from neurofri_hw.fri.no_kernel.noise import FEWEST_REPEATS, REMEMBERED_FITS, Measured, disagreement
 from neurofri_hw.fri.no_kernel.quantisation import Quantisation
 
@@ -51,6 +51,16 @@ class Variances:
             self._history.append((window.start, edges))
             if window.start >= self._due:
                 self.budgets, self._due = self._measured(window)
+
+    def room_in(self, block: Block) -> int:
+        """How many of its windows come before the budgets change."""
+        return min(int(block.starts.searchsorted(self._due)) + 1, len(block))
+
+    def add_block(self, block: Block, edges: np.ndarray, count: int) -> None:
+        """So many of its windows, for which there is room. `edges` has a row for each."""
+        self._history.extend(zip(block.starts[:count].tolist(), edges))
+        if block.starts[count - 1] >= self._due:
+            self.budgets, self._due = self._measured(block[count - 1])
 
     def _measured(self, latest: Arrivals) -> tuple[np.ndarray, float]:
         """Of `BUDGET`, and when they are next to be measured."""

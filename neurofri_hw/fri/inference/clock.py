@@ -5,7 +5,7 @@ filters, one for each pair of a wander and a jitter, which are weighed by how we
 multiple model. In each, the drift takes a random walk from tick to tick. The steadiest has no drift at all.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,14 +23,28 @@ JITTERS = 4.0 ** np.array([-1, 0, 1, 2, 3, 5, 8])  # the ticks' variance, over t
 SWITCH = 1e-4  # the probability, at each observation, that the source goes over to another of these models
 REMEMBERED = 128  # ticks, over which their scatter is measured
 
+JUMP = RISKS.jump
 FINEST = 1e-7  # of a period: a smaller error would be lost in the rounding of the covariances
 COUNTABLE = 1 / 8  # of a period: an error of the phase at which half a cycle, and so a miscount, has a z-score of 4
 MOST_JITTER = COUNTABLE / 2
 LEAST_GROWTH, MOST_GROWTH = -0.5, 0.75  # of the period's square: no drift is trusted to change a period by over a third
 
-# The columns of the table of models: the wander's variance, the jitter and the model's probability. Then its sums over
-# the remembered ticks: of their degrees of freedom, and of their squared errors, plain and over their stated variances.
-WANDER, JITTER, WEIGHT, DOF, SQUARES, RELATIVE = COLUMNS = range(6)
+MODELS = len(WANDERS) * len(JITTERS)
+# The last axis runs over the models, so that the processor updates several at once.
+BANK = np.dtype(
+    [
+        ("wander", "f8", (MODELS,)),  # its variance
+        ("jitter", "f8", (MODELS,)),
+        ("weight", "f8", (MODELS,)),  # the model's probability
+        ("sums", "f8", (3, MODELS)),  # over the remembered ticks
+        ("states", "f8", (3, MODELS)),  # the origin, the period and the drift
+        ("covariances", "f8", (3, 3, MODELS)),
+        ("mean", "f8", (3,)),  # of the mixture
+        ("covariance", "f8", (3, 3)),
+    ]
+)
+# The sums: of the ticks' degrees of freedom, and of their squared errors, plain and over their stated variances.
+DOF, SQUARES, RELATIVE = range(3)
 
 
 class Scatter(NamedTuple):
@@ -50,15 +64,23 @@ class Clock:
         """`drift` is the change of the period from one tick to the next, and one tick in `every` will be seen."""
         step = period * min(fastest * period, MOST_STEP / every**2)
         wanders, jitters = (grid.ravel() for grid in np.meshgrid(step * WANDERS, JITTERS))
-        self._models = np.zeros((len(wanders), len(COLUMNS)))
-        self._models[:, :DOF] = np.column_stack((wanders**2, jitters, np.full(len(jitters), 1 / len(jitters))))
-        self._states = np.column_stack((0 * wanders, np.full(len(wanders), period), drift * (wanders > 0)))
-        self._covariances = np.zeros((len(wanders), 3, 3))
-        self._covariances[:, 1, 1] = period_std**2
-        self._covariances[:, 2, 2] = np.minimum(WANDER_RATIO * wanders, step) ** 2
-        self._afresh = self._covariances.copy()
-        self._mean, self._covariance = np.zeros(3), np.zeros((3, 3))
+        self._afresh = np.zeros((3, 3, MODELS))
+        self._afresh[1, 1] = period_std**2
+        self._afresh[2, 2] = np.minimum(WANDER_RATIO * wanders, step) ** 2
+        self._memory = np.zeros(BANK.itemsize, np.uint8)
+        self.bank: Any = self._memory.view(BANK)[0]  # for compiled code that follows many ticks in one call
+        self._mean, self._covariance = self.bank["mean"], self.bank["covariance"]
+        self.bank["wander"], self.bank["jitter"], self.bank["weight"] = wanders**2, jitters, 1 / MODELS
+        self.bank["states"][1], self.bank["states"][2] = period, drift * (wanders > 0)
+        self.bank["covariances"] = self._afresh
         self.jump(0.0)
+
+    def saved(self) -> np.ndarray:
+        """All that it knows, for `restore`."""
+        return self._memory.copy()
+
+    def restore(self, saved: np.ndarray) -> None:
+        self._memory[:] = saved
 
     @property
     def origin(self) -> float:
@@ -67,6 +89,10 @@ class Clock:
     @property
     def period(self) -> float:
         return float(self._mean[1])
+
+    @property
+    def drift(self) -> float:
+        return float(self._mean[2])
 
     @property
     def phase_std(self) -> float:
@@ -78,16 +104,16 @@ class Clock:
 
     @property
     def scatter(self) -> Scatter:
-        dof, plain, relative = (self._models[:, WEIGHT] @ self._models[:, DOF:]).tolist()
+        dof, plain, relative = (self.bank["sums"] @ self.bank["weight"]).tolist()
         return Scatter((plain / max(dof, 1)) ** 0.5, relative / dof if dof else 1.0, dof)
 
     def ahead(self, time: float) -> tuple[float, float, float]:
         """At this time: the ticks gone by since the origin, the period, and the error of the phase."""
-        return _ahead(self._models, self._covariances, self._mean, time)
+        return ahead(self.bank, float(time))
 
     def move(self, ticks: float) -> None:
         """Put the origin so many ticks on."""
-        _move(self._models, self._states, self._covariances, float(ticks), self._mean, self._covariance)
+        move(self.bank, float(ticks))
 
     def move_to(self, time: float) -> None:
         """Put the origin at the last tick before this time."""
@@ -95,16 +121,18 @@ class Clock:
 
     def jump(self, time: float) -> None:
         """The origin is now about this time: the phase is lost, and the period is kept."""
-        self._covariances[:, 0] = self._covariances[:, :, 0] = 0
-        self._states[:, 0], self._covariances[:, 0, 0] = time, self._states[:, 1] ** 2
+        states, covariances = self.bank["states"], self.bank["covariances"]
+        covariances[0] = covariances[:, 0] = 0
+        states[0], covariances[0, 0] = time, states[1] ** 2
         self.move(0)
 
     def forget_the_drift(self) -> None:
         """What made the source jump may have changed its rate too, and its drift is not known any more."""
-        self._states[:] = self.origin, self.period, 0.0
-        self._covariances[:] = self._afresh
-        self._covariances[:, 1, 1] = max(self._afresh[0, 1, 1], min(self.period_std, MOST_STEP * self.period) ** 2)
-        self._models[:, WEIGHT] = 1 / len(self._models)
+        period_variance = max(self._afresh[1, 1, 0], min(self.period_std, MOST_STEP * self.period) ** 2)
+        self.bank["states"] = [[self.origin], [self.period], [0.0]]
+        self.bank["covariances"] = self._afresh
+        self.bank["covariances"][1, 1] = period_variance
+        self.bank["weight"] = 1 / MODELS
 
     def rewind_to(self, time: float) -> None:
         """Go back to read the same ticks again. Only the period is kept, so that none of them counts twice."""
@@ -116,81 +144,83 @@ class Clock:
 
         `chances` is how many ticks have gone by since the last that was seen.
         """
-        density = _density(self._models, self._states, self._covariances, time, variance)
-        return bool(density * self.period > RISKS.jump * max(chances, 1))
+        return expects(self.bank, float(time), float(variance), int(chances))
 
     def tick(self, time: float, variance: float) -> None:
         """The tick at the origin was seen at this time."""
-        bank = self._models, self._states, self._covariances
-        _tick(*bank, 0.0, time, variance, self._mean, self._covariance)
+        update(self.bank, 0.0, float(time), float(variance))
 
     def observe(self, ticks: np.ndarray, times: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Several near the origin. Returns how far each lies from the clock that results, and its leverage on that."""
-        bank = self._models, self._states, self._covariances
-        _ticks(*bank, ticks * 1.0, times, variances, self._mean, self._covariance)
+        bank = self.bank
+        _update_by_each(bank, ticks * 1.0, times, variances)
         design = np.column_stack((np.ones(len(ticks)), ticks, ticks**2 / 2))
-        jitter = np.exp(np.log(self._models[:, JITTER]) @ self._models[:, WEIGHT])
+        jitter = np.exp(np.log(bank["jitter"]) @ bank["weight"])
         leverages = np.vecdot(design @ self._covariance, design) / (jitter * variances)
         return times - design @ self._mean, np.minimum(leverages, 1)
 
 
+@inlined
+def carried_on(origin: float, period: float, drift: float, time: float) -> tuple[float, float]:
+    """The ticks from the origin to this time, and the period then."""
+    since = (time - origin) / period
+    growth = min(max(2 * since * drift / period, LEAST_GROWTH), MOST_GROWTH)
+    return 2 * since / (1 + np.sqrt(1 + growth)), period * np.sqrt(1 + growth)
+
+
 @compiled
-def _ahead(models: np.ndarray, covariances: np.ndarray, mean: np.ndarray, time: float) -> tuple[float, float, float]:
-    since = (time - mean[0]) / mean[1]
-    growth = min(max(2 * since * mean[2] / mean[1], LEAST_GROWTH), MOST_GROWTH)
-    x = 2 * since / (1 + np.sqrt(1 + growth))
+def ahead(bank: Any, time: float) -> tuple[float, float, float]:
+    mean, c, wander, weight = bank.mean, bank.covariances, bank.wander, bank.weight
+    x, period = carried_on(mean[0], mean[1], mean[2], time)
     half, variance = x * x / 2, 0.0
-    for m in range(len(models)):
-        c = covariances[m]
-        own = c[0, 0] + 2 * x * c[0, 1] + x * x * (c[1, 1] + c[0, 2]) + 2 * x * half * c[1, 2] + half * half * c[2, 2]
-        own += models[m, WANDER] * abs(x) ** 5 / 20
+    for m in range(MODELS):
+        own = c[0, 0, m] + 2 * x * c[0, 1, m] + x * x * (c[1, 1, m] + c[0, 2, m])
+        own += 2 * x * half * c[1, 2, m] + half * half * c[2, 2, m] + wander[m] * abs(x) ** 5 / 20
         # A phase cannot be further off than half a period, however unlikely and wild a model is.
-        variance += models[m, WEIGHT] * min(max(own, 0.0), mean[1] ** 2 / 12)
-    return x, mean[1] * np.sqrt(1 + growth), np.sqrt(variance)
+        variance += weight[m] * min(max(own, 0.0), mean[1] ** 2 / 12)
+    return x, period, np.sqrt(variance)
 
 
 @inlined
-def _merge(models: np.ndarray, states: np.ndarray, covariances: np.ndarray, mean: np.ndarray, all_: np.ndarray) -> None:
+def _merge(bank: Any) -> None:
     """The mean and covariance of the mixture."""
+    states, c, weight, mean, covariance = bank.states, bank.covariances, bank.weight, bank.mean, bank.covariance
     for i in range(3):
         offset = 0.0
-        for m in range(len(models)):
-            offset += models[m, WEIGHT] * (states[m, i] - states[0, i])
-        mean[i] = states[0, i] + offset
+        for m in range(MODELS):
+            offset += weight[m] * (states[i, m] - states[i, 0])
+        mean[i] = states[i, 0] + offset
     for i in range(3):
         for j in range(i + 1):
             total = 0.0
-            for m in range(len(models)):
-                apart = (states[m, i] - mean[i]) * (states[m, j] - mean[j])
-                total += models[m, WEIGHT] * (covariances[m, i, j] + apart)
-            all_[i, j] = all_[j, i] = total
+            for m in range(MODELS):
+                total += weight[m] * (c[i, j, m] + (states[i, m] - mean[i]) * (states[j, m] - mean[j]))
+            covariance[i, j] = covariance[j, i] = total
 
 
 @compiled
-def _move(
-    models: np.ndarray, states: np.ndarray, covariances: np.ndarray, x: float, mean: np.ndarray, all_: np.ndarray
-) -> None:
+def move(bank: Any, x: float) -> None:
+    states, c, wander = bank.states, bank.covariances, bank.wander
     half, size = x * x / 2, abs(x)
-    for m in range(len(models)):
-        state, c, wander = states[m], covariances[m], models[m, WANDER]
-        most = state[1] / (3 * max(size, 1.0))
-        state[2] = min(max(state[2], -most), most)
-        state[0] += x * state[1] + half * state[2]
-        state[1] += x * state[2]
+    for m in range(MODELS):
+        most = states[1, m] / (3 * max(size, 1.0))
+        states[2, m] = min(max(states[2, m], -most), most)
+        states[0, m] += x * states[1, m] + half * states[2, m]
+        states[1, m] += x * states[2, m]
         for j in range(3):
-            c[0, j] += x * c[1, j] + half * c[2, j]
-            c[1, j] += x * c[2, j]
+            c[0, j, m] += x * c[1, j, m] + half * c[2, j, m]
+            c[1, j, m] += x * c[2, j, m]
         for i in range(3):
-            c[i, 0] += x * c[i, 1] + half * c[i, 2]
-            c[i, 1] += x * c[i, 2]
+            c[i, 0, m] += x * c[i, 1, m] + half * c[i, 2, m]
+            c[i, 1, m] += x * c[i, 2, m]
         # The covariance of a random walk and of its first two integrals.
-        c[0, 0] += wander * size**5 / 20
-        c[1, 1] += wander * size**3 / 3
-        c[2, 2] += wander * size
-        c[0, 1] = c[1, 0] = c[1, 0] + wander * x * size**3 / 8
-        c[0, 2] = c[2, 0] = c[2, 0] + wander * size**3 / 6
-        c[1, 2] = c[2, 1] = c[2, 1] + wander * x * size / 2
-    _merge(models, states, covariances, mean, all_)
+        c[0, 0, m] += wander[m] * size**5 / 20
+        c[1, 1, m] += wander[m] * size**3 / 3
+        c[2, 2, m] += wander[m] * size
+        c[0, 1, m] = c[1, 0, m] = c[1, 0, m] + wander[m] * x * size**3 / 8
+        c[0, 2, m] = c[2, 0, m] = c[2, 0, m] + wander[m] * size**3 / 6
+        c[1, 2, m] = c[2, 1, m] = c[2, 1, m] + wander[m] * x * size / 2
+    _merge(bank)
 
 
 @inlined
@@ -201,91 +231,83 @@ def _noise(jitter: float, variance: float, period: float) -> float:
 
 
 @compiled
-def _density(models: np.ndarray, states: np.ndarray, covariances: np.ndarray, time: float, variance: float) -> float:
-    density = 0.0
-    for m in range(len(models)):
-        spread = covariances[m, 0, 0] + _noise(models[m, JITTER], variance, states[m, 1])
-        error = time - states[m, 0]
-        density += models[m, WEIGHT] * np.exp(-(error**2) / (2 * spread)) / np.sqrt(2 * np.pi * spread)
-    return density
+def expects(bank: Any, time: float, variance: float, chances: int) -> bool:
+    states, c, jitter, weight = bank.states, bank.covariances, bank.jitter, bank.weight
+    density, enough = 0.0, JUMP * max(chances, 1) / bank.mean[1]
+    for m in range(MODELS):
+        spread = c[0, 0, m] + _noise(jitter[m], variance, states[1, m])
+        density += weight[m] * np.exp(-((time - states[0, m]) ** 2) / (2 * spread)) / np.sqrt(2 * np.pi * spread)
+        if density > enough:
+            return True
+    return False
 
 
 @inlined
-def _mix(models: np.ndarray, states: np.ndarray, covariances: np.ndarray, mean: np.ndarray, all_: np.ndarray) -> None:
+def _mix(bank: Any) -> None:
     """Each model takes over from the whole mixture, with the probability that the source has just switched to it."""
-    sums = np.zeros(3)
-    for m in range(len(models)):
-        for i in range(3):
-            sums[i] += models[m, WEIGHT] * models[m, DOF + i]
-    for m in range(len(models)):
-        weight = (1 - SWITCH) * models[m, WEIGHT] + SWITCH / len(models)
-        new, models[m, WEIGHT] = SWITCH / len(models) / weight, weight
-        for i in range(3):
-            for j in range(3):
-                apart = (states[m, i] - mean[i]) * (states[m, j] - mean[j])
-                covariances[m, i, j] = (1 - new) * (covariances[m, i, j] + new * apart) + new * all_[i, j]
-        for i in range(3):
-            states[m, i] += new * (mean[i] - states[m, i])
-            models[m, DOF + i] += new * (sums[i] - models[m, DOF + i])
-        if models[m, WANDER] == 0:
-            states[m, 2] = 0
+    states, c, weight, sums, mean = bank.states, bank.covariances, bank.weight, bank.sums, bank.mean
+    new = np.empty(MODELS)
+    for m in range(MODELS):
+        new[m] = SWITCH / MODELS / ((1 - SWITCH) * weight[m] + SWITCH / MODELS)
+    for i in range(3):
+        for j in range(3):
+            of_all = bank.covariance[i, j]
+            for m in range(MODELS):
+                apart = (states[i, m] - mean[i]) * (states[j, m] - mean[j])
+                c[i, j, m] = (1 - new[m]) * (c[i, j, m] + new[m] * apart) + new[m] * of_all
+    for i in range(3):
+        of_all = 0.0
+        for m in range(MODELS):
+            of_all += weight[m] * sums[i, m]
+        for m in range(MODELS):
+            states[i, m] += new[m] * (mean[i] - states[i, m])
+            sums[i, m] += new[m] * (of_all - sums[i, m])
+    for m in range(MODELS):
+        weight[m] = (1 - SWITCH) * weight[m] + SWITCH / MODELS
+        if bank.wander[m] == 0:
+            states[2, m] = 0
             for i in range(3):
-                covariances[m, i, 2] = covariances[m, 2, i] = 0
+                c[i, 2, m] = c[2, i, m] = 0
 
 
 @compiled
-def _tick(
-    models: np.ndarray,
-    states: np.ndarray,
-    covariances: np.ndarray,
-    x: float,
-    time: float,
-    variance: float,
-    mean: np.ndarray,
-    all_: np.ndarray,
-) -> None:
+def update(bank: Any, x: float, time: float, variance: float) -> None:
     """Kalman's update of each model by the tick at `x`, and Bayes' of their weights."""
-    variance, half = max(variance, (FINEST * mean[1]) ** 2), x * x / 2
-    squares, spreads, gain, least = np.empty(len(models)), np.empty(len(models)), np.empty(3), np.inf
-    total, kept = 0.0, 1 - 1 / REMEMBERED
-    for m in range(len(models)):
-        state, c = states[m], covariances[m]
+    states, c, jitter, weight, sums = bank.states, bank.covariances, bank.jitter, bank.weight, bank.sums
+    period, half, kept = bank.mean[1], x * x / 2, 1 - 1 / REMEMBERED
+    variance = max(variance, (FINEST * period) ** 2)
+    squares, gains = np.empty(MODELS), np.empty((3, MODELS))
+    for i in range(3):
+        for m in range(MODELS):
+            gains[i, m] = c[i, 0, m] + x * c[i, 1, m] + half * c[i, 2, m]
+    for m in range(MODELS):
+        noise = _noise(jitter[m], variance, period)
+        spread = max(gains[0, m] + x * gains[1, m] + half * gains[2, m], 0.0) + noise
+        error = time - states[0, m] - x * states[1, m] - half * states[2, m]
         for i in range(3):
-            gain[i] = c[i, 0] + x * c[i, 1] + half * c[i, 2]
-        spreads[m] = max(gain[0] + x * gain[1] + half * gain[2], 0.0) + _noise(models[m, JITTER], variance, mean[1])
-        error = time - state[0] - x * state[1] - half * state[2]
-        for i in range(3):
-            state[i] += gain[i] * error / spreads[m]
+            states[i, m] += gains[i, m] * error / spread
             for j in range(3):
-                c[i, j] -= gain[i] * gain[j] / spreads[m]
-        squares[m] = error**2 / spreads[m]
-        least = min(least, squares[m])
-    for m in range(len(models)):
-        models[m, WEIGHT] *= np.exp((least - squares[m]) / 2) / np.sqrt(spreads[m])
-        total += models[m, WEIGHT]
+                c[i, j, m] -= gains[i, m] * gains[j, m] / spread
+        squares[m] = error**2 / spread
+        weight[m] /= np.sqrt(spread)
         # The share of its own error that the tick can show, and the square of what it does show.
-        noise = _noise(models[m, JITTER], variance, mean[1])
-        shown = noise / spreads[m]
-        error = shown * squares[m] * noise
-        models[m, DOF] = kept * models[m, DOF] + shown
-        models[m, SQUARES] = kept * models[m, SQUARES] + error
-        models[m, RELATIVE] = kept * models[m, RELATIVE] + error / variance
-    for m in range(len(models)):
-        models[m, WEIGHT] /= total
-    _merge(models, states, covariances, mean, all_)
-    _mix(models, states, covariances, mean, all_)
+        shown = noise / spread
+        sums[DOF, m] = kept * sums[DOF, m] + shown
+        sums[SQUARES, m] = kept * sums[SQUARES, m] + shown * squares[m] * noise
+        sums[RELATIVE, m] = kept * sums[RELATIVE, m] + shown * squares[m] * noise / variance
+    least, total = np.inf, 0.0
+    for m in range(MODELS):
+        least = min(least, squares[m])
+    for m in range(MODELS):
+        weight[m] *= np.exp((least - squares[m]) / 2)
+        total += weight[m]
+    for m in range(MODELS):
+        weight[m] /= total
+    _merge(bank)
+    _mix(bank)
 
 
 @compiled
-def _ticks(
-    models: np.ndarray,
-    states: np.ndarray,
-    covariances: np.ndarray,
-    ticks: np.ndarray,
-    times: np.ndarray,
-    variances: np.ndarray,
-    mean: np.ndarray,
-    all_: np.ndarray,
-) -> None:
+def _update_by_each(bank: Any, ticks: np.ndarray, times: np.ndarray, variances: np.ndarray) -> None:
     for n in range(len(ticks)):
-        _tick(models, states, covariances, ticks[n], times[n], variances[n], mean, all_)
+        update(bank, ticks[n], times[n], variances[n])

@@ -74,3 +74,27 @@ class Arrivals:
         span = (-self.period, 2 * self.period)
         tiled = replace(self, times=laps, on=inside.on[thrice], channels=inside.channels[thrice], span=span)
         return tiled.between(-self.period / 2, 1.5 * self.period)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive windows of one period each. They share their events, whose times are still the source's ticks."""
+
+    ticks: np.ndarray
+    on: np.ndarray
+    channels: np.ndarray
+    tick: float  # in seconds
+    period: float
+    # These have a row for each window.
+    origins: np.ndarray  # its start, in ticks
+    shares: np.ndarray  # the first of its events and the one after its last, margins included
+    spans: np.ndarray  # as in `Arrivals`
+    starts: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def __getitem__(self, n: int) -> Arrivals:
+        own, (begin, end) = slice(*self.shares[n].tolist()), self.spans[n].tolist()
+        times = (self.ticks[own] - self.origins[n]) * self.tick
+        return Arrivals(times, self.on[own], self.channels[own], (begin, end), float(self.starts[n]), self.period)

@@ -30,8 +30,9 @@ def quantisation_of(windows: Sequence[Arrivals], tick: float) -> Quantisation:
     gaps, inside_bursts, crowded, events = [np.empty(0, np.int64)], [np.empty(0, np.int64)], 0, 0
     for window in windows:
         ticks = np.rint(window.times / tick).astype(np.int64)
-        stamps, firsts, counts = np.unique(ticks, return_index=True, return_counts=True)
-        gaps.append(np.diff(stamps))
+        firsts = np.flatnonzero(np.diff(ticks, prepend=ticks[:1] - 1))
+        counts = np.diff(firsts, append=len(ticks))
+        gaps.append(np.diff(ticks[firsts]))
         crowds, on = counts >= CROWDED, window.on[firsts]
         inside_bursts.append(gaps[-1][crowds[1:] & crowds[:-1] & (on[1:] == on[:-1])])
         crowded, events = crowded + counts[crowds].sum(), events + len(ticks)
@@ -48,7 +49,7 @@ def quantisation_of(windows: Sequence[Arrivals], tick: float) -> Quantisation:
 
 
 @compiled
-def _spread(stamps: np.ndarray, longest: float, times: np.ndarray) -> None:
+def spread(stamps: np.ndarray, longest: float, times: np.ndarray) -> None:
     first = 0
     while first < len(stamps):
         last = first + 1
@@ -63,7 +64,7 @@ def _spread(stamps: np.ndarray, longest: float, times: np.ndarray) -> None:
 def spread_out(arrivals: Arrivals, quantisation: Quantisation) -> Arrivals:
     """Events that share a stamp, spread evenly over the time in which they can have happened."""
     times = np.empty(len(arrivals.times))
-    _spread(arrivals.times, quantisation.longest, times)
+    spread(arrivals.times, quantisation.longest, times)
     return Arrivals(
         times, arrivals.on, arrivals.channels, arrivals.span, arrivals.start, arrivals.period, arrivals.folds
     )

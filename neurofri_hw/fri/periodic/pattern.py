@@ -8,7 +8,7 @@ is only noise drops out. Arrays hold the events' Fourier coefficients h = 0, 1, 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +30,15 @@ _TAPER = np.cos(np.pi / 2 * HARMONICS / (MOST_MODELLED + 1))
 def shifts(phases: np.ndarray | float, count: int) -> np.ndarray:
     """What moves so many harmonics back by these phases, which are in periods."""
     return np.asarray(np.exp(2j * np.pi * np.multiply.outer(phases, HARMONICS[:count])))
+
+
+class ByCell(NamedTuple):
+    """What every match needs of a pattern, worked out once."""
+
+    filter: np.ndarray  # in single precision, as a window's coefficients are
+    own_products: np.ndarray  # cells x harmonics: the filter's products with the pattern itself
+    energies: np.ndarray  # cells x polarities: of the filter
+    events: np.ndarray  # that each cell is expected to have
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +105,16 @@ class Pattern:
     def rise(self) -> float:
         """The length of its fronts in periods, as that of a sinusoid with the same mean square frequency."""
         return float(1 / (np.pi * np.sqrt(np.average(HARMONICS[: len(self.powers)] ** 2, weights=self.powers))))
+
+    @cached_property
+    def by_cell(self) -> "ByCell":
+        filter_, expected = self.filter, self.expected
+        return ByCell(
+            np.ascontiguousarray(filter_, np.complex64),
+            (expected * filter_.conj()).sum(axis=1),
+            power_of(filter_).sum(axis=2),
+            expected[..., 0].real.sum(axis=1),
+        )
 
     @cached_property
     def powers(self) -> np.ndarray:

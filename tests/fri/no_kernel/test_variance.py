@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from neurofri_hw.fri.edges.estimator import EdgeEstimator
 from neurofri_hw.fri.edges.learned import Finder
 from neurofri_hw.fri.edges.variance import bit_length, locked_share
 from neurofri_hw.fri.no_kernel.quantisation import Quantisation
@@ -47,6 +48,7 @@ def test_an_edge_that_may_be_as_far_off_as_its_neighbours_is_refused(monkeypatch
         return edges
 
     monkeypatch.setattr(Finder, "timed", spoilt)
+    monkeypatch.setattr(EdgeEstimator, "fits_blocks", False)
     before, result, after = swaying(0, cycles=38).results[34:37]
     assert (before.status, result.status, after.status) == ("ok", status, "ok")
     if status == "ok":
