@@ -50,7 +50,7 @@ def _camera_settings(rig: Rig | None) -> CameraSettings:
     wanted = rig.camera
     trigger = wanted.trigger or ("rising" if rig.window.start == "trigger" else None)
     filters = wanted.background_filter or 0.0, wanted.refractory_filter or 0.0
-    return CameraSettings(wanted.biases, wanted.contrast, wanted.crop, *filters, trigger)
+    return CameraSettings(wanted.biases, wanted.contrast, wanted.crop, *filters, trigger, wanted.readout)
 
 
 class _Light:

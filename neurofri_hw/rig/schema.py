@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import Field, PrivateAttr
 
 from neurofri_hw.core.events import MAX_SIDE
-from neurofri_hw.devices.dv.settings import BIASES
+from neurofri_hw.devices.dv.settings import BIASES, READOUTS
 from neurofri_hw.devices.schemes import SCHEMES, Scheme
 from neurofri_hw.fri.keyed.serial import Frame
 from neurofri_hw.fri.sensors import SENSORS, Sensor, SensorType
@@ -150,6 +150,7 @@ class WindowSection(Section):
 class CameraSection(Section):
     biases: Annotated[dict[str, int | tuple[int, int]], checked(_biases)] = Field(default_factory=dict)
     contrast: Annotated[tuple[int, int] | None, checked(each(whole(0, 17), 2, 2))] = None
+    readout: Annotated[str | None, checked(choice(*READOUTS))] = None
     crop: Annotated[Region | None, checked(region)] = None
     background_filter: Duration = None
     refractory_filter: Duration = None

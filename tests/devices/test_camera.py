@@ -7,7 +7,7 @@ from neurofri_hw import DeviceError
 from neurofri_hw.acquire.hardware import open_device
 from neurofri_hw.core.events import EventBatch, join
 from neurofri_hw.devices.dv import driver
-from neurofri_hw.devices.dv.settings import READOUTS, CameraSettings
+from neurofri_hw.devices.dv.settings import READOUTS
 from neurofri_hw.devices.heartbeat import Heartbeat
 from tests.devices.fake_camera import MODELS, FakeCamera, plug_in
 from tests.draws import rig_for
@@ -73,7 +73,7 @@ def test_the_read_out_rate_is_set_and_recorded(monkeypatch, model):
     assert opened().info.settings["readout"] == "variable-5000"
     assert camera.settings["ReadoutFPS"] == modes.VARIABLE_5000
     for name, mode in zip(READOUTS, modes.__members__.values(), strict=True):
-        assert driver.CameraSource("", CameraSettings(readout=name)).info.settings["readout"] == name
+        assert opened(readout=name).info.settings["readout"] == name
         assert camera.settings["ReadoutFPS"] == mode
 
 
@@ -81,7 +81,7 @@ def test_only_a_dvxplorer_has_a_read_out_rate(monkeypatch):
     plug_in(monkeypatch, FakeCamera("DAVIS"))
     assert "readout" not in opened().info.settings
     with pytest.raises(DeviceError, match=r"no setting like camera\.readout"):
-        driver.CameraSource("", CameraSettings(readout="constant-1000"))
+        opened(readout="constant-1000")
 
 
 def test_a_setting_that_does_not_take(monkeypatch):
