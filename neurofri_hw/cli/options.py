@@ -88,11 +88,13 @@ def check_report(path: Path | None, *inputs: Path | str | None, force: bool | No
     """
     from neurofri_hw.recordings.output import check_free
     from neurofri_hw.recordings.protection import is_precious
+    from neurofri_hw.recordings.ros.layout import files_of
 
     if path is None:
         return
     check_free(path, force=True)
-    for other in (Path(other) for other in inputs if other):
+    named = [Path(other) for other in inputs if other]
+    for other in (file for one in named for file in (one, *files_of(one))):
         if other.resolve() == path.resolve() or (path.exists() and os.path.exists(other) and path.samefile(other)):
             raise RecordingError(
                 f"{path} is a recording or a rig of this run, and would be overwritten; choose another name"

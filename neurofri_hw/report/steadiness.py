@@ -44,9 +44,7 @@ class Steadiness:
         self._origin, self._follower = first.start_s, follower_from(first) if repeats else None
         self._learned = first.learned
         self._stretches: list[Stretch] = []
-        self._waiting: list[
-            list[float]
-        ] = []  # a row for each: its middle period's start, then four for each innovation
+        self._waiting: list[list[Any]] = []  # a row for each: where its delays count from, then four fields
         self._first: np.ndarray | None = None  # the first row, which the others are taken from
         self._sums, self._products = np.zeros((5, self.count)), np.zeros((self.count, self.count))
         self._taken, self._scatter = 0, 0.0

@@ -147,7 +147,7 @@ def decoder_for(rig: Rig, info: SourceInfo, method: Method = "auto") -> "WindowM
 
 def warm_up(rig: Rig | None) -> None:
     """Compile what this rig will need; with none, what any rig might."""
-    from neurofri_hw.stream.warm_up import warm_up
+    from neurofri_hw.rig.warm_up import warm_up
 
     camera, board = SENSORS["dvs"], SENSORS["board"]
     usual = [Problem(Dirac(), 1, 1, 2, camera), Problem(Dirac(), 1, 1, 2, board)]

@@ -54,7 +54,10 @@ class Decoded:
         return 0 if self.arrivals is None else len(self.arrivals.times)
 
     def with_estimate(self, estimate: Estimate) -> "Decoded":
-        return Decoded(**{one.name: getattr(self, one.name) for one in fields(Decoded)} | {"estimate": estimate})
+        """A copy, also of a window whose parts are made when they are asked for."""
+        other = Decoded(*(getattr(self, one.name) for one in fields(Decoded)))
+        other.estimate = estimate
+        return other
 
     @cached_property
     def result(self) -> Result:

@@ -398,3 +398,10 @@ def test_a_folder_among_many_files(tmp_path):
     assert task.stamp() == before
     (folder / "run_3.mcap").write_text("")
     assert task.stamp() != before
+
+
+def test_a_report_never_replaces_a_part_of_the_bag_that_it_is_of(cli, tmp_path):
+    part = sorted(split(tmp_path / "run").glob("*.db3"))[1]
+    before = part.read_bytes()
+    cli("decode", part.parent, "-o", part, "--force").refused("would be overwritten")
+    assert part.read_bytes() == before

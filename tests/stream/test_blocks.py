@@ -1,5 +1,7 @@
 """Windows by the block give what they give one by one, wherever the blocks and the batches end."""
 
+import subprocess
+import sys
 from collections import Counter
 from dataclasses import replace
 from fractions import Fraction
@@ -19,6 +21,7 @@ from neurofri_hw.stream import blocks
 from neurofri_hw.stream.trace import trace_of
 from neurofri_hw.stream.windows import Grid, windows_of
 from tests.lights import STEPS, from_columns, rig_of
+from tests.needs import ROOT
 from tests.streams import cut_at, decoded
 
 PERIOD, CYCLES, PIXELS = 1e-3, 900, 48
@@ -135,3 +138,27 @@ def test_an_edge_that_its_own_error_puts_on_either_side_of_a_border_is_counted_o
     edge = decoded([events], rig_of(signal, window={"start": 1e-3 + 25e-6}), INFO)[100].delays_s[0]
     results = decoded([events], rig_of(signal, window={"start": 1e-3 + 25e-6 + edge}), INFO)
     assert sum("edges stand out" in result.reason for result in results) <= 3 and len(results) > 590
+
+
+LOADED_LATE = """
+import gc, sys, numba
+from neurofri_hw import load_rig, open_source, summarise, decode
+from neurofri_hw.rig.to_plan import warm_up
+
+def loaded():
+    functions = (one for one in gc.get_objects() if isinstance(one, numba.core.dispatcher.Dispatcher))
+    return {(one.__name__, str(types)) for one in functions if "neurofri" in one.__module__ for types in one.signatures}
+
+rig = load_rig(sys.argv[1])
+with open_source("emu:", rig) as source:
+    warm_up(rig)
+    before = loaded()
+    str(summarise(decode(source, rig)))
+print(sorted(loaded() - before))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rig", ["pwm-lamp", "fan"])
+def test_a_live_run_does_not_stop_to_compile_after_its_warm_up(rig):
+    assert subprocess.check_output([sys.executable, "-c", LOADED_LATE, ROOT / "rigs" / f"{rig}.toml"]) == b"[]\n"

@@ -70,6 +70,10 @@ class EdgeEstimator(RateEstimator):
     def fits_blocks(self) -> bool:
         return self.problem.repeats and self.layout.signals == 1
 
+    def prepare(self) -> None:
+        if self.fits_blocks and self._variances:
+            self.fit_block(Block.empty())
+
     def fit_block(self, block: Block) -> Estimates:
         assert self._variances and self._light, "nothing was learned yet"
         variances, finder = self._variances, self.learned.finder

@@ -91,6 +91,12 @@ class Block:
     spans: np.ndarray  # as in `Arrivals`
     starts: np.ndarray
 
+    @classmethod
+    def empty(cls) -> Self:
+        events = np.empty(0, np.int64), np.empty(0, bool), np.empty(0, np.int32)
+        windows = np.empty(0, np.int64), np.empty((0, 2), np.int64), np.empty((0, 2)), np.empty(0)
+        return cls(*events, 1.0, 1.0, *windows)
+
     def __len__(self) -> int:
         return len(self.origins)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.fri.estimate import Estimate
+from neurofri_hw.fri.inference.clock import Clock
 from neurofri_hw.fri.inference.tests import RISKS
 from neurofri_hw.fri.periodic.cells import pooled
 from neurofri_hw.fri.periodic.search import periodicities
@@ -35,4 +36,5 @@ def warm_up(problem: Problem) -> None:
     for start in range(2):
         period = tracker.period_from(0.0)
         tracker.follow(Estimate("ok", "", np.zeros(1), np.ones(1)), start * period, period)
+    Clock(1.0, 1.0).ahead(0.0)
     decoder.estimator.prepare()
