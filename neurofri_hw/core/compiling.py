@@ -78,14 +78,29 @@ def _enable_caching(dispatcher: Any) -> bool:
 
 def compiled(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
-    dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
+    own_compiler = {"pipeline_class": numba_shortcuts.Compiler} if SHORTCUTS else {}
+    dispatcher = numba.njit(nogil=True, **OPTIONS, **own_compiler)(function)
     keep_on_disk(dispatcher)
     return cast(Function, dispatcher)
 
 
 def inlined(function: Function) -> Function:
     """For a function that only compiled code calls, and with no keywords. It is compiled as part of its callers."""
-    return cast(Function, numba_shortcuts.part_of_its_callers(function, OPTIONS)) if SHORTCUTS else compiled(function)
+    return _part_of_its_callers(function, inline=True)
+
+
+def subroutine(function: Function) -> Function:
+    """The same for a function whose loops outweigh a call, which stays a call.
+
+    The time to optimise a function grows faster than its length, and each inlined copy is optimised again.
+    """
+    return _part_of_its_callers(function, inline=False)
+
+
+def _part_of_its_callers(function: Function, inline: bool) -> Function:
+    if not SHORTCUTS:
+        return compiled(function)
+    return cast(Function, numba_shortcuts.part_of_its_callers(function, OPTIONS, inline))
 
 
 def compiled_for(signature: Any) -> Callable[[Function], Function]:

@@ -6,11 +6,15 @@ from functools import cache
 from types import CodeType, ModuleType
 from typing import Any
 
-from numba.core import caching, cgutils, codegen, compiler, registry
+from numba.core import caching, cgutils, codegen, compiler, lowering, registry, typed_passes, types
+from numba.core.compiler_machinery import register_pass
 from numba.core.runtime import rtsys
-from numba.core.types.containers import StarArgTuple
-from numba.core.types.misc import unliteral
+from numba.core.types.containers import BaseTuple, StarArgTuple
+from numba.core.types.misc import NoneType, unliteral
 from numba.extending import intrinsic
+
+_NUMBERS = types.Number, types.Boolean, NoneType
+_SUBROUTINES: set[str] = set()  # their symbols
 
 
 @cache
@@ -45,6 +49,17 @@ def enable_caching(dispatcher: Any) -> None:
     dispatcher._cache = _Cache(dispatcher.py_func)
 
 
+class _Linked(codegen.JITCodeLibrary):
+    """A function that Python calls, with all that it calls in turn."""
+
+    def _optimize_final_module(self) -> None:
+        """Each keeps its own subroutines. Otherwise a call would reach whichever copy was loaded first."""
+        for function in self._final_module.functions:
+            if function.name in _SUBROUTINES:
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
 class _Unoptimised(codegen.JITCodeLibrary):
     """Code that is only ever linked into other code, and is optimised and turned into machine code there."""
 
@@ -55,7 +70,66 @@ class _Unoptimised(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-def part_of_its_callers(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+class _Subroutine(_Unoptimised):
+    """The same, but it stays a function of its own."""
+
+
+def _is_made_of(kind: Any, parts: tuple[type, ...]) -> bool:
+    if isinstance(kind, BaseTuple):
+        return all(_is_made_of(one, parts) for one in kind)
+    return isinstance(kind, parts)
+
+
+class _Lower(lowering.Lower):
+    def extract_function_arguments(self) -> Any:
+        """Numba counts each use of an array, with atomic instructions that threads then contend for.
+
+        A function that returns only numbers cannot keep an array, so it borrows its caller's count.
+        """
+        values, kinds = super().extract_function_arguments(), self.fndesc.argtypes
+        can_keep_nothing = all(_is_made_of(kind, (*_NUMBERS, types.Array, types.Record)) for kind in kinds)
+        if can_keep_nothing and _is_made_of(self.fndesc.restype, _NUMBERS):
+            self.fnargs = list(map(self._borrowed, kinds, values))
+        return self.fnargs
+
+    def _borrowed(self, kind: Any, value: Any) -> Any:
+        """Its arrays have no owner, as if they were a foreign library's."""
+        if isinstance(kind, types.Array):
+            place = self.context.data_model_manager[kind].get_field_position("meminfo")
+            return self.builder.insert_value(value, cgutils.get_null_value(value.type.elements[place]), place)
+        for place, part in enumerate(kind if isinstance(kind, BaseTuple) else ()):
+            item = self._borrowed(part, self.builder.extract_value(value, place))
+            value = self.builder.insert_value(value, item, place)
+        return value
+
+    def post_lower(self) -> None:
+        super().post_lower()
+        if isinstance(self.library, _Subroutine):
+            self.function.attributes.discard("alwaysinline")
+            self.function.attributes.add("noinline")
+            _SUBROUTINES.add(self.function.name)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "neurofri_lowering"
+    lowering_class = _Lower
+
+
+class Compiler(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        if self.state.library is None:
+            self.state.library = _Linked(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+            self.state.library.enable_object_caching()
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, name) for step, name in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+def part_of_its_callers(function: Callable[..., Any], options: dict[str, Any], inline: bool) -> Any:
     """Numba would optimise a callee once for itself, and again inside each function above it."""
 
     @cache
@@ -64,8 +138,8 @@ def part_of_its_callers(function: Callable[..., Any], options: dict[str, Any]) -
         target.options.parse_as_flags(flags, options | {"nopython": True, "no_cpython_wrapper": True})
         flags.no_compile = True
         contexts = target.typing_context, target.target_context
-        library = _Unoptimised(target.target_context.codegen(), function.__name__)
-        return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
+        library = (_Unoptimised if inline else _Subroutine)(target.target_context.codegen(), function.__name__)
+        return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, Compiler)
 
     def typed(_: Any, *arguments: Any) -> Any:
         callee = lowered(tuple(map(unliteral, arguments)))

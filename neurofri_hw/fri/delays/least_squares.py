@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled, inlined
-from neurofri_hw.fri.linalg import cholesky, orthogonalise, place_of_most, solve_lower, solve_upper
+from neurofri_hw.core.compiling import compiled, inlined, subroutine
+from neurofri_hw.core.quads import LANES, load, quad, store, zero
+from neurofri_hw.fri.linalg import cholesky, dot, orthogonalise, place_of_most, solve_lower, solve_upper
 
 MOST_STEPS = 60
 FIRST_DAMPING, LEAST_RAISED_DAMPING, DAMPING_FALL, DAMPING_RISE = 1e-9, 1e-3, 30.0, 10.0
@@ -13,7 +14,7 @@ STALLED, HOPELESS_COST = 1e-4, 1e3  # or when it gains a smaller share of a cost
 NEAR_BEST, SLOW = 50.0, 0.1  # or, if choosy, when it promises less than this share of the way to so near the best
 
 
-@inlined
+@subroutine
 def _fill_atoms(gains: np.ndarray, delays: np.ndarray, atoms: np.ndarray) -> None:
     """Rows 0..K-1: the series of a unit innovation at each delay. Rows K..2K-1: its derivative by the delay."""
     count = len(delays)
@@ -29,6 +30,12 @@ def _fill_atoms(gains: np.ndarray, delays: np.ndarray, atoms: np.ndarray) -> Non
 
 
 @inlined
+def _padded(rows: int) -> int:
+    """Columns end in zeros up to a whole quad, since part of one is slow to store and to load again."""
+    return (rows + LANES - 1) // LANES * LANES
+
+
+@subroutine
 def _project(
     factor: np.ndarray,
     target: np.ndarray,
@@ -39,19 +46,28 @@ def _project(
 ) -> int:
     """Fit one signal's amplitudes into `heights`. Rows K.. of `columns` are left orthogonal to the atoms."""
     count, size, last = len(heights), factor.shape[1], len(columns) - 1
+    for row in range(0, size, LANES):
+        row1, row2, row3 = min(row + 1, size - 1), min(row + 2, size - 1), min(row + 3, size - 1)
+        real, end = quad(1.0, 1.0 * (row1 > row), 1.0 * (row2 > row1), 1.0 * (row3 > row2)), row + LANES
+        for k in range(0, last, 5):  # five sums at once, so that the factor is gathered less often
+            k1, k2, k3, k4 = min(k + 1, last - 1), min(k + 2, last - 1), min(k + 3, last - 1), min(k + 4, last - 1)
+            s0 = s1 = s2 = s3 = s4 = zero()
+            for i in range(np.uint64(row), np.uint64(size)):
+                weights = quad(factor[row, i], factor[row1, i], factor[row2, i], factor[row3, i])
+                s0, s1, s2 = s0 + weights * atoms[k, i], s1 + weights * atoms[k1, i], s2 + weights * atoms[k2, i]
+                s3, s4 = s3 + weights * atoms[k3, i], s4 + weights * atoms[k4, i]
+            store(columns[k], row, end, real * s0)
+            store(columns[k1], row, end, real * s1)
+            store(columns[k2], row, end, real * s2)
+            store(columns[k3], row, end, real * s3)
+            store(columns[k4], row, end, real * s4)
+        store(columns[last], row, end, load(target, row, size))
     for row in range(size, len(target)):  # a row beyond the series holds the weight of a prior on one amplitude
         for k in range(last + 1):
             columns[k, row] = factor[row, 0] if k == row - size else 0.0
-    for row in range(size):
-        for k in range(0, last, 5):  # five sums at once, since each is too short to vectorise
-            k1, k2, k3, k4 = min(k + 1, last - 1), min(k + 2, last - 1), min(k + 3, last - 1), min(k + 4, last - 1)
-            s0 = s1 = s2 = s3 = s4 = 0.0
-            for i in range(np.uint64(row), np.uint64(size)):
-                weight = factor[row, i]
-                s0, s1, s2 = s0 + weight * atoms[k, i], s1 + weight * atoms[k1, i], s2 + weight * atoms[k2, i]
-                s3, s4 = s3 + weight * atoms[k3, i], s4 + weight * atoms[k4, i]
-            columns[k, row], columns[k1, row], columns[k2, row], columns[k3, row], columns[k4, row] = s0, s1, s2, s3, s4
-        columns[last, row] = target[row]
+    for row in range(max(len(target), _padded(size)), columns.shape[1]):
+        for k in range(last + 1):
+            columns[k, row] = 0.0
     rank = orthogonalise(columns, count, upper)
     for k in range(count):
         heights[k] = upper[k, last]
@@ -65,20 +81,17 @@ def _linearise(
 ) -> float:
     """The cost at these delays. `normal` (K x K+1) receives the Gauss-Newton matrix and its right-hand side."""
     count, size = len(delays), targets.shape[1]
-    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, size))
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, _padded(size)))
     upper, heights = np.empty((count, 2 * count + 1)), np.empty(count)
     _fill_atoms(gains, delays, atoms)
     normal.fill(0.0)
     cost = 0.0
     for signal in range(len(targets)):
         _project(factors[signal], targets[signal], atoms, columns, upper, heights)
-        for i in range(size):
-            cost += columns[2 * count, i] ** 2
+        cost += dot(columns[2 * count], columns[2 * count])
         for j in range(count):
             for k in range(j, count + 1):
-                overlap = 0.0
-                for i in range(size):
-                    overlap += columns[count + j, i] * columns[count + k, i]
+                overlap = dot(columns[count + j], columns[count + k])
                 normal[j, k] += overlap * heights[j] * (heights[k] if k < count else 1.0)
     return cost
 
@@ -87,13 +100,12 @@ def _linearise(
 def signal_costs(factors: np.ndarray, targets: np.ndarray, gains: np.ndarray, delays: np.ndarray) -> np.ndarray:
     """Each signal's part of the cost."""
     count, costs = len(delays), np.zeros(len(targets))
-    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((count + 1, targets.shape[1]))
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((count + 1, _padded(targets.shape[1])))
     upper, heights = np.empty((count, count + 1)), np.empty(count)
     _fill_atoms(gains, delays, atoms)
     for signal in range(len(targets)):
         _project(factors[signal], targets[signal], atoms, columns, upper, heights)
-        for i in range(targets.shape[1]):
-            costs[signal] += columns[count, i] ** 2
+        costs[signal] = dot(columns[count], columns[count])
     return costs
 
 
@@ -122,7 +134,8 @@ def descend(
     """
     count, longest = starts.shape[1], 0.25 / len(gains)
     costs, trial, step = np.empty(len(starts)), np.empty(count), np.empty(count)
-    normal, trial_normal, factor = np.empty((3, count, count + 1))
+    shape = count, count + 1
+    normal, trial_normal, factor = np.empty(shape), np.empty(shape), np.empty(shape)
     of_interest = np.inf
     for start in range(len(starts)):
         delays, damping, cost = starts[start], FIRST_DAMPING, np.inf
@@ -158,7 +171,7 @@ def next_delay(
 ) -> float:
     """The place on the grid where one more innovation would lower the cost most."""
     count, size = len(delays), targets.shape[1]
-    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, size))
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, _padded(size)))
     upper, heights = np.empty((count, 2 * count + 1)), np.empty(count)
     candidates, column, gained = np.empty((2 * len(grid), size)), np.empty(size), np.zeros(len(grid))
     _fill_atoms(gains, delays, atoms)
@@ -190,7 +203,7 @@ def precision(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The amplitudes at these delays, their variances, and the delays' variances (infinite where singular)."""
     count, signals, size = len(delays), len(targets), targets.shape[1]
-    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, size))
+    atoms, columns = np.empty((2 * count, factors.shape[2])), np.empty((2 * count + 1, _padded(size)))
     upper, vector = np.empty((count, 2 * count + 1)), np.empty(count)
     amplitudes, variances = np.empty((signals, count)), np.zeros((signals, count))
     coupling, jacobian = np.empty((signals, count, count)), np.empty((count, signals * size))
@@ -199,8 +212,9 @@ def precision(
     for signal in range(signals):
         singular |= _project(factors[signal], targets[signal], atoms, columns, upper, amplitudes[signal]) < count
         for k in range(count):
-            for i in range(size):
-                jacobian[k, signal * size + i] = columns[count + k, i] * amplitudes[signal, k]
+            mine = jacobian[k][signal * size :]
+            for i in range(0, size, LANES):
+                store(mine, i, size, amplitudes[signal, k] * load(columns[count + k], i, size))
             for j in range(count):
                 vector[j] = upper[j, count + k] * amplitudes[signal, k]
             solve_upper(upper, vector)

@@ -51,8 +51,8 @@ def _fit_signals(
         channels = range(signal_bounds[signal], signal_bounds[signal + 1])
         begin, end = channel_bounds[signal_bounds[signal]], channel_bounds[signal_bounds[signal + 1]]
         count, report, phase = end - begin, reports[signal], phases[begin:end]
-        basis, columns = np.empty((size, count)), np.empty((size + 1, count))
-        fill_harmonics(phase, size // 2, basis)
+        basis, columns = np.empty((3, count)), np.empty((size + 1, count))
+        fill_harmonics(phase, 1, basis)
         fill_harmonics(phase, size // 2, columns)
         offsets = 0
         for channel in channels:

@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 from neurofri_hw.fri.inference.tests import OUTLIER_SIGMAS
-from neurofri_hw.fri.linalg import solve_lower
 from neurofri_hw.fri.series.camera import noise
 from neurofri_hw.fri.series.camera.equations import Equations
 from neurofri_hw.fri.series.camera.increments import Increments
@@ -19,7 +18,6 @@ from neurofri_hw.fri.series.camera.noise import Noise
 def interpreted(monkeypatch):
     """Only compiled code can call these functions as they are."""
     monkeypatch.setattr(noise, "sum_of", np.sum)
-    monkeypatch.setattr(noise, "solve_lower", getattr(solve_lower, "py_func", solve_lower))
     for name, function in list(vars(noise).items()):
         monkeypatch.setattr(noise, name, getattr(function, "py_func", function))
 

@@ -27,9 +27,10 @@ def rises_and_design(unknowns, model, gain, data):
     else:
         for times, response in ((data.starts + unknowns[m.DEAD_TIME], start), (data.ends, end)):
             m.set_moments(times, unknowns, model, response)
+            m.sum_series(unknowns, response)
             m.respond(unknowns, model, 0.0, response)
     design = np.zeros((len(unknowns) + 2, count))
-    differentiate(data, start, end, design)
+    differentiate(data, start, end, model.slow, design)
     return end.value - start.value, design
 
 

@@ -23,8 +23,6 @@ from neurofri_hw.fri.series.camera.simd import (
 )
 
 NODES_PER_HARMONIC = 128  # straight lines between nodes then miss the top harmonic by 3 parts in 10,000
-# Between two nodes: the weighted residuals of the increments that start there, and of those that end there.
-PULL = np.dtype([("starting", "f4"), ("ending", "f4")])
 SUMS = np.dtype([(name, "f8") for name in ("mass", "excess", "nominal", "by_imbalance", "by_dead_time")])
 
 
@@ -32,22 +30,38 @@ Table = tuple[m.Response, m.Response]
 
 
 class Totals(NamedTuple):
-    gradient: np.ndarray  # of the robust cost
+    pulls: np.ndarray  # from each node to the next: the weighted residuals that start there, and those that end there
+    by_imbalance: float  # the derivative of the robust cost
+    by_dead_time: float
     mass: float  # the sum of the weights
     excess: float  # of the increments over their nominal size, weighted
     nominal: float
 
 
-@compiled
 def tabulated(unknowns: np.ndarray, model: m.Model) -> Table:
     """The response a dead time after each of some even nodes over a period, and that at each."""
     harmonics = (len(unknowns) - m.DARK) // 2
-    phases = np.arange(NODES_PER_HARMONIC * harmonics + 1) / (NODES_PER_HARMONIC * harmonics)
-    table = m.blank_response(m.DARK, harmonics, len(phases)), m.blank_response(m.DARK, harmonics, len(phases))
-    for side in range(2):
-        m.set_moments(phases + unknowns[m.DEAD_TIME] * (1 - side), unknowns, model, table[side])
-        m.respond(unknowns, model, 0.0, table[side])
-    return table
+    nodes, omegas = NODES_PER_HARMONIC * harmonics, 2j * np.pi * np.arange(harmonics + 1)
+    spectra = np.append(0, unknowns[m.DARK :].view(complex).conj() / 2) * _delay_factors(unknowns)
+    series = np.fft.irfft([spectra, spectra * omegas], nodes, norm="forward")
+    values, slopes = np.append(series, series[..., :1], axis=-1)
+    start, end = (_response_to(values[side], slopes[side], unknowns, model) for side in range(2))
+    return start, end
+
+
+def _delay_factors(unknowns: np.ndarray) -> np.ndarray:
+    """What moves each harmonic from a node to an increment's start, and to its end."""
+    harmonics = np.arange((len(unknowns) - m.DARK) // 2 + 1)
+    return np.exp(2j * np.pi * np.outer([unknowns[m.DEAD_TIME], 0], harmonics))
+
+
+@compiled
+def _response_to(values: np.ndarray, slopes: np.ndarray, unknowns: np.ndarray, model: m.Model) -> m.Response:
+    response = m.blank_response(m.DARK, 0, len(values))
+    for i in range(len(values)):
+        response.value[i], response.slope[i] = values[i], slopes[i]
+    m.respond(unknowns, model, 0.0, response)
+    return response
 
 
 @inlined
@@ -97,7 +111,7 @@ def totals_of(
     for pixel in range(len(usable)):
         longest = max(longest, bounds[pixel + 1] - bounds[pixel])
     nodes, buffers = _nodes(table, lonely), blank_buffers(longest)
-    pulls, sums = np.zeros(len(nodes) + 1, PULL), np.zeros(1, SUMS)
+    pulls, sums = np.zeros((len(nodes), 2), np.float32), np.zeros(1, SUMS)
     for pixel in range(len(usable)):
         if not usable[pixel]:
             continue
@@ -106,24 +120,19 @@ def totals_of(
         own = Sides(Single(thresholds[pixel, 0]), Single(thresholds[pixel, 1]))
         _add_pixel(buffers, last - first - 1, own, unknowns[m.IMBALANCE], noise, sums[0])
         for i in range(last - first):
-            pull = pulls[buffers.nodes[i]]
-            pull.starting += buffers.residuals[i + 1]
-            pull.ending += buffers.residuals[i]
-    gradient = _gradient(pulls, table)
-    gradient[m.IMBALANCE], gradient[m.DEAD_TIME] = sums[0].by_imbalance, sums[0].by_dead_time
-    return Totals(gradient, sums[0].mass, sums[0].excess, sums[0].nominal)
+            node, starting, ending = buffers.nodes[i], buffers.residuals[i + 1], buffers.residuals[i]
+            pulls[node, 0], pulls[node, 1] = pulls[node, 0] + starting, pulls[node, 1] + ending
+    found = sums[0]
+    return Totals(pulls, found.by_imbalance, found.by_dead_time, found.mass, found.excess, found.nominal)
 
 
-@inlined
-def _gradient(pulls: np.ndarray, table: Table) -> np.ndarray:
-    """What fell between two nodes acts half on each."""
-    coefficients = len(table[0].basis) - 1
-    gradient = np.zeros(m.DARK + coefficients)
-    for node in range(len(pulls) - 1):
-        for response, force in ((table[0], -pulls[node].starting / 2), (table[1], pulls[node].ending / 2)):
-            for near in range(node, node + 2):
-                for nuisance in (m.SENSITIVITY, m.LAG):
-                    gradient[nuisance] += force * response.by_nuisance[nuisance, near]
-                for j in range(coefficients):
-                    gradient[m.DARK + j] += force * response.by_series[near] * response.basis[j + 1, near]
+def gradient_of(totals: Totals, unknowns: np.ndarray, table: Table) -> np.ndarray:
+    """Of the robust cost. What fell between two nodes acts half on each."""
+    gradient = np.zeros(len(unknowns))
+    for response, pulls, factors in zip(table, totals.pulls.T * [[-1], [1]], _delay_factors(unknowns)):
+        forces = (pulls + np.roll(pulls, 1)) / 2
+        gradient[: m.DARK] += response.by_nuisance[:, :-1] @ forces
+        spectrum = np.fft.rfft(forces * response.by_series[:-1])[: len(factors)]
+        gradient[m.DARK :] += (spectrum.conj() * factors)[1:].view(float)
+    gradient[m.IMBALANCE], gradient[m.DEAD_TIME] = totals.by_imbalance, totals.by_dead_time
     return gradient

@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import inlined
-from neurofri_hw.fri.linalg import sum_of
+from neurofri_hw.core.compiling import inlined, subroutine
+from neurofri_hw.core.quads import LANES, load, store, total, zero
+from neurofri_hw.fri.linalg import add_multiple, dot, phasors, sum_of, turned
 from neurofri_hw.fri.series.camera.increments import Increments
 from neurofri_hw.fri.series.camera.model import DEAD_TIME, GAIN, IMBALANCE, LIT, MAINS_SKEW, SENSITIVITY, Response
+
+EXTRA_ROWS = 5  # of the equations, beyond one for each unknown
 
 
 class Equations(NamedTuple):
@@ -21,14 +24,15 @@ class Equations(NamedTuple):
 
 
 @inlined
-def blank_equations(unknowns: int, data: Increments) -> Equations:
-    count = len(data.ends)
-    design = np.empty((unknowns + 2, count))
-    shares, gain_gauges = np.zeros((2, len(data.steps)))
-    return Equations(design, np.empty(count), np.ones(count), np.zeros(count), shares, gain_gauges)
+def equations_in(rows: np.ndarray, groups: int) -> Equations:
+    """Blank ones."""
+    steepness, weights, residuals = rows[0], rows[1], rows[2]
+    weights.fill(1.0)
+    residuals.fill(0.0)
+    return Equations(rows[3:], steepness, weights, residuals, np.zeros(groups), np.zeros(groups))
 
 
-@inlined
+@subroutine
 def fill_errors(imbalance: float, data: Increments, start: Response, end: Response, equations: Equations) -> None:
     errors, steepness = equations.design[-1], equations.steepness
     for i in range(len(errors)):
@@ -40,21 +44,41 @@ def fill_errors(imbalance: float, data: Increments, start: Response, end: Respon
 
 
 @inlined
-def differentiate(data: Increments, start: Response, end: Response, design: np.ndarray) -> None:
-    """Fill in all rows of the design but the errors."""
+def _by_the_series(start: Response, end: Response, rows: np.ndarray) -> None:
+    """A cosine's slope is made of its sine, and the other way round."""
+    count = rows.shape[1]
+    for i in range(0, count, LANES):
+        before = first_before = phasors(start.basis, 1, i)
+        after = first_after = phasors(end.basis, 1, i)
+        by_value_before, by_slope_before = load(start.by_value, i, count), load(start.by_slope, i, count)
+        by_value_after, by_slope_after = load(end.by_value, i, count), load(end.by_slope, i, count)
+        omega = 0.0
+        for j in range(len(rows) // 2):
+            omega += 2 * np.pi
+            at_start = turned(before, (by_value_before, omega * by_slope_before))
+            at_end = turned(after, (by_value_after, omega * by_slope_after))
+            store(rows[2 * j], i, count, at_end[0] - at_start[0])
+            store(rows[2 * j + 1], i, count, at_end[1] - at_start[1])
+            before, after = turned(before, first_before), turned(after, first_after)
+
+
+@inlined
+def _subtract(at_ends: np.ndarray, at_starts: np.ndarray, rows: np.ndarray) -> None:
+    count = rows.shape[1]
+    for j in range(len(at_ends)):
+        for i in range(0, count, LANES):
+            store(rows[j], i, count, load(at_ends[j], i, count) - load(at_starts[j], i, count))
+
+
+@subroutine
+def differentiate(data: Increments, start: Response, end: Response, slow: bool, design: np.ndarray) -> None:
+    """Fill in all rows of the design but the errors. `slow` is the model's."""
     count, nuisances, period_row = len(data.ends), len(end.by_nuisance), len(design) - 2
-    for unknown in range(nuisances, period_row):
-        row = unknown - nuisances + 1
-        sine = (row + 1) % 2
-        partner = row + 1 - 2 * sine  # a cosine's slope is made of its sine, and the other way round
-        omega = 2 * np.pi * ((row + 1) // 2) * (2 * sine - 1)
-        for i in range(count):
-            through_value = end.by_value[i] * end.basis[row, i] - start.by_value[i] * start.basis[row, i]
-            through_slope = end.by_slope[i] * end.basis[partner, i] - start.by_slope[i] * start.basis[partner, i]
-            design[unknown, i] = through_value + omega * through_slope
-    for unknown in range(SENSITIVITY, nuisances):
-        for i in range(count):
-            design[unknown, i] = end.by_nuisance[unknown, i] - start.by_nuisance[unknown, i]
+    if slow:
+        _subtract(end.basis[1:], start.basis[1:], design[nuisances:])
+    else:
+        _by_the_series(start, end, design[nuisances:period_row])
+    _subtract(end.by_nuisance[SENSITIVITY:], start.by_nuisance[SENSITIVITY:], design[SENSITIVITY:])
     for i in range(count):
         design[IMBALANCE, i] = -1.0
         design[DEAD_TIME, i] = -start.slope[i]
@@ -63,31 +87,36 @@ def differentiate(data: Increments, start: Response, end: Response, design: np.n
         design[period_row, i] -= design[MAINS_SKEW, i]
 
 
-@inlined
+@subroutine
 def eliminate_thresholds(data: Increments, equations: Equations, gauge: np.ndarray) -> None:
     """Take out of each row of the design what the pixels' own thresholds take up, and scale it by the weights.
 
     `gauge` receives each row's weighted sum in the direction of the events: what it does to the mean threshold.
     """
     design, _, weights, _, shares, gain_gauges = equations
-    groups, steps, roots = data.groups, data.steps, np.sqrt(weights)
-    gauge.fill(0.0)
+    groups, steps, room = data.groups, data.steps, np.empty(len(weights) + len(shares))
+    roots, parts = room[: len(weights)], room[len(weights) :]
+    for i in range(len(roots)):
+        roots[i] = np.sqrt(weights[i])
     for group in range(len(steps)):
-        first, last = np.uint64(groups[group]), np.uint64(groups[group + 1])  # unsigned indices need no wrapping
-        sign = np.sign(steps[group])
-        share = shares[group] / (sum_of(weights[first:last]) + 1e-300)
-        for row in range(len(design)):
-            total = 0.0
-            for i in range(first, last):
-                total += weights[i] * design[row, i]
-            gauge[row] += total * sign
+        parts[group] = shares[group] / (sum_of(weights[groups[group] : groups[group + 1]]) + 1e-300)
+    for row in range(len(design)):
+        values, signed = design[row], 0.0
+        for group in range(len(steps)):
+            first, last, sums = groups[group], groups[group + 1], zero()
+            for i in range(first, last, LANES):
+                sums = sums + load(weights, i, last) * load(values, i, last)
+            weighted = total(sums)
+            forwards = weighted if steps[group] > 0 else -weighted
+            signed += forwards
             if row == GAIN:
-                gain_gauges[group] = total * sign
-            for i in range(first, last):
-                design[row, i] = (design[row, i] - share * total) * roots[i]
+                gain_gauges[group] = forwards
+            for i in range(first, last, LANES):
+                store(values, i, last, (load(values, i, last) - parts[group] * weighted) * load(roots, i, last))
+        gauge[row] = signed
 
 
-@inlined
+@subroutine
 def eliminate_gains(
     data: Increments,
     equations: Equations,
@@ -103,22 +132,20 @@ def eliminate_gains(
     """
     design, evidence, total_overlap, total_information = equations.design, 0.0, 0.0, 1e-300
     for pixel in range(len(pulls)):
-        mine = design[:, data.groups[2 * pixel] : data.groups[2 * pixel + 2]]
+        first, last = data.groups[2 * pixel], data.groups[2 * pixel + 2]
         own_gauge = equations.gain_gauges[2 * pixel] + equations.gain_gauges[2 * pixel + 1]
         gauge[-1] -= own_gauge * log_gains[pixel]
-        column, information = mine[GAIN].copy(), 1e-300
+        column = np.empty(last - first)
         for i in range(len(column)):
-            information += column[i] ** 2
+            column[i] = design[GAIN, first + i]
+        information = dot(column, column) + 1e-300
         # The prior is one more equation. This share of a regression on the others gives the same normal equations.
         share = (1 - np.sqrt(precision / (information + precision))) / information
-        for i in range(len(column)):
-            mine[-1, i] -= column[i] * log_gains[pixel]  # the errors at the prior's mean
+        add_multiple(design[-1][first:], -log_gains[pixel], column)  # the errors at the prior's mean
         for row in range(len(design)):
-            overlap = 0.0
-            for i in range(len(column)):
-                overlap += column[i] * mine[row, i]
-            for i in range(len(column)):
-                mine[row, i] -= share * overlap * column[i]
+            mine = design[row][first:]
+            overlap = dot(column, mine)
+            add_multiple(mine, -share * overlap, column)
             pulls[pixel, row] = overlap / (information + precision)
             gauge[row] -= own_gauge * pulls[pixel, row]
         evidence += overlap**2 / information

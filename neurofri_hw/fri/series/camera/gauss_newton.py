@@ -4,15 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import inlined
-from neurofri_hw.fri.linalg import cholesky, evaluate, gram, solve_upper, sum_of
+from neurofri_hw.core.compiling import inlined, subroutine
+from neurofri_hw.core.quads import LANES
+from neurofri_hw.fri.linalg import add_multiple, cholesky, dot, evaluate, gram, solve_upper, sum_of
 from neurofri_hw.fri.series.camera import model as m
 from neurofri_hw.fri.series.camera.equations import (
+    EXTRA_ROWS,
     Equations,
-    blank_equations,
     differentiate,
     eliminate_gains,
     eliminate_thresholds,
+    equations_in,
     fill_errors,
 )
 from neurofri_hw.fri.series.camera.increments import BINS_PER_HARMONIC, Increments, bin_of
@@ -76,22 +78,27 @@ class Fits(NamedTuple):
 
 
 @inlined
+def _mean_threshold(steps: np.ndarray) -> float:
+    mean = 0.0
+    for group in range(len(steps)):
+        mean += abs(steps[group]) / len(steps)
+    return mean
+
+
+@subroutine
 def _add_prior(normal: np.ndarray, offsets: np.ndarray, information: np.ndarray, first: int, variance: float) -> None:
     """A Gaussian prior on the unknowns from `first` on, which lie at these offsets from its mean."""
     for j in range(len(offsets)):
-        row, pull = normal[first + j, first:], 0.0
-        for k in range(len(offsets)):
-            row[k] += variance * information[j, k]
-            pull += information[j, k] * offsets[k]
-        row[-1] += variance * pull
+        add_multiple(normal[first + j][first:], variance, information[j])
+        normal[first + j, -1] += variance * dot(offsets, information[j])
 
 
-@inlined
+@subroutine
 def _fix_the_scale(normal: np.ndarray, gauge: np.ndarray, mass: float) -> None:
     """The mean threshold stays at nominal: otherwise a smaller signal would always fit better."""
     for j in range(len(normal)):
-        for k in range(j, len(gauge)):
-            normal[j, k] += gauge[j] / mass * gauge[k]
+        first = j - j % LANES
+        add_multiple(normal[j][first:], gauge[j] / mass, gauge[first:])
 
 
 @inlined
@@ -105,12 +112,17 @@ def _solve(factor: np.ndarray, step: np.ndarray) -> float:
     return promised
 
 
-@inlined
+@subroutine
 def _shorten(step: np.ndarray, unknowns: np.ndarray, slow: bool, response: m.Response) -> bool:
     """The logarithm is steep in the dark, where a full step would overshoot. Returns whether it would have."""
     first = len(response.by_nuisance)
-    change, unused = np.empty((2, len(response.value)))
-    evaluate(step[first:], response.basis, change, unused)
+    change, unused = np.empty(len(response.value)), np.empty(len(response.value))
+    if slow:
+        change.fill(0.0)
+        for j in range(first, len(step)):
+            add_multiple(change, step[j], response.basis[j - first + 1])
+    else:
+        evaluate(step[first:], response.basis, change, unused)
     longest = 2 * abs(step[m.SENSITIVITY])
     if first == m.LIT:
         longest = max(longest, abs(step[m.AMBIENT]) / (1 - unknowns[m.AMBIENT]))
@@ -157,10 +169,10 @@ def _report_sandwiches(data: Increments, design: np.ndarray, factor: np.ndarray,
     report.variance_in_time = sandwich_variance(design, clusters, len(occupied), factor, first)
 
 
-@inlined
+@subroutine
 def _report(data: Increments, equations: Equations, noise: Noise, fits: Fits, signal: int) -> None:
     factor, gauge, report = fits.factors[signal], fits.gauges[signal], fits.reports[signal]
-    size, count, threshold = len(factor) - 1, len(data.ends), sum_of(np.abs(data.steps)) / len(data.steps)
+    size, count, threshold = len(factor) - 1, len(data.ends), _mean_threshold(data.steps)
     design, steepness, weights, residuals, _, _ = equations
     mass = squares = inliers = slopes = 0.0
     for i in range(count):
@@ -177,8 +189,7 @@ def _report(data: Increments, equations: Equations, noise: Noise, fits: Fits, si
     report.skew, report.skew_information = -step[size] / MEAN_SLOPE, factor[size, size] ** 2
     if report.pixels >= MANY_PIXELS:
         for j in range(size + 1):
-            for i in range(count):
-                design[-1, i] -= step[j] * design[j, i]
+            add_multiple(design[-1], -step[j], design[j])
         _report_sandwiches(data, design, factor, m.LIT if fits.log_gains.size else m.DARK, report)
     robustness = (inliers / max(slopes, LEAST_MEAN_SLOPE * inliers)) ** 2  # what the weights cost an M-estimator
     report.variance = max(report.variance * robustness, (FINEST_NOISE * threshold) ** 2)
@@ -190,7 +201,7 @@ def _report(data: Increments, equations: Equations, noise: Noise, fits: Fits, si
         report.scale -= gauge[j] * step[j]
 
 
-@inlined
+@subroutine
 def _evaluate(unknowns: np.ndarray, model: m.Model, data: Increments, start: m.Response, end: m.Response) -> None:
     """The response at both ends of each increment. The bases are dear, so they are kept for as long as they serve."""
     if model.slow:
@@ -202,14 +213,25 @@ def _evaluate(unknowns: np.ndarray, model: m.Model, data: Increments, start: m.R
     if are_moved:
         m.set_moments(data.ends, unknowns, model, end)
     later = data.starts[0] + unknowns[m.DEAD_TIME] - start.times[0]
-    if are_moved or abs(later) * (len(end.basis) // 2) > STALE_BASIS:
+    if are_moved or abs(later) * ((len(unknowns) - len(end.by_nuisance)) // 2) > STALE_BASIS:
         m.set_moments(data.starts + unknowns[m.DEAD_TIME], unknowns, model, start)
         later = 0.0
     for response, shift in ((start, later), (end, 0.0)):
+        m.sum_series(unknowns, response)
         m.respond(unknowns, model, shift, response)
 
 
 @inlined
+def _workspace(data: Increments, nuisances: int, size: int, harmonics: int) -> tuple[m.Response, m.Response, Equations]:
+    """In one block: an allocator gives several large ones back to the system, which then has to clear them again."""
+    each = m.response_rows(nuisances, harmonics)
+    rows = np.empty((2 * each + size + EXTRA_ROWS, len(data.ends)))
+    start = m.response_in(rows[:each], nuisances, harmonics)
+    end = m.response_in(rows[each : 2 * each], nuisances, harmonics)
+    return start, end, equations_in(rows[2 * each :], len(data.steps))
+
+
+@subroutine
 def fit_signal(data: Increments, model: m.Model, priors: Priors, once: bool, fits: Fits, signal: int) -> None:
     """Fill this signal's row of `fits`. With `once`, take a single step from a fit that has converged.
 
@@ -225,9 +247,9 @@ def fit_signal(data: Increments, model: m.Model, priors: Priors, once: bool, fit
     if dof < SPARE_INCREMENTS:
         return
     report.dof, report.noise = dof, np.inf
-    threshold = sum_of(np.abs(data.steps)) / len(data.steps)
-    start, end = m.blank_response(first, harmonics, count), m.blank_response(first, harmonics, count)
-    equations, pulls = blank_equations(size, data), np.empty((len(log_gains), size + 2))
+    threshold = _mean_threshold(data.steps)
+    start, end, equations = _workspace(data, first, size, harmonics if model.slow else 1)
+    pulls = np.empty((len(log_gains), size + 2))
     step = np.zeros(size + once)  # a single step frees the period too, so that no term stands in for a clock's skew
     still = np.zeros(first, np.bool_)
     silence = silence_prior(data, means[m.DEAD_TIME], priors.silence * threshold, harmonics)
@@ -253,7 +275,7 @@ def fit_signal(data: Increments, model: m.Model, priors: Priors, once: bool, fit
         if is_exact:
             at = expected_times(data, start, end, equations.residuals, noise)
             _evaluate(unknowns, model, at, start, end)
-        differentiate(at, start, end, equations.design)
+        differentiate(at, start, end, model.slow, equations.design)
         if near and not is_exact:
             shorten_derivatives(data, equations)
         eliminate_thresholds(data, equations, gauge)

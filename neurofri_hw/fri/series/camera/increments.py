@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import compiled, inlined
+from neurofri_hw.core.compiling import compiled, inlined, subroutine
 from neurofri_hw.fri.linalg import place_of_most, sum_of
 
 ONE_WAY = 0.8  # a pixel with this share more events of one polarity follows no periodic signal
@@ -117,7 +117,7 @@ def select(everything: Pixels, signal_bounds: np.ndarray, harmonics: int) -> Sel
     return Selection(usable, sampled, lonely)
 
 
-@inlined
+@subroutine
 def gather(pixels: Pixels, sampled: np.ndarray, lonely: np.ndarray) -> Increments:
     """The increments of the subsample, without those that start or end in a lonely bin."""
     times, frequency, polarities, bounds, thresholds, span = pixels

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurofri_hw.core.compiling import inlined
+from neurofri_hw.core.compiling import inlined, subroutine
 from neurofri_hw.fri.series.camera.increments import Increments
 from neurofri_hw.fri.series.camera.model import (
     DARKENING,
@@ -15,6 +15,7 @@ from neurofri_hw.fri.series.camera.model import (
     blank_response,
     illuminate,
     set_moments,
+    sum_series,
 )
 
 NODES_PER_CYCLE = 64  # of the top harmonic: straight lines between nodes then miss it by 1 part in 1,000
@@ -66,7 +67,7 @@ def _read(rows: np.ndarray, place: float, step: float, response: Response, i: in
     response.by_nuisance[LAG, i] += response.slope[i]  # the moment moves with the lag
 
 
-@inlined
+@subroutine
 def respond_slowly(unknowns: np.ndarray, model: Model, data: Increments, starts: Response, ends: Response) -> None:
     """The lag at the mean intensity delays everything alike. Beyond the rig's own, it counts as latency."""
     harmonics, (begin, end) = len(ends.basis) // 2, data.span
@@ -79,6 +80,7 @@ def respond_slowly(unknowns: np.ndarray, model: Model, data: Increments, starts:
         if ends.gain[i] != gain:  # pixels that are lit alike share one pass
             gain = ends.gain[i]
             light.gain.fill(gain)
+            sum_series(unknowns, light)
             illuminate(unknowns, model, light)
             _integrate(unknowns, step, light, rows)
         _read(rows, (data.starts[i] + unknowns[DEAD_TIME] - origin) / step, step, starts, i)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import inlined
+from neurofri_hw.core.compiling import inlined, subroutine
+from neurofri_hw.core.quads import LANES, load, quad, store
 from neurofri_hw.fri.inference.tests import OUTLIER_SIGMAS
-from neurofri_hw.fri.linalg import solve_lower, sum_of
+from neurofri_hw.fri.linalg import add_multiple, dot, sum_of
 from neurofri_hw.fri.series.camera.equations import Equations
 from neurofri_hw.fri.series.camera.increments import Increments
 from neurofri_hw.fri.series.camera.model import SENSITIVITY, Response
@@ -56,7 +57,7 @@ def weigh_group(
     return offset, 1 - np.sqrt(prior / (mass + prior))
 
 
-@inlined
+@subroutine
 def weigh(data: Increments, noise: Noise, screen: bool, equations: Equations) -> None:
     """Fit each pixel's two thresholds, and weigh each increment by what is then left of its error."""
     design, steepness, weights, residuals, shares, _ = equations
@@ -68,19 +69,20 @@ def weigh(data: Increments, noise: Noise, screen: bool, equations: Equations) ->
             residuals[i] = errors[i] - offset
 
 
-@inlined
+@subroutine
 def measured_noise(equations: Equations, dof: float, threshold: float, noise: Noise) -> Noise:
     """From the mean root of |residual|, which resists outliers and needs no sort. Jitter shows on the steep slopes."""
     _, steepness, weights, residuals, _, _ = equations
     count = len(residuals)
     typical = sum_of(steepness) / count
-    mass, slopes, roots = np.zeros((3, 2))  # each for the gentle increments, then for the steep ones
+    mass = slopes = roots = 0.0, 0.0  # each for the gentle increments, then for the steep ones
     for i in range(count):
-        steep = int(steepness[i] > typical)
         weight = weights[i] * (1 + noise.jitter * steepness[i])
-        mass[steep] += weight
-        slopes[steep] += weight * steepness[i]
-        roots[steep] += weight * np.sqrt(abs(residuals[i]))
+        gentle, steep = (0.0, weight) if steepness[i] > typical else (weight, 0.0)
+        root = np.sqrt(abs(residuals[i]))
+        mass = mass[0] + gentle, mass[1] + steep
+        slopes = slopes[0] + gentle * steepness[i], slopes[1] + steep * steepness[i]
+        roots = roots[0] + gentle * root, roots[1] + steep * root
     variance = ((roots[0] + roots[1]) / (mass[0] + mass[1]) / MEAN_ROOT) ** 4
     jitter = 0.0
     if min(mass[0], mass[1]) > FEWEST_TO_SPLIT:
@@ -93,7 +95,7 @@ def measured_noise(equations: Equations, dof: float, threshold: float, noise: No
     return Noise(max(np.sqrt(variance * count / dof), FINEST_NOISE * threshold), jitter, noise.mismatch)
 
 
-@inlined
+@subroutine
 def expected_times(data: Increments, start: Response, end: Response, residuals: np.ndarray, noise: Noise) -> Increments:
     """Where the increments would have begun and ended with no noise, as far as their residuals show it."""
     starts, ends, flat = np.empty(len(residuals)), np.empty(len(residuals)), 0.0
@@ -109,31 +111,41 @@ def expected_times(data: Increments, start: Response, end: Response, residuals: 
     return Increments(starts, ends, data.carried, data.groups, data.steps, data.span, data.witness)
 
 
-@inlined
+@subroutine
 def shorten_derivatives(data: Increments, equations: Equations) -> None:
     """Nearly the design at the expected times, and far quicker: along a slope, derivatives grow with the increment."""
-    design, shares = equations.design, np.empty(len(data.ends))
-    for i in range(len(shares)):
+    design, count = equations.design, len(data.ends)
+    shares = np.empty(count)
+    for i in range(count):
         shares[i] = 1 - min(max(equations.residuals[i] * data.carried[i], -1.0), 1.0)
     for row in range(SENSITIVITY, len(design) - 1):
-        derivatives = design[row]
-        for i in range(len(shares)):
-            derivatives[i] *= shares[i]
+        for i in range(0, count, LANES):
+            store(design[row], i, count, load(design[row], i, count) * load(shares, i, count))
 
 
-@inlined
+@subroutine
 def sandwich_variance(design: np.ndarray, clusters: np.ndarray, count: int, factor: np.ndarray, first: int) -> float:
     """The cluster-robust estimate: the residual variance that would scatter the series as these clusters do.
 
     It holds however the errors within a cluster are correlated. The series' unknowns begin at `first`.
     """
-    size, total = len(design) - 2, 0.0
-    scores = np.zeros((count, size))
-    for i in range(len(clusters)):
-        for unknown in range(size):
-            scores[clusters[i], unknown] += design[unknown, i] * design[-1, i]
-    for cluster in range(count):
-        solve_lower(factor, scores[cluster])
-        for unknown in range(first, size):
-            total += scores[cluster, unknown] ** 2
-    return total / (size - first - 1)
+    size, errors, squares = len(design) - 2, design[-1], 0.0
+    scores, sums = np.empty((size, count)), np.empty(LANES * count)
+    for unknown in range(0, size, LANES):
+        a, b = design[unknown], design[min(unknown + 1, size)]
+        c, d = design[min(unknown + 2, size)], design[min(unknown + 3, size)]
+        sums.fill(0.0)
+        for i in range(len(clusters)):
+            place = LANES * clusters[i]
+            added = errors[i] * quad(a[i], b[i], c[i], d[i])
+            store(sums, place, place + LANES, load(sums, place, place + LANES) + added)
+        for lane in range(min(LANES, size - unknown)):
+            for cluster in range(count):
+                scores[unknown + lane, cluster] = sums[LANES * cluster + lane]
+    for j in range(size):  # forward substitution for all clusters at once, with zero for a dependent column
+        scale = 1 / factor[j, j] if factor[j, j] != 0 else 0.0
+        for k in range(j + 1, size):
+            add_multiple(scores[k], -factor[j, k] * scale, scores[j])
+        if j >= first:
+            squares += scale**2 * dot(scores[j], scores[j])
+    return squares / (size - first - 1)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurofri_hw.core.compiling import inlined
+from neurofri_hw.core.compiling import subroutine
+from neurofri_hw.core.quads import LANES, load, store
 from neurofri_hw.fri.linalg import fill_harmonics, gram, sum_of
 from neurofri_hw.fri.problem import Problem
 from neurofri_hw.fri.series.camera import model as m
@@ -118,7 +119,7 @@ def priors_of(problem: Problem, threshold: float, terms: Terms, slow: bool) -> t
     return model, Priors(means[None], np.diag(stds**-2)[None], least, most, mismatch, spot, silence)
 
 
-@inlined
+@subroutine
 def silence_prior(data: Increments, dead_time: float, spread: float, harmonics: int) -> np.ndarray:
     """While a pixel is silent the signal stays within a threshold of where it was. Nothing else holds the series there.
 
@@ -144,8 +145,8 @@ def silence_prior(data: Increments, dead_time: float, spread: float, harmonics: 
     changes, information = at_moments[1:], np.empty((size, size))
     spread *= np.sqrt(max(1.0, data.span[1] - data.span[0]))  # each period repeats the same silences
     for j in range(size):
-        for i in range(total):
-            changes[j, i] = (changes[j, i] - at_anchors[j + 1, i]) / spread
+        for i in range(0, total, LANES):
+            store(changes[j], i, total, (load(changes[j], i, total) - load(at_anchors[j + 1], i, total)) * (1 / spread))
     gram(changes, information)
     for j in range(size):
         for k in range(j):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from neurofri_hw.core.compiling import compiled
+from neurofri_hw.fri.linalg import add_multiple, dot
 from neurofri_hw.fri.sensors import MOST_NOISE
 from neurofri_hw.fri.series.camera import model as m
 from neurofri_hw.fri.series.camera.gauss_newton import Fits
@@ -41,9 +42,9 @@ def _series_part(
     skipped = unknowns.shape[1] - size
     for n, signal in enumerate(chosen):
         for j in range(1, size):
-            for k in range(j, size):
-                series[n, j, k] = factors[signal, j + skipped, k + skipped] / stds[n]
-                targets[n, j] += series[n, j, k] * unknowns[signal, k + skipped] / scales[n]
+            row = factors[signal, j + skipped][j + skipped : size + skipped]
+            add_multiple(series[n, j][j:], 1 / stds[n], row)
+            targets[n, j] = dot(row, unknowns[signal][j + skipped :]) / (stds[n] * scales[n])
     return series, targets
 
 

@@ -6,7 +6,7 @@ from neurofri_hw.core.compiling import compiled
 from neurofri_hw.core.threads import in_parts
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.series.camera import model as m
-from neurofri_hw.fri.series.camera.all_pixels import Totals, tabulated, totals_of
+from neurofri_hw.fri.series.camera.all_pixels import Totals, gradient_of, tabulated, totals_of
 from neurofri_hw.fri.series.camera.gauss_newton import REPORT, Fits, fit_signal
 from neurofri_hw.fri.series.camera.increments import Pixels, gather, part_of, select
 from neurofri_hw.fri.series.camera.noise import MEAN_SLOPE, Noise
@@ -108,11 +108,12 @@ class CameraWindow:
         growth, reports = np.ones(len(fits.reports)), fits.reports
         for signal in np.flatnonzero((reports["pixels"] < self.usable_pixels) & np.isfinite(reports["noise"])).tolist():
             if reports["variance"][signal] > 0:
-                growth[signal] = _newton_step(self._totals(fits, signal), fits, signal)
+                growth[signal] = _newton_step(*self._totals(fits, signal), fits, signal)
         reports["pixels"] = self.usable_pixels
         return growth
 
-    def _totals(self, fits: Fits, signal: int) -> Totals:
+    def _totals(self, fits: Fits, signal: int) -> tuple[Totals, np.ndarray]:
+        """With the gradient."""
         model, priors = priors_of(self.problem, self._threshold, Terms.NONE, False)
         unknowns, report, (first, last) = fits.unknowns[signal], fits.reports[signal], self._bounds[signal : signal + 2]
         usable, lonely = self._selection.usable[first:last], self._selection.lonely[signal]
@@ -126,12 +127,13 @@ class CameraWindow:
             return totals_of(pixels, usable[part], unknowns, table, noise, lonely)
 
         parts = in_parts(sums, len(usable), self.usable_events[signal] > EVENTS_FOR_THREADS)
-        return Totals(*(np.sum(column, axis=0) for column in zip(*parts)))
+        totals = Totals(*(np.sum(column, axis=0, dtype=float) for column in zip(*parts)))
+        return totals, gradient_of(totals, unknowns, table)
 
 
-def _newton_step(totals: Totals, fits: Fits, signal: int) -> float:
+def _newton_step(totals: Totals, gradient: np.ndarray, fits: Fits, signal: int) -> float:
     """On all pixels' gradient, with the subsample's curvature. Returns the growth in information."""
-    report, size = fits.reports[signal], len(totals.gradient)
+    report, size = fits.reports[signal], len(gradient)
     factor = fits.factors[signal, :size, :size]
     if not totals.mass > 0 or not factor.diagonal().all():
         report["inliers"] = 0
@@ -140,7 +142,7 @@ def _newton_step(totals: Totals, fits: Fits, signal: int) -> float:
     normal, series = factor.T @ factor, np.arange(m.DARK, size)
     # In a long silence the series is so loose that the tables' rounding would move it: there the subsample's stands.
     normal[series, series] += DAMPING * normal[series, series].mean()
-    step = np.linalg.solve(normal, totals.gradient) / (growth * MEAN_SLOPE)  # weights alone make too short a step
+    step = np.linalg.solve(normal, gradient) / (growth * MEAN_SLOPE)  # weights alone make too short a step
     fits.unknowns[signal] -= step
     report["scale"] = 1 + totals.excess / totals.nominal - step @ fits.gauges[signal, :size]
     return growth
