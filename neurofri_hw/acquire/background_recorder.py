@@ -8,7 +8,7 @@ from neurofri_hw.core.events import EventBatch
 from neurofri_hw.recordings import output
 from neurofri_hw.recordings.recorder import Recorder
 
-SLOW_DISK = "the disk fell behind; record to a faster one, or crop the camera"
+TOO_SLOW = "writing fell behind; close other programs, record to a faster disk, or crop the camera"
 POLL_S = 0.1
 
 
@@ -16,7 +16,7 @@ class BackgroundRecorder:
     """What does not fit in the queue becomes a gap in the recording."""
 
     def __init__(self, recorder: Recorder) -> None:
-        self._recorder, self.backlog = recorder, Backlog(reason=SLOW_DISK)
+        self._recorder, self.backlog = recorder, Backlog(reason=TOO_SLOW)
         self._failure: Exception | None = None
         self._has_stalled = self._given_up = False
         self._thread = threading.Thread(target=self._run, daemon=True)

@@ -21,6 +21,8 @@ from neurofri_hw.core.events import EventBatch
 
 EXIT_WAIT_S = 15
 INTERRUPTED_WAIT_S = 2  # a sound disk takes a full backlog in less
+# By default glibc gives a freed packet's memory back to the system, and every page of the next is then a fault.
+KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
 _log = logging.getLogger(__name__)
 
 
@@ -36,7 +38,7 @@ class CapturedSession(Session):
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._output,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OPENBLAS_NUM_THREADS": "1"},
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OPENBLAS_NUM_THREADS": "1"} | KEEP_MEMORY,
             start_new_session=True,  # Ctrl-C is the parent's to handle
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )

@@ -98,7 +98,7 @@ class LocalSession(Session):
 
     @property
     def unrecorded(self) -> int:
-        """How many events the recording has lost to a slow disk."""
+        """How many events the recording has lost by falling behind."""
         return self._recorder.backlog.dropped if isinstance(self._recorder, BackgroundRecorder) else 0
 
     @property

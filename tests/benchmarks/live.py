@@ -5,12 +5,14 @@ its schedule unless capture holds it back, and that counts as a loss.
 """
 
 import json
+import os
 import socket
 import struct
 import subprocess
 import sys
 import threading
 import time
+from typing import NamedTuple
 
 import lz4.frame
 import numpy as np
@@ -44,7 +46,7 @@ class Server(threading.Thread):
                 packet = bytearray(dv_packets.PACKET_HEAD.pack(0, len(body)) + body)
                 self.packets.append((packet, dv_packets.parse_events(memoryview(packet)[8:]).t))
         self.listener, self.duration = socket.create_server(("127.0.0.1", 0)), duration
-        self.events, self.lateness = 0, 0.0
+        self.events, self.lateness, self.played_s = 0, 0.0, 0.0
 
     def run(self):
         with self.listener, self.listener.accept()[0] as client:
@@ -58,39 +60,54 @@ class Server(threading.Thread):
                     client.sendall(packet)
                     times += LAP_PERIODS * PERIOD_US
                     self.events, self.lateness = self.events + len(times), max(self.lateness, -early)
+                self.played_s += LAP_PERIODS * PERIOD_US / 1e6
+
+
+class Served(NamedTuple):
+    rate: float  # million events a second
+    losses: list[str]  # what was lost, and where
+    waits: np.ndarray  # milliseconds from each window's end to its result
+    cores: float  # that the command kept busy, with its capture and its start
 
 
 def served(folder, pixels, duration):
-    """The rate, whether nothing was lost, and each result's time after its window's end."""
     rig, recording = camera_rig(pixels), folder / "live.aedat4"
     (folder / "rig.toml").write_text(rig_text(rig))
     server = Server(rig, duration)
     server.start()
     address = f"dv+tcp://127.0.0.1:{server.listener.getsockname()[1]}"
     command = [*NEUROFRI, "decode", address, "--rig", folder / "rig.toml", "--format", "jsonl", "--record", recording]
+    before = os.times()
     with subprocess.Popen([*command, "--force"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as decoder:
         arrivals = [(time.monotonic(), json.loads(line)) for line in decoder.stdout][:-1]
+    after = os.times()
+    busy = after.children_user + after.children_system - before.children_user - before.children_system
     waits = [when - server.began - result["start_s"] - result["period_s"] for when, result in arrivals]
-    kept_up = server.lateness < MOST_LATENESS_S and waits[-1] < MOST_LATENESS_S
-    whole = (
-        kept_up and all(result["status"] != "gap" for _, result in arrivals) and read_all(recording) == server.events
-    )
+    losses = []
+    if server.lateness > MOST_LATENESS_S:
+        losses.append(f"capture held the server back by {server.lateness:.1f} s")
+    if missing := server.events - read_all(recording):
+        losses.append(f"the recording lacks {missing / server.events:.1%} of the events")
+    if gaps := sum(result["status"] == "gap" for _, result in arrivals):
+        losses.append(f"the decoder skipped {gaps} of {len(arrivals)} windows")
+    if waits[-1] > MOST_LATENESS_S:
+        losses.append(f"the last result came {waits[-1]:.1f} s late")
     recording.unlink()
-    return server.events / duration / 1e6, whole, 1e3 * np.array(waits)
+    return Served(server.events / server.played_s / 1e6, losses, 1e3 * np.array(waits), busy / server.played_s)
 
 
 def latency(folder):
-    rate, _, waits = served(folder, 1600, 10 if "--quick" in sys.argv else 60)
-    measured = f"{np.quantile(waits, 0.99):.0f} ms at the 99th percentile; median {np.median(waits):.0f} ms"
-    yield Row(f"From a window's end to its result, live at {rate:.1f} M events/s", measured)
+    run = served(folder, 1600, 10 if "--quick" in sys.argv else 60)
+    measured = f"{np.quantile(run.waits, 0.99):.0f} ms at the 99th percentile; median {np.median(run.waits):.0f} ms"
+    yield Row(f"From a window's end to its result, live at {run.rate:.1f} M events/s", measured)
 
 
 def live(folder):
+    """A DAVIS346's 12 million events a second, and fewer until nothing is lost."""
     duration = 10 if "--quick" in sys.argv else 60
-    for pixels in (8400, 13_400, 20_000):
-        rate, whole, _ = served(folder, pixels, duration)
-        yield Row(
-            f"Live while recording, {rate:.1f} M events/s for {duration} s", "no loss" if whole else "falls behind"
-        )
-        if not whole:
+    for pixels in (21_200, 13_400, 8400):
+        run = served(folder, pixels, duration)
+        work = f"Live while recording, {run.rate:.1f} M events/s for {duration} s"
+        yield Row(work, "; ".join(run.losses) or "no loss", f"{run.cores:.2f} cores busy")
+        if not run.losses:
             break

@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -12,8 +13,10 @@ import pytest
 
 from neurofri_hw import DeviceError, decode, open_source
 from neurofri_hw.acquire.backlog import Backlog
-from neurofri_hw.core.events import join
+from neurofri_hw.core.events import EventBatch, SourceInfo, join
 from neurofri_hw.devices.dv import network
+from neurofri_hw.recordings.aedat.version4 import MAGIC
+from neurofri_hw.recordings.aedat.writer import Aedat4Encoder
 from tests.draws import rig_for
 from tests.streams import STIMULUS, cut_at, decoded, read, rows, spacing_error, wait_for
 
@@ -64,6 +67,22 @@ def test_live_its_recording_and_the_served_events_agree(serve, cli, saved):
 def test_a_live_camera_is_decoded_with_no_rig(serve, cli):
     ran = cli("decode", serve(RIG, "--duration", "3")[1], "--format", "jsonl")
     assert "a scan chose" in ran.err and spacing_error(ran.lines[20]["delays_s"]) < 2e-4
+
+
+@pytest.mark.parametrize("room", [1, 100, 1 << 20])
+def test_packets_are_whole_wherever_the_inbox_is_renewed(monkeypatch, room):
+    monkeypatch.setattr(network, "INBOX_BYTES", room)
+    events, encoder = EventBatch.of(range(300), range(300)), Aedat4Encoder(SourceInfo("", "", None, 300, 1))
+    data = encoder.header()[len(MAGIC) :] + b"".join(map(encoder.encode, cut_at(events, [1, 2, 40, 41, 200])))
+
+    def send():
+        with server.accept()[0] as client:
+            client.sendall(data)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=send).start()
+        with network.NetworkSource(f"dv+tcp://127.0.0.1:{server.getsockname()[1]}") as source:
+            assert rows(join(list(source))) == rows(events) and source.warnings == ["the server ended the stream"]
 
 
 def test_windows_close_while_the_server_is_silent(serve):

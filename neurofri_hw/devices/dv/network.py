@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from urllib.parse import urlsplit
 
+import numpy as np
+
 from neurofri_hw.core.errors import DeviceError
 from neurofri_hw.core.events import EventBatch, Gap, SourceInfo, join
 from neurofri_hw.core.source import Source
@@ -21,14 +23,43 @@ from neurofri_hw.recordings.aedat.packets import MAX_HEADER, MAX_PACKET, PACKET_
 
 CONNECT_S = 5.0
 POLL_S = 0.02
+INBOX_BYTES = 1 << 21
 LONGEST_STALL_S = 8.0  # for one packet to come whole
 _REMEDY = "check that DV's TCP output or `neurofri emulate` is serving events there"
+
+
+class _Inbox:
+    """The bytes that have come. Packets are parsed where the socket put them, and no byte is ever written over."""
+
+    def __init__(self) -> None:
+        self._memory = memoryview(b"")
+        self._start = self._end = 0
+
+    def __len__(self) -> int:
+        return self._end - self._start
+
+    @property
+    def unread(self) -> memoryview:
+        return self._memory[self._start : self._end]
+
+    def take(self, count: int) -> memoryview:
+        self._start += count
+        return self._memory[self._start - count : self._start]
+
+    def receive_from(self, connection: socket.socket) -> int:
+        if self._end == len(self._memory):
+            memory = np.empty(2 * len(self) + INBOX_BYTES, np.uint8).data
+            memory[: len(self)] = self.unread
+            self._memory, self._start, self._end = memory, 0, len(self)
+        count = connection.recv_into(self._memory[self._end :])
+        self._end += count
+        return count
 
 
 class NetworkSource(Source):
     def __init__(self, address: str) -> None:
         super().__init__()
-        self._name, self._bytes = address, bytearray()
+        self._name, self._inbox = address, _Inbox()
         try:
             parts = urlsplit(address)
             if not parts.hostname or not parts.port:
@@ -55,34 +86,29 @@ class NetworkSource(Source):
     def _receive(self) -> bool:
         """Whether the connection is still open."""
         try:
-            data = self._socket.recv(1 << 20)
+            return self._inbox.receive_from(self._socket) > 0
         except TimeoutError:
             return True
         except OSError:
             return False
-        self._bytes += data
-        return bool(data)
 
     def _read_header(self) -> dv_packets.Header:
-        deadline = time.monotonic() + CONNECT_S
-        while len(self._bytes) < 4 or len(self._bytes) < 4 + (size := struct.unpack_from("<I", self._bytes)[0]):
-            if len(self._bytes) >= 4 and size > MAX_HEADER:
+        deadline, inbox = time.monotonic() + CONNECT_S, self._inbox
+        while len(inbox) < 4 or len(inbox) < 4 + (size := struct.unpack_from("<I", inbox.unread)[0]):
+            if len(inbox) >= 4 and size > MAX_HEADER:
                 raise Damaged("the server does not speak DV's protocol")
             if not self._receive() or time.monotonic() > deadline:
                 raise Damaged(f"the server sent no header within {CONNECT_S:g} s")
-        header = bytes(self._bytes[4 : 4 + size])
-        del self._bytes[: 4 + size]
-        return dv_packets.parse_header(header)
+        return dv_packets.parse_header(bytes(inbox.take(4 + size)[4:]))
 
-    def _packets(self) -> Iterator[bytes]:
-        while len(self._bytes) >= PACKET_HEAD.size:
-            number, size = PACKET_HEAD.unpack_from(self._bytes)
+    def _packets(self) -> Iterator[memoryview]:
+        while len(self._inbox) >= PACKET_HEAD.size:
+            number, size = PACKET_HEAD.unpack_from(self._inbox.unread)
             if not 0 < size <= MAX_PACKET:
                 raise DeviceError(f"{self._name}: the stream is damaged; restart the server and run again")
-            if len(self._bytes) < (end := PACKET_HEAD.size + size):
+            if len(self._inbox) < PACKET_HEAD.size + size:
                 return
-            body = bytes(memoryview(self._bytes)[PACKET_HEAD.size : end])
-            del self._bytes[:end]
+            body = self._inbox.take(PACKET_HEAD.size + size)[PACKET_HEAD.size :]
             if number == self._stream.number or len(self._header.streams) == 1:
                 yield body
 
@@ -91,7 +117,7 @@ class NetworkSource(Source):
         latest: int | None = None
         whole_at = time.monotonic()
         while connected:
-            whole_at = whole_at if self._bytes else time.monotonic()
+            whole_at = whole_at if self._inbox else time.monotonic()
             connected, batches, waited = self._receive(), [], time.monotonic() - whole_at
             for body in self._packets():
                 whole_at, waited = time.monotonic(), 0.0
@@ -108,8 +134,8 @@ class NetworkSource(Source):
             if connected and waited > LONGEST_STALL_S:
                 raise DeviceError(f"{self._name}: the server stalled inside a packet; restart it and run again")
             # Half a packet is not silence.
-            yield heartbeat.mark(join(batches)) if batches or not self._bytes else EventBatch.of()
-        self.warn("the server went away in the middle of a packet" if self._bytes else "the server ended the stream")
+            yield heartbeat.mark(join(batches)) if batches or not self._inbox else EventBatch.of()
+        self.warn("the server went away in the middle of a packet" if self._inbox else "the server ended the stream")
 
     def close(self) -> None:
         self._socket.close()

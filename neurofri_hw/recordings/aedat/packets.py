@@ -29,6 +29,9 @@ START_OF_PERIOD = {RISING_EDGE, 3, 4}  # also an external pulse, and the camera'
 MARKS_SLOT, LEVELS_SLOT, TICKS_SLOT = 8, 9, 10
 
 
+Bytes = bytes | memoryview
+
+
 class Damaged(Exception):
     """These bytes are not what they claim to be."""
 
@@ -84,7 +87,7 @@ def _vector(table: Table, slot: int, dtype: Any) -> np.ndarray | None:
     return np.frombuffer(table.Bytes, dtype, table.VectorLen(offset), table.Vector(offset)) if offset else None
 
 
-def _root(buffer: bytes, start: int, identifier: bytes) -> Table:
+def _root(buffer: Bytes, start: int, identifier: bytes) -> Table:
     if buffer[start + 4 : start + 8] != identifier:
         raise ValueError
     return Table(buffer, start + struct.unpack_from("<I", buffer, start)[0])
@@ -110,7 +113,7 @@ def parse_header(buffer: bytes) -> Header:
         return Header(compression, _scalar(table, 1, "<q", -1), streams)
 
 
-def decompress(body: bytes, compression: int) -> bytes:
+def decompress(body: Bytes, compression: int) -> Bytes:
     """A packet's flatbuffer, with its size in front. Never more than MAX_PACKET bytes."""
     with _parsing("a packet"):
         if compression in (LZ4, LZ4_HIGH):
@@ -122,7 +125,7 @@ def decompress(body: bytes, compression: int) -> bytes:
         return body
 
 
-def _unpack_lz4(body: bytes) -> bytes:
+def _unpack_lz4(body: Bytes) -> bytes:
     context, rest, pieces, total = lz4.frame.create_decompression_context(), memoryview(body), [], 0
     while total <= MAX_PACKET:
         piece, used, finished = lz4.frame.decompress_chunk(context, rest, min(4 * len(body) + 65536, MAX_PACKET))
@@ -135,7 +138,7 @@ def _unpack_lz4(body: bytes) -> bytes:
     raise ValueError
 
 
-def _unpack_zstd(body: bytes) -> bytes:
+def _unpack_zstd(body: Bytes) -> bytes:
     import zstandard
 
     try:
@@ -155,7 +158,7 @@ def _is_all_read(table: Table, events: np.ndarray) -> bool:
     return bool(len(table.Bytes) - end < EVENT.itemsize)
 
 
-def parse_events(buffer: bytes, ours: bool = False) -> EventBatch:
+def parse_events(buffer: Bytes, ours: bool = False) -> EventBatch:
     """The columns are views of the packet. With `ours`, the recorder's added fields are read too."""
     with _parsing("a packet"):
         table = _root(buffer, 4, b"EVTS")
@@ -182,7 +185,7 @@ def parse_events(buffer: bytes, ours: bool = False) -> EventBatch:
         )
 
 
-def parse_index(buffer: bytes, stream: int) -> set[int]:
+def parse_index(buffer: Bytes, stream: int) -> set[int]:
     """Where the bodies of the stream's packets begin. It has an entry for each packet, so all are read at once."""
     with _parsing("the index"):
         table = _root(buffer, 4, b"FTAB")
@@ -200,7 +203,7 @@ def parse_index(buffer: bytes, stream: int) -> set[int]:
         return set(positions[streams == stream].tolist())
 
 
-def parse_triggers(buffer: bytes) -> list[int]:
+def parse_triggers(buffer: Bytes) -> list[int]:
     """The times of the triggers that can start a period."""
     with _parsing("a packet"):
         table = _root(buffer, 4, b"TRIG")

@@ -2,7 +2,7 @@
 
 import json
 import struct
-from xml.sax.saxutils import escape
+from html import escape
 
 import lz4.frame
 import numpy as np
@@ -99,7 +99,8 @@ class Aedat4Encoder:
 def _describe(number: int, name: str, kind: str, details: dict[str, object]) -> str:
     def attributes(values: dict[str, object]) -> str:
         return "".join(
-            f'<attr key="{key}" type="{"int" if isinstance(value, int) else "string"}">{escape(str(value))}</attr>'
+            f'<attr key="{key}" type="{"int" if isinstance(value, int) else "string"}">'
+            f"{escape(str(value), quote=False)}</attr>"
             for key, value in values.items()
         )
 
