@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from neurofri_hw.core.compiling import compiled
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import PeriodicSource
 from neurofri_hw.fri.inference.tests import RISKS
@@ -16,7 +17,9 @@ from neurofri_hw.fri.periodic.search import (
     FASTEST,
     RATE_Z,
     SAME_PERIOD,
+    Periodicities,
     Periodicity,
+    further_rates,
     in_the_counts,
     periodicities,
     sharing_pixels,
@@ -27,6 +30,7 @@ from neurofri_hw.stream.plan import Region
 
 MOST_SOURCES = 16
 TRIED_RATES = 6  # in the pixels that are left, before they are given up
+SLOW_TO_SEARCH, NEGLIGIBLE = 1_000_000, 0.01  # events; and a share of them that changes no line
 DIFFUSE = ("glow", "camera")
 READ_OUT_S = 2e-3  # a camera's frames, bus and supplies have faster rhythms than this
 LAMP_EDGES = 3  # in a period; a byte of text has four to six
@@ -86,28 +90,47 @@ def sources_among(found: list[Found]) -> list[Found]:
     return [one for one in found if not one.is_the_cameras]
 
 
-def _search(scene: Scene, mask: np.ndarray) -> tuple[Signed, Iterator[Periodicity]]:
+def _search(scene: Scene, mask: np.ndarray) -> tuple[Signed, Periodicities]:
     events = scene.inside(mask)
-    if not len(events.times):
-        return events, iter(())
     return events, periodicities(events, scene.span, scene.cellings(mask), RISKS.source, FASTEST)
 
 
 def _repeating(scene: Scene, left: np.ndarray) -> list[Found]:
     found: list[Found] = []
     for _ in range(MOST_SOURCES):
-        events, rates = _search(scene, left)
-        for rate in islice(rates, TRIED_RATES):
-            places = scene.places(events, rate)
-            if places and places[0].kind != "glow":
-                break
-            found += [_described(place, rate, events) for place in places]
-        else:
-            return found
-        for place in places:
-            found += _in(scene, place, rate)
+        described, placed = _strongest(scene, left)
+        found += described
+        if not placed:
+            break
+        for place, rate in placed:
+            found += _in(scene, place, rate) if rate else ()
             left = left & ~scene.mask(place.region, HALO if scene.camera else 0)
     return found
+
+
+def _strongest(scene: Scene, left: np.ndarray) -> tuple[list[Found], list[tuple[Place, Periodicity | None]]]:
+    """What needs no search of its own, such as a glow; and the places of the strongest rate that has any.
+
+    Each place comes with that rate, unless it is among the first already.
+    """
+    events, rates = _search(scene, left)
+    glows: list[Found] = []
+    for tried, rate in enumerate(islice(rates, TRIED_RATES)):
+        places = scene.places(events, rate)
+        if not places or places[0].kind == "glow":
+            glows += [_described(place, rate, events) for place in places]
+            continue
+        is_searched = not tried and len(places) == 1 and _is_all(scene, places[0], left)
+        if is_searched and not further_rates(rate, rates, TRIED_RATES - 1):
+            return [_described(places[0], rate, events)], [(places[0], None)]
+        return glows, [(place, rate) for place in places]
+    return glows, []
+
+
+def _is_all(scene: Scene, place: Place, left: np.ndarray) -> bool:
+    """Whether a search of its own would be slow, and of much the same events as that of all that is left."""
+    differing, searched = (int(scene.counts[mask].sum()) for mask in (scene.mask(place.region) != left, left))
+    return searched >= SLOW_TO_SEARCH and differing < NEGLIGIBLE * searched
 
 
 def _passing(scene: Scene, left: np.ndarray) -> list[Found]:
@@ -170,13 +193,22 @@ def overlap(a: Region, b: Region) -> bool:
     return all(a[n] < b[n] + b[n + 2] and b[n] < a[n] + a[n + 2] for n in (0, 1))
 
 
+@compiled
+def _add_between(signs: np.ndarray, borders: np.ndarray, net: np.ndarray) -> None:
+    """NumPy's ways would first widen every sign."""
+    for n in range(len(net)):
+        total = 0
+        for i in range(borders[n], borders[n + 1]):
+            total += signs[np.uint64(i)]
+        net[n] = total
+
+
 def _likeness(events: Signed, period: float) -> float:
     """The correlation of ON less OFF with itself a period later, without what chance adds to its power."""
     times, width = events.times, period / BINS_PER_PERIOD
     borders = times.searchsorted(width * np.arange(int(times[-1] / width) + 2))
-    running = np.zeros(len(times) + 1, np.int32)
-    np.cumsum(events.signs, out=running[1:])
-    net = np.diff(running[borders]).astype(float)
+    net = np.zeros(len(borders) - 1)
+    _add_between(events.signs, borders, net)
     net -= net.mean()
     now, later = net[:-BINS_PER_PERIOD], net[BINS_PER_PERIOD:]
     power = float(now @ now + later @ later) / 2

@@ -11,6 +11,7 @@ from neurofri_hw.core.events import LATEST_TICK, EventBatch, SourceInfo, join
 
 SCAN_S = 2.0
 MOST_SCANNED = 8_000_000  # that are held to be scanned
+GROWTH = 16  # room that is never written to costs no memory, while each move costs a copy
 # So many events are stale if the wait after them is this long, and so many times what the next ones take.
 MOST_STALE, USUAL_EVENTS, STALE_S, STALE_RATIO = 64, 500, 0.25, 4
 
@@ -26,6 +27,41 @@ def gather(batches: Iterable[EventBatch], info: SourceInfo, seconds: float) -> l
         if count >= MOST_SCANNED or elapsed >= seconds * info.ticks_per_second:
             break
     return taken
+
+
+class Gathered:
+    """Batches on one clock, joined as they come, so that their events are never held twice."""
+
+    def __init__(self) -> None:
+        self._room, self._count = EventBatch.of(), 0
+        self._marks: list[EventBatch] = []
+
+    def add(self, batch: EventBatch) -> None:
+        start, end = self._count, self._count + len(batch)
+        has_levels = self._room.level is not None
+        if end > len(self._room) or (batch.level is not None and not has_levels):
+            self._grow(max(end, min(GROWTH * end, MOST_SCANNED)), has_levels or batch.level is not None)
+        _copy(batch, self._room.select(slice(start, end)))
+        self._marks.append(
+            EventBatch.of(triggers=batch.triggers, gaps=batch.gaps, until=batch.until, restart=batch.restart)
+        )
+        self._count = end
+
+    def _grow(self, size: int, with_levels: bool) -> None:
+        t, x, y, on = (np.empty(size, kind) for kind in (np.int64, np.int16, np.int16, np.bool_))
+        room, held = EventBatch(t, x, y, on, np.empty(size) if with_levels else None), slice(self._count)
+        _copy(self._room.select(held), room.select(held))
+        self._room = room
+
+    def joined(self) -> EventBatch:
+        events = self._room.select(slice(self._count))
+        return replace(join(self._marks), t=events.t, x=events.x, y=events.y, on=events.on, level=events.level)
+
+
+def _copy(batch: EventBatch, room: EventBatch) -> None:
+    room.t[:], room.x[:], room.y[:], room.on[:] = batch.t, batch.x, batch.y, batch.on
+    if room.level is not None:
+        room.level[:] = np.nan if batch.level is None else batch.level
 
 
 def on_one_clock(batches: list[EventBatch]) -> EventBatch:

@@ -1,6 +1,7 @@
 """The events of a sample, by place: where pixels blink, and where they follow a given period."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 from typing import Literal, NamedTuple
 
@@ -42,14 +43,42 @@ class Place(NamedTuple):
 
 
 @compiled
-def _tally(pixels: np.ndarray, on: np.ndarray, counts: np.ndarray, ons: np.ndarray, turns: np.ndarray) -> None:
-    last = np.full(len(turns), -1, np.int8)
-    for i in range(len(pixels)):
-        pixel = np.uint32(pixels[i])
-        counts[pixel] += 1
-        ons[pixel] += on[i]
-        turns[pixel] += last[pixel] == 1 - on[i]
-        last[pixel] = on[i]
+def _tally(x: np.ndarray, y: np.ndarray, on: np.ndarray, tallies: np.ndarray) -> None:
+    """For each pixel: its OFF events, its ON events, its changes of polarity, and its last sign. They share a line of
+    the cache."""
+    for i in range(len(on)):
+        row, column, sign = np.uint16(y[i]), np.uint16(x[i]), 2 * on[i] - 1
+        tallies[row, column, np.uint8(on[i])] += 1
+        tallies[row, column, 2] += tallies[row, column, 3] == -sign
+        tallies[row, column, 3] = sign
+
+
+@compiled
+def _select(
+    t: np.ndarray, x: np.ndarray, y: np.ndarray, on: np.ndarray, mask: np.ndarray, rate: float, kept: Signed
+) -> None:
+    """The events of these pixels, in seconds from the first of all. `kept` has room for just so many."""
+    times, signs, pixels = kept
+    count = np.uint64(0)
+    for i in range(len(t)):
+        if count == len(times):
+            break
+        row, column = np.uint16(y[i]), np.uint16(x[i])
+        times[count], signs[count], pixels[count] = (t[i] - t[0]) / rate, 2 * on[i] - 1, row * mask.shape[1] + column
+        count += np.uint64(mask[row, column])
+
+
+def _columns(events: EventBatch) -> list[np.ndarray]:
+    """All of one kind of array, so that the loops over them are compiled once."""
+    return [np.require(column, requirements=("C", "W")) for column in (events.t, events.x, events.y, events.on)]
+
+
+def tallies_of(events: EventBatch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Images of the events, of those that are ON, and of how often each pixel changed polarity."""
+    tallies = np.zeros((int(events.y.max()) + 1, int(events.x.max()) + 1, 4), np.int32)
+    _, x, y, on = _columns(events)
+    _tally(x, y, on, tallies)
+    return tallies[..., 0] + tallies[..., 1], tallies[..., 1], tallies[..., 2]
 
 
 def _leaking(counts: np.ndarray, ons: np.ndarray) -> np.ndarray:
@@ -61,21 +90,18 @@ def _leaking(counts: np.ndarray, ons: np.ndarray) -> np.ndarray:
 
 class Scene:
     def __init__(self, events: EventBatch, info: SourceInfo) -> None:
-        self.shape = int(events.y.max()) + 1, int(events.x.max()) + 1
+        counts, ons, turns = tallies_of(events)  # passing motion makes many events but few turns
+        self.shape: tuple[int, int] = counts.shape[0], counts.shape[1]
         self.whole: Region = (0, 0, info.width, info.height)
         self.camera, self.span = info.height > 1, int(events.t[-1] - events.t[0] + 1) / info.ticks_per_second
-        pixels, on = events.y * np.int32(self.shape[1]), np.ascontiguousarray(events.on)
-        pixels += events.x
-        # `turns` is how often each pixel changed polarity. Passing motion makes many events but few turns.
-        counts, ons, turns = tallies = np.zeros((3, *self.shape), np.int32)
-        _tally(pixels, on, *tallies.reshape(3, -1))
         sound = ~_leaking(counts, ons) | (not self.camera)
         self._places = np.indices(self.shape, np.int32)[::-1].reshape(2, -1)
         self.counts, self.turns = counts * sound, turns * sound
-        kept = slice(None) if sound.all() else sound.ravel()[pixels]
-        times = np.subtract(events.t[kept], events.t[0], out=np.empty(self.counts.sum()))
-        times /= info.ticks_per_second
-        self.events = Signed(times, 2 * on[kept].astype(np.int8) - 1, pixels[kept])
+        self._columns, self._ticks_per_second = _columns(events), info.ticks_per_second
+
+    @cached_property
+    def events(self) -> Signed:
+        return self.inside(np.ones(self.shape, bool))
 
     def mask(self, region: Region, margin: int = 0) -> np.ndarray:
         x, y, width, height = region
@@ -84,10 +110,11 @@ class Scene:
         return mask
 
     def inside(self, mask: np.ndarray) -> Signed:
-        if not self.counts[~mask].any():
-            return self.events
-        kept = np.flatnonzero(mask.ravel()[self.events.pixels])
-        return Signed(*(column[kept] for column in self.events))
+        count = int(self.counts[mask].sum())
+        kept = Signed(np.empty(count), np.empty(count, np.int8), np.empty(count, np.int32))
+        t, x, y, on = self._columns
+        _select(t, x, y, on, mask & (self.counts > 0), float(self._ticks_per_second), kept)
+        return kept
 
     def count_in(self, region: Region) -> int:
         return int(self.within(self.counts, region).sum())
@@ -110,7 +137,7 @@ class Scene:
         """Each pixel's Fourier coefficient at the leading harmonic, and its count, in the span that showed it."""
         pixels = np.arange(self.counts.size, dtype=np.int32)
         sums, counts = np.zeros((len(pixels), 1), complex), np.zeros(len(pixels), np.int64)
-        add_lines(events.until(found.span), pixels, found.leading / found.period, np.inf, sums, counts)
+        add_lines(events.until(found.span), pixels, found.leading / found.period, 0.0, np.inf, sums, counts)
         return sums.reshape(self.shape), counts.reshape(self.shape)
 
     def places(self, events: Signed, found: Periodicity) -> list[Place]:

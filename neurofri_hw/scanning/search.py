@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 from neurofri_hw.core.events import LATEST_TICK, EventBatch, SourceInfo
 from neurofri_hw.fri.periodic.spectrum import SURE_PERIODS
+from neurofri_hw.recordings.file_source import BATCH_EVENTS
 from neurofri_hw.scanning.lights import Found, Keying, scan, sources_among
-from neurofri_hw.scanning.sample import MOST_SCANNED, SCAN_S, on_one_clock
+from neurofri_hw.scanning.sample import MOST_SCANNED, SCAN_S, Gathered, on_one_clock
 from neurofri_hw.stream.plan import Region
 
 SLOWEST = 0.5  # hertz: the slowest source that is sought
@@ -36,7 +37,7 @@ class Lookout:
     def __init__(self, info: SourceInfo, step_s: float = SCAN_S) -> None:
         self._info, self._length = info, min(ceil(step_s * info.ticks_per_second), LATEST_TICK)
         self._steps: deque[list[EventBatch]] = deque(maxlen=LONGEST_LOOK)
-        self._open: list[EventBatch] = []
+        self._open: list[Gathered] = []  # one for each clock
         self._begin: int | None = None
         self._reached = self._events = self._closed = 0
         self._stopped = self._was_long = False
@@ -68,13 +69,15 @@ class Lookout:
 
     def _add(self, batch: EventBatch) -> None:
         if len(batch) or batch.triggers or batch.gaps or batch.restart:
-            self._open.append(batch)
+            if batch.restart or not self._open:
+                self._open.append(Gathered())
+            self._open[-1].add(batch)
         self._events, self._reached = self._events + len(batch), batch.reached or self._reached
 
     def _close_step(self) -> None:
         if self._begin is not None:
             self.seconds += min(max(self._reached - self._begin, 0), self._length) / self._info.ticks_per_second
-        self._steps.append(self._open)
+        self._steps.append([run.joined() for run in self._open])
         self._open, self._begin, self._events, self._closed = [], None, 0, self._closed + 1
         while len(self._steps) > 1 and sum(len(batch) for step in self._steps for batch in step) > MOST_SCANNED:
             self._steps.popleft()
@@ -93,16 +96,26 @@ class Lookout:
         return longer if longer.sources else latest
 
     def _scanned(self, steps: int, skipping: tuple[Region, ...]) -> Sighting:
-        events = on_one_clock(self.held(steps))
+        events = on_one_clock(self._joined(steps))
         # Each further look is another chance for motion to pass for edges, so those must then keep a clock.
         keyed: Keying = "any" if self._closed == 1 else "clocked" if steps == 1 else "none"
         return Sighting(scan(events, self._info, skipping, keyed), events, steps)
 
     def would_lose(self, steps: int) -> bool:
         """Whether one more like the last would push the first of so many steps out."""
-        return steps >= LONGEST_LOOK or sum(map(len, self.held(steps) + self.held(1))) > MOST_SCANNED
+        return steps >= LONGEST_LOOK or sum(map(len, self._joined(steps) + self._joined(1))) > MOST_SCANNED
 
     def held(self, steps: int) -> list[EventBatch]:
+        """The latest steps, in batches of the size that a file gives."""
+        batches = []
+        for rest in self._joined(steps):
+            while len(rest) > BATCH_EVENTS:
+                first, rest = _split(rest, BATCH_EVENTS)
+                batches.append(first)
+            batches.append(rest)
+        return batches
+
+    def _joined(self, steps: int) -> list[EventBatch]:
         return [batch for step in list(self._steps)[-steps:] for batch in step]
 
 

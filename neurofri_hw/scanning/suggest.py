@@ -17,6 +17,7 @@ from neurofri_hw.fri.periodic.spectrum import FEWEST_PERIODS, SURE_PERIODS
 from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.scanning.lights import Found
+from neurofri_hw.scanning.scene import tallies_of
 from neurofri_hw.scanning.suggestion import Suggestion
 from neurofri_hw.stream.windows import windows_of
 
@@ -98,9 +99,10 @@ def _overlooks_the_source(results: list[Result], share: float) -> bool:
 class _Trials:
     def __init__(self, events: EventBatch, info: SourceInfo) -> None:
         # Where very many pixels see a light, an even sample of them shows as well which model suits it.
-        busy = np.bincount(events.y.astype(np.int32) * info.width + events.x) > len(events) / TRIAL_PIXELS / 100
+        busy = tallies_of(events)[0] > len(events) / TRIAL_PIXELS / 100
         if (every := min(len(events) // TRIAL_EVENTS, int(busy.sum()) // TRIAL_PIXELS)) > 1:
-            events = events.select((events.x + events.y) % every == 0)
+            diagonals = events.x + events.y
+            events = events.select(np.flatnonzero(diagonals // every * every == diagonals))  # `%` is far slower
         self._events, self._info = events, info
 
     def _results(self, suggestion: Suggestion) -> list[Result]:

@@ -11,8 +11,6 @@ from neurofri_hw.core.events import LATEST_TICK, EventBatch
 from neurofri_hw.fri.problem import Observation
 from neurofri_hw.stream.channels import Channels
 
-_NO_EVENTS = np.empty(0), np.empty(0, bool), np.empty(0, np.int32)
-
 
 def _any_array(dtype: numba.types.Type) -> numba.types.Array:
     return numba.types.Array(dtype, 1, "A", readonly=True)
@@ -82,14 +80,10 @@ def _first_from(t: np.ndarray, time: int) -> int:
 
 @compiled
 def _from_origin(
-    t: np.ndarray, codes: np.ndarray, begin: int, end: int, origin: int, tick: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    first = _first_from(t, begin)
-    count = _first_from(t, end) - first
-    times, on, channels = np.empty(count), np.empty(count, np.bool_), np.empty(count, np.int32)
-    for i in range(count):
-        times[i], on[i], channels[i] = (t[first + i] - origin) * tick, codes[first + i] & 1, codes[first + i] >> 1
-    return times, on, channels
+    t: np.ndarray, codes: np.ndarray, origin: int, tick: float, times: np.ndarray, on: np.ndarray, channels: np.ndarray
+) -> None:
+    for i in range(len(t)):
+        times[i], on[i], channels[i] = (t[i] - origin) * tick, codes[i] & 1, codes[i] >> 1
 
 
 class Piece(NamedTuple):
@@ -196,11 +190,10 @@ class EventBuffer:
 
     def in_order(self, begin: int, end: int, origin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The same events as they came: their times from `origin`, whether each is ON, and its channel."""
-        parts = [
-            _from_origin(piece.t, piece.codes, *piece.clipped(begin, end), origin, self._tick)
-            for piece in self._overlapping(begin, end)
-        ]
-        if len(parts) == 1:
-            return parts[0]
-        times, on, channels = map(np.concatenate, zip(_NO_EVENTS, *parts))
+        pieces = self.pieces(begin, end)
+        count, first = sum(len(piece.t) for piece in pieces), 0
+        times, on, channels = np.empty(count), np.empty(count, bool), np.empty(count, np.int32)
+        for piece in pieces:
+            _from_origin(piece.t, piece.codes, origin, self._tick, times[first:], on[first:], channels[first:])
+            first += len(piece.t)
         return times, on, channels

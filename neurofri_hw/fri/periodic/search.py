@@ -87,22 +87,38 @@ def periodicities(
     risk: float,
     fastest: float = np.inf,
     explained: float = EXPLAINED,
-) -> Iterator[Periodicity]:
+) -> "Periodicities":
     """Strongest first, each from the lines that those before it leave. `risk` is that of a false line in an octave."""
     step = _lattice(events.times)
     if step:  # a grid of stamps beats with the light, so lines near its rate are passed over
         fastest = min(fastest, 1 / (4 * step))
-    left = list(periodograms_of(events, span, cellings, risk, fastest))
-    for one in left:
+    periodograms = list(periodograms_of(events, span, cellings, risk, fastest))
+    for one in periodograms:
         if one.span < span:  # what is that slow is for a longer one to show
             one.significant[one.lines.frequencies < SURE_PERIODS] = False
-    while left := [one for one in left if one.significant.any()]:
-        best = max(left, key=_merit)
-        comb = coarsest_comb(best.lines, best.significant, explained, beats=step > FINE_GRID)
-        best.significant[comb.anchor] = False
-        if found := _measured(events, best, comb, risk):
-            yield found
-            left = [_without(one, found) for one in left]
+    return Periodicities(events, periodograms, risk, explained, beats=step > FINE_GRID)
+
+
+class Periodicities(Iterator[Periodicity]):
+    """Each is measured only when it is asked for, since that takes a pass over the events."""
+
+    def __init__(self, events: Signed, left: list[Periodogram], risk: float, explained: float, beats: bool) -> None:
+        self._events, self._left, self._risk, self._explained, self._beats = events, left, risk, explained, beats
+
+    def __next__(self) -> Periodicity:
+        while left := [one for one in self._left if one.significant.any()]:
+            best = max(left, key=_merit)
+            comb = coarsest_comb(best.lines, best.significant, self._explained, self._beats)
+            best.significant[comb.anchor] = False
+            if found := _measured(self._events, best, comb, self._risk):
+                self._left = [_without(one, found) for one in left]
+                return found
+        raise StopIteration
+
+    @property
+    def any_may_be_alone(self) -> bool:
+        """Of those that are still to come."""
+        return any((one.significant & one.lines.alone).any() for one in self._left)
 
 
 def _measured(events: Signed, periodogram: Periodogram, comb: Comb, risk: float) -> Periodicity | None:
@@ -162,13 +178,24 @@ def shows_pooled(events: Signed, pixels: int, found: Periodicity, span: float) -
     return bool((near & (lines.chances < SUPPORTING_RISK * found.span / span)).any())
 
 
-def sharing_pixels(found: Iterator[Periodicity], tries: int) -> list[Periodicity]:
+def sharing_pixels(found: Periodicities, tries: int, near: float | None = None) -> list[Periodicity]:
     """The strongest, and those among the next few that cannot be its by-products."""
-    kept: list[Periodicity] = []
-    for _, one in zip(range(tries), found):
-        if all(one.may_share_pixels_with(stronger) for stronger in kept):
+    strongest = next(found, None)
+    return [strongest, *further_rates(strongest, found, tries - 1, near)] if strongest else []
+
+
+def further_rates(
+    strongest: Periodicity, found: Periodicities, tries: int, near: float | None = None
+) -> list[Periodicity]:
+    """Lone lines far from all stronger rates. One at the period `near`, which was expected, need not be far."""
+    kept = [strongest]
+    for _ in range(tries):
+        if not found.any_may_be_alone or (one := next(found, None)) is None:
+            break
+        is_expected = near is not None and one.alone and abs(one.period / near - 1) < SAME_PERIOD
+        if is_expected or all(one.may_share_pixels_with(stronger) for stronger in kept):
             kept.append(one)
-    return kept
+    return kept[1:]
 
 
 def _merit(periodogram: Periodogram) -> float:

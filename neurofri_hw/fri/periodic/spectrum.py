@@ -8,10 +8,11 @@ not independent, so their sum has Satterthwaite's degrees of freedom, and the ra
 Frequencies are in cycles per span here, so that a line is about one unit wide.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.periodic.cells import Cells
@@ -26,6 +27,7 @@ FEWEST_PERIODS = int(2 * LOBE)
 SURE_PERIODS = 2 * FEWEST_PERIODS
 
 ZERO_PADDING = 2
+PARTS_OF_A_BIN = 1 << 24  # an event is placed to so many, which is as fine as the spectra's single precision
 BINS_PER_CYCLE = 4  # with fewer, the aliases of a sharp light's harmonics would pass for lines
 SHOULDER = np.arange(LOBE * ZERO_PADDING, 2 * LOBE * ZERO_PADDING + 1).astype(
     int
@@ -41,6 +43,8 @@ ABOVE_CHANCE = 3.0  # a steady pixel's floor is far below chance, and what stand
 BLOCK = 64  # padded bins that share a rough background
 TESTED_PEAKS, CLEAREST, LOWEST = 120, 24, 48  # how many peaks of each kind are tested
 NEIGHBOURHOOD, ALONE = 0.25, 4.0  # a line is alone if it has so many times the power of all else within this share
+FAINTEST_LINE = 1e-3  # of the strongest line's power
+_BOTH_WAYS = np.array([[-1], [1]])
 
 
 class Signed(NamedTuple):
@@ -58,11 +62,6 @@ class Signed(NamedTuple):
         """Each counts alike, whatever its polarity."""
         return self._replace(signs=np.ones_like(self.signs))
 
-    def since(self, start: float) -> "Signed":
-        """Timed from then."""
-        count = self.times.searchsorted(start)
-        return Signed(self.times[count:] - start, self.signs[count:], self.pixels[count:])
-
 
 class Lines(NamedTuple):
     frequencies: np.ndarray
@@ -77,29 +76,54 @@ class Lines(NamedTuple):
 
 
 @compiled
-def _bin(events: Signed, cell_of: np.ndarray, per_second: float, counts: np.ndarray, chance: np.ndarray) -> None:
-    """Sharing each event between two bins keeps fast edges from aliasing. `chance` counts the events in each bin."""
+def _bin(events: Signed, cell_of: np.ndarray, per_second: float, bins: int, net: np.ndarray, total: np.ndarray) -> None:
+    """Sharing each event between two bins keeps fast edges from aliasing. Both outputs have a column for each cell.
+
+    `net` gets ON less OFF in each bin, and `total` counts the events in coarser ones. A bin's events are first summed
+    as integers, by cell and polarity, which is several times as fast as adding each to its bins.
+    """
     times, signs, pixels = events
-    last = counts.shape[1] - 2.0
-    coarser = chance.shape[1] / counts.shape[1]
-    for i in range(len(times)):
-        place, cell = min(max(times[i] * per_second, 0.0), last), np.uint32(cell_of[np.uint32(pixels[i])])
-        whole = np.uint32(place)
-        later = signs[i] * (place - whole)
-        counts[cell, whole] += signs[i] - later
-        counts[cell, whole + np.uint32(1)] += later
-        chance[cell, np.uint32(place * coarser)] += 1
+    counts, shares = np.zeros((2, net.shape[1]), np.int64), np.zeros((2, net.shape[1]), np.int64)
+    scale, last, i = per_second * PARTS_OF_A_BIN, (bins - 2.0) * PARTS_OF_A_BIN, np.uint64(0)
+    while i < len(times):
+        whole = np.int64(min(max(times[i] * scale, 0.0), last)) // PARTS_OF_A_BIN
+        while i < len(times):
+            share = np.int64(min(max(times[i] * scale, 0.0), last)) - whole * PARTS_OF_A_BIN
+            if share >= PARTS_OF_A_BIN:
+                break
+            on, cell = np.uint32(signs[i] > 0), np.uint32(cell_of[np.uint32(pixels[i])])
+            counts[on, cell] += 1
+            shares[on, cell] += share
+            i += np.uint64(1)
+        coarse = whole * len(total) // bins
+        for n in range(net.shape[1]):
+            later = (shares[1, n] - shares[0, n]) / PARTS_OF_A_BIN
+            net[whole, n] += counts[1, n] - counts[0, n] - later
+            net[whole + 1, n] += later
+            total[coarse, n] += counts[0, n] + counts[1, n]
+            counts[0, n] = counts[1, n] = shares[0, n] = shares[1, n] = 0
+
+
+@cache
+def _taper(bins: int) -> np.ndarray:
+    return np.sin(np.pi * (np.arange(bins) + 0.5) / bins).astype(np.float32) ** 2
 
 
 def spectra(events: Signed, cells: Cells, span: float, bins: int) -> np.ndarray:
-    """A row for each cell, scaled so that random polarities give a mean power of 1."""
-    counts, events_in = np.zeros((cells.size, bins), np.float32), np.zeros((cells.size, BLOCK))
-    _bin(events, cells.of, bins / span, counts, events_in)
-    taper, coarse_taper = (np.sin(np.pi * (np.arange(n) + 0.5) / n).astype(np.float32) ** 2 for n in (bins, BLOCK))
-    counts -= (counts @ taper / taper.sum())[:, None]
-    counts *= taper
-    counts /= np.sqrt(np.maximum(events_in @ coarse_taper**2, 1))[:, None]
-    return np.asarray(fft.rfft(counts, ZERO_PADDING * bins)[:, : ZERO_PADDING * bins // BINS_PER_CYCLE])
+    """A row for each cell, scaled so that random polarities give a mean power of 1.
+
+    In memory the cells of one frequency lie together, as all that follows needs them.
+    """
+    from scipy import fft  # a rig with a fixed period has no use for it
+
+    padded, total = np.zeros((ZERO_PADDING * bins, cells.size), np.float32), np.zeros((BLOCK, cells.size))
+    _bin(events, cells.of, bins / span, bins, padded, total)
+    net, taper = padded[:bins], _taper(bins)
+    net -= taper @ net / taper.sum()
+    net *= taper[:, None]
+    by_frequency = fft.rfft(padded, axis=0)[: ZERO_PADDING * bins // BINS_PER_CYCLE]
+    by_frequency *= (np.maximum(_taper(BLOCK) ** 2 @ total, 1) ** -0.5).astype(np.float32)
+    return np.asarray(by_frequency.T)
 
 
 def power_of(rows: np.ndarray) -> np.ndarray:
@@ -108,34 +132,67 @@ def power_of(rows: np.ndarray) -> np.ndarray:
 
 def clearest_rows(rows: np.ndarray, count: int) -> np.ndarray:
     """The cells whose own spectrum has the sharpest peak. Motion fills the first block, so that is left out."""
-    blocks = power_of(rows[:, BLOCK:]).reshape(len(rows), -1, BLOCK)
-    sharpness = (blocks.max(axis=2) / (blocks.mean(axis=2) + 1)).max(axis=1, initial=0)
+    blocks = np.square(np.abs(rows.T[BLOCK:])).reshape(-1, BLOCK, len(rows))
+    sharpness = (blocks.max(axis=1) / (blocks.mean(axis=1) + 1)).max(axis=0, initial=0)
     return np.argsort(-sharpness, kind="stable")[:count]
 
 
-def lines_in(rows: np.ndarray, highest: float) -> Lines:
-    power = power_of(rows).sum(axis=0).astype(float) + 1e-12
-    peaks = _peaks(power, highest)
-    reach = np.clip(peaks / ZERO_PADDING / 2, LOBE, REACH)
-    offsets = np.rint(ZERO_PADDING * np.linspace(LOBE, reach, REFERENCES, axis=1)).astype(int)
-    sides = np.minimum(peaks[:, None] + np.array([-offsets, offsets]), len(power) - 1)
-    ranked = np.sort(power[sides], axis=2)
-    levels = ranked[..., int(QUANTILE * REFERENCES)].max(axis=0)
-    cells = np.minimum(_independent_cells(rows, power, sides), _cells_shown(ranked))
-    # The top of a broad hump stands above the places far from it, but not above its own shoulders.
-    shoulders = power[np.clip(peaks[:, None] + np.array([-SHOULDER, SHOULDER])[:, None], 0, len(power) - 1)]
-    background = np.maximum(levels * cells / special.gammaincinv(cells, QUANTILE), shoulders.min(axis=2).max(axis=0))
-    references = np.maximum(2 * EFFICIENCY * (1 + (reach - LOBE) / INDEPENDENT), 2)
-    chances = special.fdtrc(2 * cells, 2 * cells * references, power[peaks] / background)
-    excess = power[peaks] - background
-    left, top, right = (np.log(power[peaks + step]) for step in (-1, 0, 1))
-    frequencies = (peaks + 0.5 * (left - right) / (left - 2 * top + right)) / ZERO_PADDING
-    clarities = cells * excess**2 / (background * power[peaks])
-    alone = np.array(
-        [own > ALONE * (_beside(power, peak) - b) for peak, own, b in zip(peaks, excess, background)], bool
-    )
-    contrasts = power[peaks] / power[np.clip(peaks[:, None] + AROUND, 0, len(power) - 1)].mean(axis=1)
-    return Lines(frequencies, excess, chances, clarities, alone, contrasts).chosen(excess > ABOVE_CHANCE)
+def lines_in(rows: np.ndarray, highest: float, risk: float) -> Lines:
+    """Those that noise makes with less than this probability, and that are not faint beside the strongest peak."""
+    by_frequency = np.ascontiguousarray(rows.T)
+    parts = by_frequency.view(by_frequency.real.dtype)
+    power = np.einsum("ij,ij->i", parts, parts).astype(float) + 1e-12
+    peaks = _Peaks.tested_in(power, highest)
+    # Correlation among the cells can only weaken a line, and is slow to measure. So hopeless peaks go first.
+    cells = np.minimum(len(rows), peaks.cells_shown)
+    at_best, at_worst = peaks.powers - peaks.background(cells), peaks.powers - peaks.background(np.ones(len(cells)))
+    is_hopeful = (at_best > ABOVE_CHANCE) & ((peaks.chances(cells) < risk) | (at_best >= at_worst.max(initial=0)))
+    peaks = peaks.chosen(is_hopeful)
+    cells = np.minimum(_independent_cells(by_frequency, power, peaks.sides), peaks.cells_shown)
+    background, chances = peaks.background(cells), peaks.chances(cells)
+    excess = peaks.powers - background
+    kept = (chances < risk) & (excess > max(ABOVE_CHANCE, FAINTEST_LINE * excess.max(initial=0)))
+    bins, cells, background, chances, excess = (one[kept] for one in (peaks.bins, cells, background, chances, excess))
+    left, top, right = (np.log(power[bins + step]) for step in (-1, 0, 1))
+    frequencies = (bins + 0.5 * (left - right) / (left - 2 * top + right)) / ZERO_PADDING
+    clarities = cells * excess**2 / (background * power[bins])
+    alone = excess > ALONE * (_beside(power, bins) - background)
+    contrasts = power[bins] / power.take(bins[:, None] + AROUND, mode="clip").mean(axis=1)
+    return Lines(frequencies, excess, chances, clarities, alone, contrasts)
+
+
+class _Peaks(NamedTuple):
+    """Peaks of a spectrum, each with what the places around it show of its background."""
+
+    bins: np.ndarray
+    powers: np.ndarray
+    sides: np.ndarray  # peaks x 2 x REFERENCES: the bins of those places, below and above
+    levels: np.ndarray  # their QUANTILE, on the side where that is higher
+    shoulders: np.ndarray  # the top of a broad hump stands above the places far from it, but not above these
+    references: np.ndarray  # how many independent places the level is worth
+    cells_shown: np.ndarray
+
+    @classmethod
+    def tested_in(cls, power: np.ndarray, highest: float) -> "_Peaks":
+        bins = _peaks(power, highest)
+        reach = np.clip(bins / ZERO_PADDING / 2, LOBE, REACH)
+        offsets = np.rint(ZERO_PADDING * np.linspace(LOBE, reach, REFERENCES, axis=1)).astype(int)
+        sides = np.minimum(bins[:, None, None] + _BOTH_WAYS * offsets[:, None], len(power) - 1)
+        ranked = np.sort(power[sides], axis=2)
+        levels = ranked[..., int(QUANTILE * REFERENCES)].max(axis=1)
+        shoulders = power.take(bins[:, None, None] + _BOTH_WAYS * SHOULDER, mode="clip").min(axis=2).max(axis=1)
+        references = np.maximum(2 * EFFICIENCY * (1 + (reach - LOBE) / INDEPENDENT), 2)
+        return cls(bins, power[bins], sides, levels, shoulders, references, _cells_shown(ranked))
+
+    def chosen(self, which: np.ndarray) -> "_Peaks":
+        return _Peaks(*(column[which] for column in self))
+
+    def background(self, cells: np.ndarray) -> np.ndarray:
+        """Its mean, if it is the sum of so many independent cells."""
+        return np.asarray(np.maximum(self.levels * cells / special.gammaincinv(cells, QUANTILE), self.shoulders))
+
+    def chances(self, cells: np.ndarray) -> np.ndarray:
+        return np.asarray(special.fdtrc(2 * cells, 2 * cells * self.references, self.powers / self.background(cells)))
 
 
 def _peaks(power: np.ndarray, highest: float) -> np.ndarray:
@@ -148,19 +205,19 @@ def _peaks(power: np.ndarray, highest: float) -> np.ndarray:
     return np.unique(np.concatenate((by_power[:TESTED_PEAKS], by_contrast[:CLEAREST], peaks[:LOWEST])))
 
 
-def _independent_cells(rows: np.ndarray, power: np.ndarray, sides: np.ndarray) -> np.ndarray:
+def _independent_cells(by_frequency: np.ndarray, power: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """trace(C)^2 / trace(C^2), where C is the covariance of the cells' noise beside each line.
 
     It is measured on the quietest places on opposite sides of the line, whose noises are independent.
     """
-    if len(rows) == 1:
-        return np.ones(sides.shape[1])
+    cells = by_frequency.shape[1]
+    if cells == 1:
+        return np.ones(len(sides))
     quietest = np.argsort(power[sides], axis=2, kind="stable")[..., : 2 * PAIRS : 2]
-    below, above = np.take_along_axis(sides, quietest, axis=2)
-    by_frequency = np.ascontiguousarray(rows.T)
+    below, above = np.take_along_axis(sides, quietest, axis=2).transpose(1, 0, 2)
     products = by_frequency[below] @ by_frequency[above].conj().transpose(0, 2, 1)
     likeness = power_of(products) / (power[below][:, :, None] * power[above][:, None, :])
-    return np.asarray(1 / np.clip(likeness.mean(axis=(1, 2)), 1 / len(rows), 1))
+    return np.asarray(1 / np.clip(likeness.mean(axis=(1, 2)), 1 / cells, 1))
 
 
 def _cells_shown(ranked: np.ndarray) -> np.ndarray:
@@ -168,11 +225,13 @@ def _cells_shown(ranked: np.ndarray) -> np.ndarray:
 
     An edge that sweeps over cells gives them all one spectrum, though their phases are unlike.
     """
-    spread = np.log(ranked[..., REFERENCES // 2] / ranked[..., int(LOW * REFERENCES)]).mean(axis=0)
+    spread = np.log(ranked[..., REFERENCES // 2] / ranked[..., int(LOW * REFERENCES)]).mean(axis=1)
     return np.asarray(np.maximum(LENIENCE * (special.ndtri(LOW) / np.maximum(spread, 1e-3)) ** 2, 1))
 
 
-def _beside(power: np.ndarray, peak: int) -> float:
-    lobe, reach = round(LOBE * ZERO_PADDING), round(NEIGHBOURHOOD * peak)
-    below, above = power[peak - reach : peak - lobe], power[peak + lobe + 1 : peak + reach + 1]
-    return float(max(below.max(initial=0), above.max(initial=0)))
+def _beside(power: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """The greatest power in each peak's neighbourhood, outside its main lobe."""
+    lobe, reach = round(LOBE * ZERO_PADDING), np.rint(NEIGHBOURHOOD * peaks).astype(int)
+    borders = np.column_stack((peaks - reach, peaks - lobe, peaks + lobe + 1, peaks + reach + 1)).clip(0, len(power))
+    highest = np.maximum.reduceat(np.append(power, 0.0), borders.ravel()).reshape(-1, 4)
+    return np.asarray(np.maximum(highest[:, 0], highest[:, 2]) * (reach > lobe))
