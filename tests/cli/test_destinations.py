@@ -148,14 +148,14 @@ def test_a_pipe_with_no_reader_is_given_up_after_a_polite_kill(hasty, tmp_path):
 
 
 def test_two_interrupts_end_a_command_whose_last_flush_waits_too(hasty, pipe, tmp_path):
-    process = hasty("stimulus", "rig.toml", "--cycles", "10", "-o", "pipe.csv", last_words=0.1)
-    assert "pipe.csv has stalled" in process.stderr.readline()
-    with open(tmp_path / "pipe.csv", "wb", 0) as writer:  # a pipe that is nearly full would take the flush
+    process = hasty("decode", "emu:", "--rig", "rig.toml", "--duration", "10 h", "-o", "pipe.csv", last_words=0.1)
+    assert select.select([pipe], [], [], 100)[0]
+    with open(tmp_path / "pipe.csv", "wb", 0) as writer:
         os.set_blocking(writer.fileno(), False)
         while writer.write(b" "):
             pass
     interrupt_twice(process)
-    assert process.wait(30) == 130
+    assert process.wait(30) == 130 and "interrupted twice" in process.stderr.read()
 
 
 class Live(Source):
