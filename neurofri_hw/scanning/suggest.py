@@ -39,7 +39,7 @@ def suggest(found: list[Found], events: EventBatch, info: SourceInfo) -> Suggest
     trial, best = _Trials(events, info), None
     for one in found[:MOST_TRIED]:
         candidate = trial.best_model(one)
-        best = candidate if best is None or candidate.share > best.share else best
+        best = candidate if best is None or _outweighs(candidate, best) else best
         if best.share >= GOOD_SHARE:
             break
     assert best is not None
@@ -48,6 +48,11 @@ def suggest(found: list[Found], events: EventBatch, info: SourceInfo) -> Suggest
             together = trial.scored(replace(best, sources=(*best.sources, one.source)))
             best = together if together.share >= max(best.share - 0.1, GOOD_SHARE) else best
     return replace(trial.tracked(best), others=tuple(one.source for one in found if one.source not in best.sources))
+
+
+def _outweighs(later: Suggestion, best: Suggestion) -> bool:
+    """A faint source passes its tests more easily than a strong one, so each share counts by its source's strength."""
+    return later.share > best.share and later.share * later.sources[0].strength > best.share * best.sources[0].strength
 
 
 def suggest_each(found: list[Found], events: EventBatch, info: SourceInfo) -> list[Suggestion]:

@@ -47,7 +47,11 @@ class Suggestion:
         """What was chosen, where, and why."""
         regions = ", ".join(str(list(source.region)) for source in self.sources)
         why = f"since {self._why}" if self.share else "though no model fits it"
-        return f"{_NAMES[self.model]} at {_rate(self.sources[0])} in {regions}, {why}"
+        chosen = f"{_NAMES[self.model]} at {_rate(self.sources[0])} in {regions}, {why}"
+        strongest = max((self.sources[0], *self.others), key=lambda source: source.strength)
+        if strongest is self.sources[0]:
+            return chosen
+        return f"{chosen} (a stronger source at {_rate(strongest)} was passed over)"
 
     @property
     def _why(self) -> str:
