@@ -32,6 +32,7 @@ PARTS_OF_A_TICK = 1 << 48  # a followed period is rounded to these, so that a bl
 MOST_CHANGE_BETWEEN_LOOKS = 0.1  # the largest share that is put down to such a change
 TRIES = 4  # of the strongest rates, for one that is near the rig's
 LEEWAY = 1.5  # of its standard deviations, by which windows may lag behind the clock's period
+HELD = 0.25  # of those, by which a period that moves no delay may be off the usual one before it is renewed
 SEARCH_ERROR = 2e-4  # of the period: what a search may leave beyond its stated error, since it takes one harmonic
 _log = logging.getLogger(__name__)
 
@@ -92,23 +93,24 @@ class PeriodSearch:
 class Tracker:
     """Gives each window the period of its own moment. Times are in seconds, from the start of the search."""
 
-    def __init__(self, found: Periodicity, folds: int, learns: bool) -> None:
+    def __init__(self, found: Periodicity, folds: int, learns: bool, holds: bool = False) -> None:
+        """With `holds`, the period stays as it is for as long as the clock allows, so that blocks can be long."""
         rate, drift = found.rate, found.rate.sure_drift
         period = 1 / (rate.hertz - drift * found.span / 2)
         std_at_the_start = hypot(rate.std, rate.drift_std * found.span / 2 if drift else 0.0)
         period_std = hypot(std_at_the_start * period, SEARCH_ERROR) * period
         self._follower = Follower(Clock(period, period_std, -drift * period**3, folds))
         self._usual, self._weight = found.period, period_std**-2  # the weighted mean of the clock's periods
-        self._folds = folds
+        self._folds, self._holds = folds, holds
         self.is_locked = False  # whether any window has come where the clock expected it
         # By so many times its own error, a wrong period moves a delay. A fit that learns depends on it only by folding.
         self._sensitivity = (folds - 1) / 12**0.5 if learns else folds / 2
 
-    def period_from(self, start: float) -> float:
-        """Of the window that starts then: the usual one as far as the clock allows, so that noise is not chased."""
+    def period_from(self, start: float, last: float = np.inf) -> float:
+        """Of the window that starts then, after one that had the `last`."""
         clock = self._follower.clock
-        middle = start + self._folds * clock.period / 2
-        return _preferred(clock.origin, clock.period, clock.drift, clock.period_std, self._usual, middle)
+        state, middle = (clock.origin, clock.period, clock.drift), start + self._folds * clock.period / 2
+        return _preferred(state, middle, clock.period_std, self._usual, last, self._holds, 0.0)
 
     def follow(self, estimate: Estimate, start: float, period: float) -> Estimate:
         """Learn from a window that was cut at this period. Returns it with the period's error in its error bars."""
@@ -117,7 +119,7 @@ class Tracker:
         # Folding moves each delay to where it lies on average, which is in the window's middle period.
         middle = start + (self._folds - 1) // 2 * period
         ticks, _ = self._follower.follow_all(middle + estimate.delays[None], estimate.noise[None] ** 2)
-        _, self._usual, self._weight = _averaged(ticks, self._usual, self._weight, np.empty(0), period)
+        _, self._usual, self._weight = _averaged(ticks, self._usual, self._weight, np.empty(0), period, self._holds)
         clock, self.is_locked = self._follower.clock, self.is_locked or self._follower.ticks > 1
         if not self._sensitivity:
             return estimate
@@ -128,7 +130,7 @@ class Tracker:
         """Learn from windows of one period each, up to one after which that is to change. Returns how many they are."""
         before = self._follower.saved()
         ticks, _ = self._follower.follow_all(times, variances)
-        count, self._usual, self._weight = _averaged(ticks, self._usual, self._weight, ends, period)
+        count, self._usual, self._weight = _averaged(ticks, self._usual, self._weight, ends, period, self._holds)
         if count < len(times):
             self._follower.restore(before)
             self._follower.follow_all(times[:count], variances[:count])
@@ -137,14 +139,23 @@ class Tracker:
 
 
 @compiled
-def _preferred(origin: float, period: float, drift: float, period_std: float, usual: float, time: float) -> float:
-    then = carried_on(origin, period, drift, time)[1]
-    return min(max(usual, then - LEEWAY * period_std), then + LEEWAY * period_std)
+def _preferred(
+    clock: tuple[float, float, float], time: float, std: float, usual: float, last: float, holds: bool, strict: float
+) -> float:
+    """The usual period as far as the clock allows, so that noise is not chased; or the `last`, if that is near enough.
+
+    `clock` is its origin, period and drift. `strict` is a share of the period, by which "near enough" is narrowed.
+    """
+    then = carried_on(clock[0], clock[1], clock[2], time)[1]
+    wanted, slack = min(max(usual, then - LEEWAY * std), then + LEEWAY * std), 0.0
+    if holds:  # at the rim of what the clock allows, the period would be pushed on by every window
+        wanted, slack = (usual, HELD * std) if abs(usual - then) < LEEWAY * std else (then, LEEWAY * std)
+    return last if abs(wanted - last) <= max(slack, SLIGHT * wanted) - strict * wanted else wanted
 
 
 @compiled
 def _averaged(
-    ticks: np.ndarray, usual: float, weight: float, ends: np.ndarray, cut_at: float
+    ticks: np.ndarray, usual: float, weight: float, ends: np.ndarray, cut_at: float, holds: bool
 ) -> tuple[int, float, float]:
     """Add each tick's period to the weighted mean, and stop at the first of these ends that asks for another period.
 
@@ -155,8 +166,9 @@ def _averaged(
         weight = weight * (1 - 1 / REMEMBERED) + tick.period_std**-2
         usual += (tick.period - usual) * tick.period_std**-2 / weight
         if n < len(ends):
-            wanted = _preferred(tick.origin, tick.period, tick.drift, tick.period_std, usual, ends[n] + tick.period / 2)
-            if abs(wanted / cut_at - 1) > SLIGHT - ROUNDING:  # `Pace.period_at` has the last word
+            clock, middle = (tick.origin, tick.period, tick.drift), ends[n] + tick.period / 2
+            # In doubt the block ends, since `period_from` has the last word.
+            if _preferred(clock, middle, tick.period_std, usual, cut_at, holds, ROUNDING) != cut_at:
                 return n + 1, usual, weight
     return len(ticks), usual, weight
 
@@ -189,7 +201,8 @@ class Pace:
             return None
         self._search = None
         if outcome.found:
-            self._tracker, self._origin = Tracker(outcome.found, self._folds, self._learns), begin
+            holds = self._learns and self._folds == 1 and not self.problem.learned  # the period then moves no delay
+            self._tracker, self._origin = Tracker(outcome.found, self._folds, self._learns, holds), begin
             # A source that starts late in the search's span is found again and again, so each try waits longer.
             # A fit that learns is given the time to learn anew first.
             self._failures, self._patience = 0, PATIENCE * 2 ** (self._tries + self._learns)
@@ -201,8 +214,8 @@ class Pace:
     def period_at(self, start: int) -> Fraction | None:
         """Of the window that starts then."""
         if self._tracker:
-            seconds = self._tracker.period_from((start - self._origin) / self._rate)
-            if abs(seconds / self.problem.period - 1) > SLIGHT:
+            seconds = self._tracker.period_from((start - self._origin) / self._rate, self.problem.period)
+            if seconds != self.problem.period:
                 self._renew(seconds)
         return self.period
 
