@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import sys
+import warnings
 from contextlib import suppress
 from typing import Annotated
 
@@ -79,7 +80,8 @@ def main() -> None:
     gc.set_threshold(200_000, 5, 5)  # importing Numba makes many objects and no garbage
     atexit.register(gc.freeze)  # spares the last sweep over them
     try:
-        with watching_the_writes():
+        with watching_the_writes(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: complain("warning", str(message))
             _run(_verbose_first(sys.argv[1:]))
     except NeurofriError as error:
         logging.getLogger(__name__).debug("the error came from here", exc_info=True)

@@ -180,6 +180,8 @@ def encode(
         source = EncodedTrace(str(waveform), trace, threshold)
         with LocalSession(source, Request(str(waveform), record=output, force=force)) as session:
             events = sum(map(len, session))
+    for warning in source.warnings:
+        complain("warning", warning)
     advice = (
         "" if events else f"; the trace spans only {trace.values.max() - trace.values.min():.3g}, so lower --threshold"
     )

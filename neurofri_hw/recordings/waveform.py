@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from warnings import warn
 
 import numpy as np
 
@@ -40,6 +41,14 @@ def read_waveform(path: Path, options: ReadOptions | None = None, most: int = MA
         remedy = "use WAV, NumPy, MATLAB, HDF5, or text with a time and a value"
         raise RecordingError(f"{path}: the file is empty or not a waveform; {remedy}")
     return checked(waveform, str(path))
+
+
+def read_for_a_rig(path: Path, sample_rate: float | None) -> Waveform:
+    """A pulse or a stimulus. No source passes on its warnings, so they are given at once."""
+    waveform = read_waveform(path, ReadOptions(sample_rate=sample_rate))
+    for warning in waveform.warnings:
+        warn(f"{path}: {warning}", stacklevel=2)
+    return waveform
 
 
 def _held_at_the_limits(waveform: Waveform) -> Waveform:

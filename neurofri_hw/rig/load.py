@@ -12,7 +12,6 @@ from pydantic import BaseModel, ValidationError
 
 from neurofri_hw.core.errors import NeurofriError, RigError
 from neurofri_hw.fri.signals import cut_pulses
-from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.recordings.output import create
 from neurofri_hw.recordings.text.table import encoding_of
 from neurofri_hw.rig.calibration import read_calibration
@@ -169,16 +168,14 @@ def _inline_calibration(tables: dict[str, Any], folder: Path) -> None:
 
 
 def _measured_pulse(rig: Rig, folder: Path) -> dict[str, Any]:
-    from neurofri_hw.recordings.waveform import read_waveform
+    from neurofri_hw.recordings.waveform import read_for_a_rig
 
     pulse = rig.signal.pulse
     assert pulse is not None and pulse.file is not None
     if pulse.shape != "measured":
         raise RigError(f'signal.pulse: a file goes with shape = "measured", not "{pulse.shape}"')
     try:
-        times, values = read_waveform(
-            folder / os.path.expanduser(pulse.file), ReadOptions(sample_rate=pulse.sample_rate)
-        )
+        times, values = read_for_a_rig(folder / os.path.expanduser(pulse.file), pulse.sample_rate)
     except NeurofriError as error:
         raise RigError(f"signal.pulse.file: {error}") from None
     if pulse.span:

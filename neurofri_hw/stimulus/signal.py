@@ -10,7 +10,6 @@ import numpy as np
 from neurofri_hw.core.errors import NeurofriError, RigError
 from neurofri_hw.fri.keyed.serial import Frame
 from neurofri_hw.fri.signals import Dirac, MeasuredPulse, Model, Signal, Spline, TrigPolynomial, bspline
-from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.rig.load import beside
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import frame_of, harmonics_of, model_of, settled_periods, shapes_of, thresholds_of
@@ -253,10 +252,10 @@ def _given_amplitudes(rig: Rig, signals: int) -> np.ndarray:
 
 def _waveform(rig: Rig, name: str, signals: int, span: float) -> tuple[list[tuple[Model, float]], np.ndarray]:
     """In short pieces, so that a causal kernel starts on each at its own time."""
-    from neurofri_hw.recordings.waveform import read_waveform
+    from neurofri_hw.recordings.waveform import read_for_a_rig
 
     try:
-        times, values = read_waveform(beside(rig, name), ReadOptions(sample_rate=rig.stimulus.sample_rate))
+        times, values = read_for_a_rig(beside(rig, name), rig.stimulus.sample_rate)
     except NeurofriError as error:
         raise RigError(f"stimulus.waveform: {error}") from None
     if len(values) not in (1, signals) or np.ptp(times) > 1.001 * span:

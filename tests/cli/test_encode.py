@@ -65,3 +65,18 @@ def test_a_pulse_cut_from_the_trace_finds_each_echo_once(cli, tmp_path, file):
     results = cli("decode", "events.csv", "--rig", "rig.toml", "--format", "jsonl").lines
     found = np.array([result["start_s"] + delay for result in results for delay in result["delays_s"]])
     assert found - found[0] == pytest.approx(DELAYS - DELAYS[0], abs=1e-9)
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_samples_over_range_are_told_of_wherever_the_file_is_used(cli, tmp_path):
+    rows = (f"{t:.9e},{'∞' if v > 0.9 else v}\n" for t, v in zip(TIMES[:400], VALUES))
+    (tmp_path / "over.csv").write_text("t,v\n" + "".join(rows), encoding="utf-8")
+    save(tmp_path / "trace.csv")
+    (tmp_path / "rig.toml").write_text(RIG % 'shape = "measured", file = "over.csv"')
+    for command in (
+        ("encode", "over.csv", "--threshold", 0.04, "-o", "events.csv"),
+        ("decode", "over.csv"),
+        ("decode", "trace.csv", "--rig", "rig.toml"),
+    ):
+        (warning,) = (line for line in cli(*command).err.splitlines() if "over range" in line)
+        assert warning.startswith("warning: ")
