@@ -184,16 +184,13 @@ def view(
 ) -> None:
     """Serve a live page of the source and its results, until Ctrl-C."""
     from contextlib import closing
-    from dataclasses import replace
-    from functools import partial
 
-    from neurofri_hw.acquire.opening import is_file, open_session
+    from neurofri_hw.acquire.opening import open_session
     from neurofri_hw.acquire.session import Request
-    from neurofri_hw.decoding import stored_rig
     from neurofri_hw.recordings.file_source import ReadOptions
     from neurofri_hw.rig.to_plan import warm_up
-    from neurofri_hw.view.live_state import Watcher
     from neurofri_hw.view.server import listen, server_on
+    from neurofri_hw.view.watcher import Watcher
 
     loaded, stopped = o.optional_rig(rig), threading.Event()
     request = Request(
@@ -205,14 +202,10 @@ def view(
         force,
         endless=True,
     )
-    reopen = partial(open_session, replace(request, record=None)) if is_file(source) else None
     with listen(host, port) as listener:
         with progress("starting"):
             warm_up(loaded)
-        with (
-            open_session(request) as session,
-            closing(Watcher(session, loaded or stored_rig(session.info), reopen, folder)) as watcher,
-        ):
+        with open_session(request) as session, closing(Watcher(session, request, folder)) as watcher:
             server = server_on(listener, host, watcher)
             threading.Thread(target=server.serve_forever, daemon=True).start()
             with on_interrupt(stopped.set):

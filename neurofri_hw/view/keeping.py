@@ -1,114 +1,123 @@
-"""What the page keeps of a run: its results, and a recording when that is asked for."""
+"""What is kept of a run, in bounded memory: its summary, its latest results, and the events of its latest windows."""
 
 import threading
-import time
 from collections import deque
-from dataclasses import replace
-from itertools import count, islice
+from copy import deepcopy
+from dataclasses import dataclass
 from math import inf
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from neurofri_hw.acquire.background_recorder import BackgroundRecorder
-from neurofri_hw.core.errors import NeurofriError, RecordingError
-from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import Result
-from neurofri_hw.recordings.recorder import Recorder
 from neurofri_hw.report.formats import FORMATS
-from neurofri_hw.report.steadiness import about_their_means
+from neurofri_hw.report.rate_history import Point, RateHistory
 from neurofri_hw.report.summary import Summary
 from neurofri_hw.stream.windows import Decoded
+from neurofri_hw.view.activity import Film, Strip
 
-HISTORY = 200  # windows that are drawn
-MOST_AMPLITUDES = 500_000  # that are kept to download
+MOST_AMPLITUDES = 500_000  # in the results that are kept
+MOST_WEIGHT = 4_000_000  # of the windows that are kept with their events, counted in events
+WINDOW_WEIGHT = 400  # a window's own memory, in events
+RESULT_SIZE = 4  # a result's own memory, in amplitudes
+FEWEST_HELD = 2  # windows: the one that is shown, and the one before it
+
+
+class Held(NamedTuple):
+    """A window with all that is needed to draw it."""
+
+    window: Decoded
+    film: Film
+    strips: tuple[Strip, ...]
+    weight_before: int  # of all the run's earlier windows
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """A run at one moment. Its windows are counted from 0, and the tuples hold the last of them."""
+
+    count: int
+    results: tuple[Result, ...]
+    held: tuple[Held, ...]
+    origin_s: float  # the first window's start
+    summary: str
+    facts: dict[str, Any]  # the summary's numbers
+    rates: list[Point]
+
+    @property
+    def first_result(self) -> int:
+        return self.count - len(self.results)
+
+    @property
+    def first_held(self) -> int:
+        return self.count - len(self.held)
+
+    def result_at(self, index: int) -> Result | None:
+        return self.results[index - self.first_result] if self.first_result <= index < self.count else None
+
+    def held_at(self, index: int) -> Held | None:
+        return self.held[index - self.first_held] if self.first_held <= index < self.count else None
+
+    def csv(self) -> str:
+        return FORMATS["csv"].header + "".join(map(FORMATS["csv"].lines, self.results))
 
 
 class Kept:
-    """The results since the rig last changed. The decoder's thread adds, and the server's threads read."""
+    """One thread adds windows, and any may take the contents."""
 
-    def __init__(self, replays: bool) -> None:
-        """A file `replays`, and each of its windows must count only once."""
-        self._replays, self._first_s, self._last_s = replays, inf, -inf
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
         self._results: deque[Result] = deque()
-        self._summary, self._lock, self._amplitudes, self._repeats = Summary(), threading.Lock(), 0, True
+        self._held: deque[Held] = deque()
+        self._summary, self._rates = Summary(), RateHistory()
+        self._count = self._amplitudes = self._weight = 0
+        self._filmed: int | None = None
+        self._origin_s = 0.0
+        self._contents = Contents(0, (), (), 0.0, "", {}, [])
 
-    def add(self, window: Decoded) -> None:
-        problem, self._repeats = window.problem, window.problem.repeats
-        start = window.result.start_s
-        if self._replays and self._first_s - problem.period / 2 < start < self._last_s + problem.period / 2:
-            return
-        self._first_s, self._last_s = min(start, self._first_s), max(start, self._last_s)
+    def add(self, window: Decoded, film: Film, needed: float = inf) -> None:
+        """The window with the index `needed` is not dropped to make room, and nor is any after it."""
+        result, problem = window.result, window.problem
         with self._lock:
-            self._summary.add(window.result, steps=problem.steps and not problem.learned, repeats=problem.repeats)
-            self._results.append(window.result)
-            self._amplitudes += _size(window.result)
-            while self._amplitudes > MOST_AMPLITUDES:
+            if self._filmed is None:
+                self._origin_s, self._filmed = result.start_s, film.weight
+            self._count += 1
+            self._summary.add(result, steps=problem.steps and not problem.learned)
+            if problem.learned:
+                self._rates.add(result)
+
+            self._results.append(result)
+            self._amplitudes += _size(result)
+            while self._amplitudes > MOST_AMPLITUDES and len(self._results) > 1:
                 self._amplitudes -= _size(self._results.popleft())
 
-    def csv(self) -> str:
-        with self._lock:
-            results = list(self._results)
-        return FORMATS["csv"].header + "".join(map(FORMATS["csv"].lines, results))
+            self._held.append(Held(window, film, film.strips, self._weight))
+            self._weight += WINDOW_WEIGHT + result.events + film.weight - self._filmed
+            self._filmed = film.weight
+            while (
+                self._weight - self._held[0].weight_before > MOST_WEIGHT
+                and len(self._held) > FEWEST_HELD
+                and self._count - len(self._held) < needed
+            ):
+                self._held.popleft()
 
-    def snapshot(self) -> dict[str, Any]:
-        """The history has a row for each innovation: its number, windows ago, a value and that value's noise."""
+    def is_far_ahead_of(self, index: int) -> bool:
+        """Whether the windows after this one fill half the memory, so that the rest is left to those before it."""
         with self._lock:
-            recent, summary = list(islice(reversed(self._results), HISTORY))[::-1], str(self._summary)
-        ago = {id(result): n + 1 - len(recent) for n, result in enumerate(recent)}
-        rows: list[tuple[int, float, float, float]]
-        if steady := about_their_means(recent) if self._repeats else None:
-            rows = [
-                (k, ago[id(result)], *pair)
-                for result, offsets, noises in zip(*steady)
-                for k, pair in enumerate(zip(offsets.tolist(), noises.tolist()))
-            ]
-        else:
-            rows = [
-                (0, ago[id(result)] - 1 + delay / result.period_s, amplitude or 0.0, 0.0)
-                for result in recent
-                for delay, amplitude in zip(result.delays_s, result.amplitudes[0] if result.amplitudes else ())
-            ][-HISTORY:]
-        return {"summary": summary, "history": rows, "steady": bool(steady)}
+            after = self._count - 1 - index
+            if after <= 0:
+                return False
+            return after > len(self._held) or self._weight - self._held[-after].weight_before > MOST_WEIGHT / 2
+
+    def contents(self) -> Contents:
+        with self._lock:
+            if self._contents.count != self._count:
+                # Reading a summary folds its waiting rows, which would make its scatter depend on when the page asked.
+                copy = deepcopy(self._summary)
+                summary = str(copy), copy.lights[0], list(self._rates.points)
+                self._contents = Contents(
+                    self._count, tuple(self._results), tuple(self._held), self._origin_s, *summary
+                )
+            return self._contents
 
 
 def _size(result: Result) -> int:
-    return 4 + len(result.delays_s) * len(result.amplitudes)
-
-
-class Recording:
-    """The page chooses neither the folder nor the name, and no file is ever replaced."""
-
-    def __init__(self, folder: Path | None) -> None:
-        self._folder, self._lock, self.note = folder, threading.Lock(), ""
-        self._recorder: BackgroundRecorder | None = None
-
-    def start(self, info: SourceInfo, rig_text: str | None) -> None:
-        if self._folder is None:
-            raise RecordingError("there is no folder to record into; run `neurofri view` with --folder")
-        with self._lock:
-            if self._recorder is None:
-                names = (self._folder / f"{time.strftime('%Y%m%d-%H%M%S')}-{n}.aedat4" for n in count(1))
-                self._path = next(name for name in names if not name.exists() and not name.is_symlink())
-                self._recorder = BackgroundRecorder(Recorder(self._path, replace(info, rig_text=rig_text)))
-                self.note = f"recording to {self._path.name}"
-
-    def write(self, batch: EventBatch) -> None:
-        try:
-            with self._lock:
-                if self._recorder:
-                    self._recorder.write(batch)
-        except NeurofriError as error:
-            self._recorder, self.note = None, str(error)
-
-    def stop(self) -> None:
-        with self._lock:
-            recorder, self._recorder = self._recorder, None
-        try:
-            if recorder:
-                recorder.close()
-                self.note = f"saved {self._path.name}" + f"; {recorder.backlog.reason}" * bool(recorder.backlog.dropped)
-        except NeurofriError as error:
-            self.note = str(error)
-
-    def snapshot(self) -> dict[str, Any]:
-        return {"possible": self._folder is not None, "on": self._recorder is not None, "note": self.note}
+    return RESULT_SIZE + len(result.delays_s) * len(result.amplitudes)

@@ -1,48 +1,55 @@
 """The live page's server. It answers only its own host name and origin."""
 
 import ipaddress
+import json
 import logging
 import socket
+from math import isfinite
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 from urllib.parse import urlsplit
 
 from flask import Flask, Response, abort, jsonify, request
 from werkzeug.serving import BaseWSGIServer, make_server
 
 from neurofri_hw.core.errors import NeurofriError
+from neurofri_hw.view.watcher import Watcher
 
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-# What the page may post: the subject's method, and the keys of its arguments.
+# What the page may post: the watcher's method, and the keys of its arguments.
 ORDERS = {
     "regions": ("choose", "regions", "mode"),
     "scan": ("find_lights",),
     "follow": ("follow", "light"),
-    "signal": ("change_signal", "model", "count", "period"),
+    "signal": ("change_signal", "model", "count", "period", "bit_rate", "frame"),
+    "clear": ("clear",),
+    "reset": ("reset",),
+    "play": ("play", "on", "speed"),
+    "seek": ("seek", "to"),
+    "step": ("step", "by"),
     "record": ("record", "on"),
 }
 
 
-class Subject(Protocol):
-    def snapshot(self) -> dict[str, Any]: ...
+def _finite(value: Any) -> Any:
+    """JSON has no NaN and no infinity, and a browser refuses all of an answer that holds one. They become null."""
+    if isinstance(value, float):
+        return value if isfinite(value) else None
+    if isinstance(value, dict):
+        return {key: _finite(inner) for key, inner in value.items()}
+    return list(map(_finite, value)) if isinstance(value, list | tuple) else value
 
-    def choose(self, regions: Any, mode: Any) -> None: ...
 
-    def find_lights(self) -> None: ...
-
-    def follow(self, light: Any) -> None: ...
-
-    def change_signal(self, model: Any, count: Any, period: Any) -> None: ...
-
-    def record(self, on: Any) -> None: ...
-
-    def results_csv(self) -> str: ...
-
-    def rig_text(self) -> str | None: ...
+def _as_json(content: Any) -> Response:
+    try:
+        text = json.dumps(content, allow_nan=False)
+    except ValueError:
+        text = json.dumps(_finite(content), allow_nan=False)
+    return Response(text, mimetype="application/json")
 
 
 def _is_ours(authority: str, host: str) -> bool:
@@ -57,7 +64,7 @@ def _is_ours(authority: str, host: str) -> bool:
         return False
 
 
-def create_app(subject: Subject, host: str) -> Flask:
+def create_app(watcher: Watcher, host: str) -> Flask:
     app = Flask(__name__, static_folder=Path(__file__).with_name("page"), static_url_path="")
     app.config["MAX_CONTENT_LENGTH"] = 1 << 20
 
@@ -79,7 +86,11 @@ def create_app(subject: Subject, host: str) -> Flask:
 
     @app.get("/state")
     def state() -> Response:
-        return jsonify(subject.snapshot())
+        return _as_json(watcher.snapshot())
+
+    @app.get("/map")
+    def frequency_map() -> Response:
+        return _as_json(watcher.frequency_map() or abort(404))
 
     @app.post(f"/<any({', '.join(ORDERS)}):name>")
     def order(name: str) -> tuple[Response, int]:
@@ -88,7 +99,7 @@ def create_app(subject: Subject, host: str) -> Flask:
             abort(400)
         try:
             method, *keys = ORDERS[name]
-            getattr(subject, method)(*map(body.get, keys))
+            getattr(watcher, method)(*map(body.get, keys))
         except NeurofriError as error:
             return jsonify(error=str(error)), 400
         return jsonify(error=""), 200
@@ -96,11 +107,11 @@ def create_app(subject: Subject, host: str) -> Flask:
     @app.get("/results.csv")
     def results() -> Response:
         attached = {"Content-Disposition": "attachment; filename=results.csv"}
-        return Response(subject.results_csv(), mimetype="text/csv", headers=attached)
+        return Response(watcher.results_csv(), mimetype="text/csv", headers=attached)
 
     @app.get("/rig.toml")
     def rig() -> Response:
-        text = subject.rig_text() or abort(404)
+        text = watcher.rig_text() or abort(404)
         return Response(
             text, mimetype="application/toml", headers={"Content-Disposition": "attachment; filename=rig.toml"}
         )
@@ -117,6 +128,6 @@ def listen(host: str, port: int) -> socket.socket:
         ) from None
 
 
-def server_on(listener: socket.socket, host: str, subject: Subject) -> BaseWSGIServer:
+def server_on(listener: socket.socket, host: str, watcher: Watcher) -> BaseWSGIServer:
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    return make_server(host, listener.getsockname()[1], create_app(subject, host), threaded=True, fd=listener.fileno())
+    return make_server(host, listener.getsockname()[1], create_app(watcher, host), threaded=True, fd=listener.fileno())
