@@ -20,6 +20,7 @@ from neurofri_hw.fri.problem import Method
 from neurofri_hw.rig.load import as_rig, parse_rig
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import decoder_for
+from neurofri_hw.rig.units import seconds_of
 from neurofri_hw.scanning import sample
 from neurofri_hw.stream.windows import Decoded, windows_of
 
@@ -38,7 +39,7 @@ def decode(
 
     Args:
         source: What `open_source` takes, or what it returns.
-        rig: A rig, or its path.
+        rig: A rig, its path, or a ready rig's name.
         method: "auto", or "paper" for the paper's Algorithm 1. By default, that which a recording was made with.
         every_light: With no rig, follow every light that a scan finds, as `--all` does.
         options: For `open_source`, such as `duration`.
@@ -78,19 +79,20 @@ def _opened(source: Any, rig: Rig | None, options: dict[str, Any]) -> Iterator[E
             warnings.warn(f"{opened.info.name}: {warning}", stacklevel=4)
 
 
-def scan(source: Any, *, duration: float | None = None, **options: Any) -> list[PeriodicSource]:
+def scan(source: Any, *, duration: float | str | None = None, **options: Any) -> list[PeriodicSource]:
     """The lights that blink, flicker or are keyed, and what spins or swings, strongest first.
 
     Args:
         source: What `open_source` takes, or what it returns.
-        duration: How many seconds to look at. They must hold four periods or more. By default the first two, and then
-            more until something is found or a file ends. A device is watched for up to 16 s.
+        duration: How long to look, in seconds or as "500 ms". It must hold four periods or more. By default 2 s, and
+            then more until something is found or a file ends. A device is watched for up to 16 s.
         options: For `open_source`.
     """
     from neurofri_hw.scanning.search import LONGEST_LOOK, Search
 
-    if duration is not None and not 0 < duration < inf:
-        raise RigError("the duration must be above 0")
+    duration = seconds_of(duration)
+    if duration == inf:
+        raise RigError("a scan's duration must be finite; leave it out to look until something is found")
     with _opened(source, None, options) as opened, one_blas_thread():
         search = Search(sample.without_a_stale_start(opened, opened.info), opened.info, duration or sample.SCAN_S)
         steps = 1 if duration else LONGEST_LOOK if opened.info.live else inf

@@ -153,3 +153,36 @@ def test_a_summary_does_not_grow():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.3 * peaks[0]
+
+
+def test_a_summary_shows_itself():
+    assert repr(summary := nf.summarise(lamp(20))) == str(summary) and repr(nf.summarise([])) == "Windows: none"
+
+
+@pytest.mark.parametrize("duration", ["250 ms", "0,25 s", "0.25", np.float32(0.25)])
+def test_a_duration_may_have_a_unit(duration):
+    rig = rig_for("ideal")
+    assert list(nf.decode("emu:", rig, duration=duration)) == list(nf.decode("emu:", rig, duration=0.25))
+
+
+def test_units_serve_a_scan_and_what_is_in_memory():
+    events = read("emu:", rig_for("dvs"), duration="1 s")[0]
+    columns = events.t, events.x, events.y, events.on
+    assert nf.scan(columns, duration="800 ms") == nf.scan(columns, duration=0.8) != nf.scan(columns)
+    assert np.ptp(read(columns, duration="50 ms")[0].t) == pytest.approx(50_000, abs=3000)
+    trace = np.sin(np.arange(100) / 5), rig_for("ideal")
+    assert rows(read(*trace, sample_rate="2 kHz")[0]) == rows(read(*trace, sample_rate=2000)[0])
+
+
+@pytest.mark.parametrize("duration", ["50 Hz", "soon", "-1 s", 0, np.nan, True, [1], np.timedelta64(5, "ns")])
+@pytest.mark.parametrize("function", [nf.decode, nf.scan, nf.open_source])
+def test_what_is_no_duration_is_refused(function, duration):
+    with pytest.raises(nf.RigError, match="duration"):
+        function(RECORDS, duration=duration)
+
+
+def test_an_empty_plot_says_why():
+    with pytest.warns(UserWarning, match=r"no results to plot.*list\(decode"):
+        assert nf.plot([], Figure().subplots()).texts[0].get_text() == "no results"
+    refused = [result for result in lamp(30) if not result.ok]
+    assert "3 misfit" in nf.plot(refused, Figure().subplots()).texts[0].get_text()

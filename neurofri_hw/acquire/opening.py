@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from fractions import Fraction
 from functools import partial
-from math import inf
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +21,7 @@ from neurofri_hw.recordings.formats import WAV, open_recording
 from neurofri_hw.recordings.waveform import LONGEST_TRACE, may_be_events, read_waveform
 from neurofri_hw.rig.load import as_rig
 from neurofri_hw.rig.schema import Rig
+from neurofri_hw.rig.units import hertz_of, seconds_of
 
 if TYPE_CHECKING:
     from neurofri_hw.stimulus.signal import Stimulus
@@ -34,14 +33,14 @@ def open_source(
     source: Any,
     rig: Rig | str | os.PathLike[str] | None = None,
     *,
-    duration: float | None = None,
+    duration: float | str | None = None,
     record: str | os.PathLike[str] | None = None,
     force: bool = False,
     stream: str | None = None,
     sensor: str | None = None,
     columns: str | None = None,
     time_unit: str | None = None,
-    sample_rate: float | None = None,
+    sample_rate: float | str | None = None,
 ) -> EventSource:
     """Open a file, `dv:[SERIAL]`, `prophesee:[SERIAL]`, `dv+tcp://HOST:PORT`, `board:PORT`, `edvs:PORT` or `emu:`.
 
@@ -49,14 +48,14 @@ def open_source(
         source: A path or such a name. Or events in memory: a structured array, a dict or table of columns, a tuple
             (t, x, y, p), or an iterable of any of these. Or a sampled trace: an array, or a tuple (times, values).
         rig: A device takes its settings from it, and `emu:` its whole set-up.
-        duration: Stop after so many seconds on the source's clock.
+        duration: Stop after this long on the source's clock: seconds, or text such as "50 ms".
         record: Also write the events to this `.aedat4` or `.csv` file.
         force: Let `record` replace a file.
         stream: Which camera or topic, in a file that holds several.
         sensor: The sensor of a file that does not say, such as "davis346".
         columns: The columns of a table, such as "t,x,y,p".
         time_unit: The unit of a table's times: "s", "ms", "us" or "ns".
-        sample_rate: In hertz, of a sampled trace that has no times.
+        sample_rate: Of a sampled trace that has no times: hertz, or text such as "60 MHz".
 
     Returns:
         A source to iterate once, and to close, best in a `with` block.
@@ -64,8 +63,7 @@ def open_source(
     Raises:
         NeurofriError: If it cannot be opened. The message names the cause and the remedy.
     """
-    if sample_rate is not None and not (isinstance(sample_rate, Real) and 0 < sample_rate < inf):
-        raise RigError("sample_rate must be a number of hertz above 0")
+    duration, sample_rate = seconds_of(duration), hertz_of(sample_rate)
     options = ReadOptions(stream, sensor, columns, time_unit, sample_rate)
     target = None if record is None else Path(record)
     rig = None if rig is None else as_rig(rig)
@@ -75,7 +73,6 @@ def open_source(
     from neurofri_hw.recordings.arrays.memory import NAME, MemoryEvents, samples_in
 
     request = Request("", rig, options, duration, target, force)
-    _check_duration(request)
     return LocalSession(
         _events_or_trace(NAME, partial(MemoryEvents, source), partial(samples_in, source), request), request
     )

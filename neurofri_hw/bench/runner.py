@@ -22,7 +22,7 @@ from neurofri_hw.core.events import EventBatch
 from neurofri_hw.core.results import Comparison, RateComparison, Result, RunReport, Trace
 from neurofri_hw.recordings.output import writing
 from neurofri_hw.report.message import escaped
-from neurofri_hw.rig.load import beside, load_rig
+from neurofri_hw.rig.load import as_rig, beside
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.stimulus.signal import Stimulus, stimulus_of
@@ -48,14 +48,14 @@ def check_rig(rig: Rig | str | os.PathLike[str], source: str | None = None) -> l
     """Run a rig as `neurofri run` does, for a test suite: raises AssertionError if it fails.
 
     Args:
-        rig: A rig, or the path of one.
+        rig: A rig, its path, or a ready rig's name.
         source: A source to use in place of the rig's own, such as "board:/dev/ttyACM0".
 
     Returns:
         The results of the windows that were judged.
     """
     __tracebackhide__ = True
-    report = run_rig(rig if isinstance(rig, Rig) else load_rig(rig), source)
+    report = run_rig(as_rig(rig), source)
     if not report.passed:
         raise AssertionError(f"{report.rig} failed: " + "; ".join(report.failures))
     return report.results

@@ -28,8 +28,8 @@ class MethodName(StrEnum):
 
 
 Source = Annotated[str, typer.Argument(metavar="SOURCE", help=SOURCES)]
-RigFile = Annotated[Path, typer.Argument(metavar="RIG", help="A rig file.")]
-RigOption = Annotated[Path | None, typer.Option("--rig", metavar="FILE", help="The rig file.")]
+RigFile = Annotated[Path, typer.Argument(metavar="RIG", help="A rig file, or a ready rig's name.")]
+RigOption = Annotated[Path | None, typer.Option("--rig", metavar="RIG", help="A rig file, or a ready rig's name.")]
 OtherSource = Annotated[
     str | None, typer.Option("--source", metavar="SOURCE", help="Use this instead of the rig's source.")
 ]
@@ -89,11 +89,12 @@ def check_report(path: Path | None, *inputs: Path | str | None, force: bool | No
     from neurofri_hw.recordings.output import check_free
     from neurofri_hw.recordings.protection import is_precious
     from neurofri_hw.recordings.ros.layout import files_of
+    from neurofri_hw.rig.examples import file_of
 
     if path is None:
         return
     check_free(path, force=True)
-    named = [Path(other) for other in inputs if other]
+    named = [file_of(other) for other in inputs if other]
     for other in (file for one in named for file in (one, *files_of(one))):
         if other.resolve() == path.resolve() or (path.exists() and os.path.exists(other) and path.samefile(other)):
             raise RecordingError(

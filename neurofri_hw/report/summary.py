@@ -142,6 +142,10 @@ class Summary:
     def __str__(self) -> str:
         return "\n".join(line for light in self.lights for line in _lines(light))
 
+    def __repr__(self) -> str:
+        """A notebook and the interactive prompt show this."""
+        return str(self) or "Windows: none"
+
 
 def summarise(results: Iterable[Result]) -> Summary:
     """The summary of a run.

@@ -14,6 +14,7 @@ from neurofri_hw.core.errors import NeurofriError, RigError
 from neurofri_hw.fri.signals import cut_pulses
 from neurofri_hw.recordings.output import create
 from neurofri_hw.recordings.text.table import encoding_of
+from neurofri_hw.rig import examples
 from neurofri_hw.rig.calibration import read_calibration
 from neurofri_hw.rig.rules import check_rules
 from neurofri_hw.rig.schema import RIG_VERSION, Origin, Rig
@@ -27,18 +28,27 @@ def load_rig(path: str | os.PathLike[str]) -> Rig:
     """Read and check a rig file. Paths in it are relative to the file.
 
     Args:
-        path: A TOML file, as docs/rig.md describes.
+        path: A TOML file, as docs/rig.md describes. Or the name of a ready rig, such as "pwm-lamp".
 
     Raises:
         RigError: Naming the file, the key and what is allowed.
     """
-    path = Path(path)
-    return parse_rig(_read(path), str(path), path.parent.absolute())
+    file = examples.file_of(path)
+    rig = parse_rig(_read(file), str(file), file.parent.absolute())
+    return rig if file.parent == Path(path).parent else _as_if_here(rig, os.fspath(path))
+
+
+def _as_if_here(ready: Rig, name: str) -> Rig:
+    """A path that the user adds to a ready rig is relative to their folder, not to the package's."""
+    tables = dict(ready.origin.tables)
+    if ready.stimulus.waveform:
+        tables["stimulus"] = tables["stimulus"] | {"waveform": str(beside(ready, ready.stimulus.waveform))}
+    return build_rig(tables, name, Path.cwd())
 
 
 def as_rig(rig: Rig | str | os.PathLike[str]) -> Rig:
     if not isinstance(rig, Rig | str | os.PathLike):
-        raise RigError(f"a {type(rig).__name__} is no rig; give its path, or what load_rig or make_rig returns")
+        raise RigError(f"a {type(rig).__name__} is no rig; give its path or name, or what load_rig or make_rig returns")
     return rig if isinstance(rig, Rig) else load_rig(rig)
 
 
@@ -46,7 +56,7 @@ def make_rig(base: Rig | str | os.PathLike[str] | None = None, /, **tables: dict
     """Build a rig, or a changed copy of one, with the checks of a rig file.
 
     Args:
-        base: A rig or its path, to start from. It is left as it is.
+        base: A rig, its path or a ready rig's name, to start from. It is left as it is.
         tables: The tables of docs/rig.md, such as `signal={"count": 4}`. A value of None removes its key.
 
     Raises:
@@ -82,6 +92,7 @@ def save_rig(rig: Rig, path: str | os.PathLike[str], *, force: bool = False) -> 
 
 def load_uncalibrated(path: Path) -> Rig:
     """For making the calibration that the rig may already name."""
+    path = examples.file_of(path)
     tables = _tables(_read(path), str(path))
     if isinstance(tables.get("sensor"), dict):
         tables["sensor"].pop("calibration", None)
@@ -93,7 +104,7 @@ def _read(path: Path) -> str:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
-        remedy = "`neurofri rigs` lists the ready rigs, and `neurofri rigs NAME` copies one here"
+        remedy = examples.suggestion(str(path))
         raise RigError(f"{path}: cannot be read ({error.strerror}); {remedy}") from None
     if len(data) > MAX_BYTES:
         raise RigError(f"{path}: over the limit of {MAX_BYTES >> 20} MB, so not a rig file; check the name")

@@ -1,7 +1,13 @@
 """Times and frequencies as people type them. They are kept exact, so "1700000000 s" and "100 ms" lose nothing."""
 
 import re
+from collections.abc import Callable
 from fractions import Fraction
+from math import inf
+from numbers import Real
+from typing import Any
+
+from neurofri_hw.core.errors import RigError
 
 _QUANTITY = re.compile(
     r"\s*([-+]?(?:\d{1,30}[.,]?\d{0,30}|[.,]\d{1,30})(?:e[-+]?\d{1,2})?)\s*([^\d\s]*)\s*", re.IGNORECASE
@@ -37,3 +43,30 @@ def seconds(value: object) -> Fraction:
 
 def hertz(value: object) -> Fraction:
     return _parse(value, dict(_FREQUENCIES), 'a frequency: a number of hertz, or text such as "3 kHz" (Hz, kHz, MHz)')
+
+
+def seconds_of(duration: object) -> float | None:
+    """Python's argument `duration`."""
+    return _argument("duration", duration, seconds)
+
+
+def hertz_of(sample_rate: object) -> float | None:
+    """Python's argument `sample_rate`."""
+    if (rate := _argument("sample_rate", sample_rate, hertz)) == inf:
+        raise RigError("sample_rate must be a finite number of hertz above 0")
+    return rate
+
+
+def _argument(name: str, value: Any, parse: Callable[[object], Fraction]) -> float | None:
+    """A number of any type, or text with a unit."""
+    if value is None:
+        return None
+    # NumPy counts its timedelta64 as a number, whatever its unit.
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and type(value).__name__ != "timedelta64"
+    try:
+        number = float(value if is_number else parse(value))
+    except ValueError as error:
+        raise RigError(f"{name}={repr(value)[:60]}: {error}") from None
+    if not number > 0:
+        raise RigError(f"the {name} must be above 0")
+    return number

@@ -1,7 +1,8 @@
 import pytest
 
-from neurofri_hw import RigError, load_rig
-from neurofri_hw.rig.load import _keys, parse_rig, rig_text
+from neurofri_hw import RigError, load_rig, make_rig
+from neurofri_hw.rig import examples
+from neurofri_hw.rig.load import _keys, beside, parse_rig, rig_text
 from neurofri_hw.rig.schema import Rig
 from tests.draws import BASE, SENSORS
 from tests.needs import ROOT
@@ -70,3 +71,53 @@ def test_every_key_is_documented():
     for key in _keys(Rig):
         table, _, name = key.partition(".")
         assert not name or name.startswith("calibration.") or f"`{name}`" in tables[table], key
+
+
+@pytest.mark.parametrize("name", examples.names())
+def test_a_ready_rig_is_loaded_by_its_name(name, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    rig, from_its_file = load_rig(name), load_rig(ROOT / "rigs" / f"{name}.toml")
+    assert (rig.origin.name, rig.signal, rig.sensor) == (name, from_its_file.signal, from_its_file.sensor)
+    assert not rig.stimulus.waveform or beside(rig, rig.stimulus.waveform).is_file()
+
+
+def test_the_users_own_file_comes_before_a_ready_rig(cli, tmp_path):
+    (tmp_path / "fan").mkdir()
+    assert load_rig("fan").signal.blades == 7
+    (tmp_path / "fan.toml").write_text(TEXT)
+    assert load_rig("fan").signal.count == 5
+    cli("decode", "emu:", "--rig", "fan", "-o", "fan.toml", "--format", "csv", "--force").refused("of this run")
+    (tmp_path / "fan").rmdir()
+    (tmp_path / "fan").write_text(TEXT.replace("count = 5", "count = 3"))
+    assert load_rig("fan").signal.count == 3
+
+
+def test_a_path_added_to_a_ready_rig_is_the_users(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.csv").write_text("time,volts\n0,0\n0.001,1\n0.002,0.5\n0.003,0\n")
+    assert len(make_rig("triggered-echoes", signal={"pulse": {"file": "mine.csv"}}).signal.pulse.times) == 4
+
+
+@pytest.mark.parametrize(
+    ("wrong", "words"),
+    [
+        ("fan.toml", "ready rig fan?"),
+        ("rigs/pwm-lamp.toml", "ready rig pwm-lamp?"),
+        ("PWM_lamp", "pwm-lamp"),
+        ("beacon", "keyed-beacon or serial-beacon?"),
+        ("zzz", "`neurofri rigs` lists the ready rigs"),
+    ],
+)
+def test_a_wrong_name_is_told_the_right_ones(cli, wrong, words):
+    cli("run", wrong).refused(wrong, words)
+
+
+@pytest.mark.parametrize(
+    "command", ["run NAME", "stimulus NAME -o a.wav", "info emu: --rig NAME", "record emu: --rig NAME -o a.csv"]
+)
+def test_commands_take_a_name(cli, command):
+    assert cli(*command.replace("NAME", "paper-dirac-single").split()).status == 0
+
+
+def test_calibrate_takes_a_name(cli):
+    cli("calibrate", "board-loopback", "-o", "a.json").refused("only a camera")

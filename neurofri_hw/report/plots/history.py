@@ -1,6 +1,8 @@
 """The innovations of many windows, against time."""
 
 import itertools
+import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -14,6 +16,10 @@ from neurofri_hw.report.steadiness import about_their_means
 from neurofri_hw.report.text import time_unit
 
 MOST_NAMED = 6
+NO_RESULTS = (
+    "there are no results to plot: either no window closed, or what decode() returned has been read already; "
+    "keep it with results = list(decode(...))"
+)
 _BARS: dict[str, Any] = {"fmt": ".", "markersize": 4, "elinewidth": 0.8}
 
 
@@ -28,7 +34,8 @@ def plot(results: Iterable[Result], axes: Axes | None = None) -> Axes:
         from matplotlib import pyplot
 
         axes = pyplot.subplots(layout="constrained")[1]
-    results = list(results)
+    if not (results := list(results)):
+        warnings.warn(NO_RESULTS, stacklevel=2)
     draw_history(axes, [result for result in results if result.region == results[0].region])
     return axes
 
@@ -67,11 +74,19 @@ def draw_history(axes: Axes, results: Sequence[Result], repeats: bool = True, or
         axes.set_xlim(begin / length, duration / length)  # so that a stretch in which nothing was found shows too
         if not rows:
             axes.set(ylim=(-1, 1), yticks=[])
+            axes.text(0.5, 0.7, _why_empty(results), ha="center", va="center", transform=axes.transAxes)
         axes.set_ylabel("amplitude")
         axes.set_title("Innovations against time", loc="left", fontsize="medium")
     axes.axhline(0, color="0.7", linewidth=0.8)
     _refusals(axes, results, [(result.start_s - origin) / length for result in results])
     axes.set_xlabel(f"time ({time_name})")
+
+
+def _why_empty(results: Sequence[Result]) -> str:
+    if not results:
+        return "no results"
+    counts = Counter(result.status for result in results).most_common()
+    return "no innovations\nwindows: " + ", ".join(f"{count} {status}" for status, count in counts)
 
 
 def _refusals(axes: Axes, results: Sequence[Result], places: Sequence[float]) -> None:
