@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from neurofri_hw.core.results import Result
-from neurofri_hw.fri.inference.clock import Clock
-from neurofri_hw.fri.inference.following import FIRST, IN_STEP, MISSED, Follower, Tick
+from neurofri_hw.fri.inference.clock import FINEST, REMEMBERED, Clock
+from neurofri_hw.fri.inference.following import FIRST, IN_STEP, LEAST_VARIANCE, MISSED, Follower, Tick
 from neurofri_hw.fri.inference.rate import FEWEST_FOR_DRIFT, Rate, Stretch
+from neurofri_hw.report.means import RunningMeans
 
 BLOCK = 256  # windows that wait to be followed, and added to the sums, in one call
 # A signal repeats if this share of its windows has one count, and they scatter by less than this share of a spacing.
 USUAL_COUNT, STEADY = 0.7, 0.05
 PERIOD_ERROR, MOST_SLIDE = 0.01, 0.05  # of a period: how far off a rig's may be, if a window's delays slide no more
+SETTLING = 4  # ticks, after which a clock knows its period even if its first tick was poor
 MOST_STRETCHES = 32  # the longest are kept
 LOOSEST = 0.05  # of a rate; with a larger error it is not given
 AGREE = 3.0  # standard deviations; a stretch whose rate is so near to the longest one's is averaged with it
@@ -36,47 +38,73 @@ def tick_of(follower: Follower, result: Result, origin: float) -> Tick | None:
     return follower.follow([middle + delay for delay in result.delays_s], [noise**2 for noise in noises])
 
 
+class _TickScatter:
+    """The variance of the ticks about the clock, with each tick weighted by its precision."""
+
+    def __init__(self) -> None:
+        self._remembered = np.zeros(2)  # the sums of 1 and of the precisions, fading as the clock's own sums do
+        self._precision = self._weighted = 0.0
+
+    def add(self, clock: Clock, variances: np.ndarray) -> None:
+        """Takes the stated variances of the ticks that the clock has had since the last call."""
+        precisions = 1 / np.maximum(variances, (FINEST * clock.period) ** 2)
+        fading = (1 - 1 / REMEMBERED) ** np.arange(len(variances), -1, -1)
+        self._remembered = fading[0] * self._remembered + [fading[1:].sum(), fading[1:] @ precisions]
+        scatter, usual = clock.scatter, self._remembered[0] / self._remembered[1]
+        self._weighted += precisions.sum() * scatter.jitter * min(scatter.dof, 1) * usual
+        self._precision += precisions.sum()
+
+    @property
+    def variance(self) -> float:
+        return self._weighted / self._precision if self._precision else 0.0
+
+
 class Steadiness:
     """Of windows with one count. Where the signal need not repeat, its delays are taken from each window's start."""
 
     def __init__(self, first: Result, repeats: bool) -> None:
         self.count, self.period, self.windows, self.in_step = len(first.delays_s), first.period_s, 0, 0
         self._origin, self._follower = first.start_s, follower_from(first) if repeats else None
-        self._learned = first.learned
+        self._learned, self._counted = first.learned, first.counted
         self._stretches: list[Stretch] = []
-        self._waiting: list[list[Any]] = []  # a row for each: where its delays count from, then four fields
+        self._waiting: list[list[Any]] = []  # a row for each: where its delays count from, then five fields
         self._first: np.ndarray | None = None  # the first row, which the others are taken from
-        self._sums, self._products = np.zeros((5, self.count)), np.zeros((self.count, self.count))
-        self._taken, self._scatter = 0, 0.0
+        self._delays, self._lags, self._distances, self._amplitudes = (RunningMeans(self.count) for _ in range(4))
+        self._taken, self._tick_scatter = 0, _TickScatter()
+        self._shares = np.zeros(self.count)  # of each innovation, in what they have in common
 
     def add(self, result: Result) -> None:
         self.windows += 1
-        noises, amplitudes = result.delay_noise_s or result.delay_std_s, result.amplitudes[0]
-        if None in amplitudes:
-            amplitudes = [amplitude or 0.0 for amplitude in amplitudes]
-        self._waiting.append(
-            [_middle(result, self._origin), *result.delays_s, *noises, *result.delay_std_s, *amplitudes]
-        )
+        stds, amplitudes = result.delay_std_s, result.amplitudes[0]
+        # A count's error grows with the count, so weighting by it would draw the mean down.
+        errors = result.amplitude_std[0] if result.amplitude_std and not self._counted else [0.0] * self.count
+        middle = _middle(result, self._origin)
+        self._waiting.append([middle, *result.delays_s, *(result.delay_noise_s or stds), *stds, *amplitudes, *errors])
         if len(self._waiting) >= BLOCK:
             self._fold()
 
-    def _followed(self, middles: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        """The windows that keep step, each with a row of lags above its fields, and its innovations in one order."""
-        delays, noises, _, amplitudes = fields.transpose(1, 0, 2)
+    def _followed(self, middles: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The windows that keep step, and their ticks' variances.
+
+        Each has a row of lags above its fields, and its innovations in one order.
+        """
+        delays, noises, _, amplitudes, _ = fields.transpose(1, 0, 2)
         if self._follower is None:
             self.in_step += len(fields)
-            return np.concatenate((delays[:, None] / self.period, fields), axis=1)
-        ticks, lags = self._follower.follow_all(middles[:, None] + delays, noises**2)
+            return np.concatenate((delays[:, None] / self.period, fields), axis=1), np.zeros(len(fields))
+        ticks, _ = self._follower.follow_all(middles[:, None] + delays, noises**2)
         seen = ticks["outcome"] != MISSED
         self.in_step += int(np.count_nonzero(ticks["outcome"] == IN_STEP)) + (not self._taken)
-        sizes = np.log(np.abs(np.where(amplitudes[:, 0], amplitudes[:, 0], 1.0))) * self._learned
+        sizes = np.log(np.abs(np.where(np.nan_to_num(amplitudes[:, 0]), amplitudes[:, 0], 1.0))) * self._learned
         counted = (ticks[name][seen].tolist() for name in ("outcome", "number", "time", "variance"))
         for outcome, number, time, variance, size in zip(*counted, sizes[seen].tolist()):
             if outcome == FIRST:
                 self._begin_a_stretch(number, time)
             self._stretches[-1].add(number, time, variance, size)
         orders = (np.arange(self.count) + ticks["turn"][:, None]) % self.count
-        return np.concatenate((lags[:, None], np.take_along_axis(fields, orders[:, None], axis=2)), axis=1)[seen]
+        ticks, fields = ticks[seen], np.take_along_axis(fields, orders[:, None], axis=2)[seen]
+        lags = ((middles[seen] - ticks["time"])[:, None] + fields[:, 0]) / _settled_periods(ticks)[:, None]
+        return np.concatenate((lags[:, None], fields), axis=1), ticks["variance"]
 
     def _begin_a_stretch(self, number: int, time: float) -> None:
         if len(self._stretches) >= MOST_STRETCHES:
@@ -86,48 +114,63 @@ class Steadiness:
     def _fold(self) -> None:
         if not self._waiting:
             return
-        waiting, self._waiting = np.array(self._waiting), []
-        rows = self._followed(waiting[:, 0], waiting[:, 1:].reshape(-1, 4, self.count))
+        waiting, self._waiting = np.array(self._waiting, float), []
+        rows, tick_variances = self._followed(waiting[:, 0], waiting[:, 1:].reshape(-1, 5, self.count))
+        if not len(rows):
+            return
         self._first = rows[0] if self._first is None else self._first
-        lags, delays, noises, stds, amplitudes = rows.transpose(1, 0, 2)
-        lags = (lags - self._first[0] + 0.5) % 1 - 0.5
+        lags, delays, _, _, amplitudes, _ = rows.transpose(1, 0, 2)
+        _, _, noises, variances, _, amplitude_variances = rows.transpose(1, 0, 2) ** 2
+        lags = ((lags - self._first[0] + 0.5) % 1 - 0.5) * self.period
         around = (delays - self._first[1] + self.period / 2) % self.period - self.period / 2
-        self._sums += np.sum([lags, around, noises**2, stds**2, amplitudes], axis=1)
-        self._products += lags.T @ lags
-        self._scatter += len(rows) * self._follower.clock.scatter.std**2 if self._follower else 0.0
+        self._delays.add(around, noises, variances)
+        self._add_lags(lags, noises, variances)
+        self._distances.add(_of_the_next(lags) - lags, *(_of_the_next(one) + one for one in (noises, variances)))
+        self._amplitudes.add(amplitudes, amplitude_variances, amplitude_variances)
+        if self._follower:
+            self._tick_scatter.add(self._follower.clock, tick_variances)
         self._taken += len(rows)
+
+    def _add_lags(self, lags: np.ndarray, noises: np.ndarray, variances: np.ndarray) -> None:
+        """Each less what its window's innovations have in common, since the clock's scatter holds that."""
+        if self._follower and not self._taken:
+            precisions = 1 / np.maximum(np.median(noises, axis=0), LEAST_VARIANCE)
+            self._shares = precisions / precisions.sum()
+        # Through the common part, one poor innovation spoils the lags of the others too.
+        shared = (noises @ self._shares**2)[:, None]
+        self._lags.add(lags - (lags @ self._shares)[:, None], noises + shared, variances + shared)
 
     def facts(self) -> dict[str, Any]:
         self._fold()
         assert self._first is not None
-        taken, rates = self._taken, self._rates()
+        rates, shows_a_scatter = self._rates(), self._taken > 2
         period = 1 / rates["rate_hz"] if rates else self.period
-        lags, around, noises, stds, amplitudes = self._sums / taken
-        covariance = (self._products - taken * np.outer(lags, lags)) / max(taken - 1, 1) * period**2
-
-        def scatter(weights: np.ndarray) -> float | None:
-            """What all innovations share is the scatter about the clock."""
-            variance = weights @ covariance @ weights + weights.sum() ** 2 * self._scatter / taken
-            return float(np.sqrt(max(variance, 0))) if taken > 2 else None
-
-        each, places = np.eye(self.count), (self._first[0] + lags) * period
+        skew = period / self.period  # lags were turned into seconds with the first window's period
+        delays, amplitudes, apart = self._delays.mean(), self._amplitudes.mean(), self._distances.mean()
+        # What all innovations share is the scatter about the clock.
+        scatters = np.sqrt((skew * self._lags.mean().scatter) ** 2 + self._tick_scatter.variance)
         innovations = [
             {
-                "delay_s": float((self._first[1, k] + around[k]) % self.period),
-                "scatter_s": scatter(each[k]),
-                "noise_s": float(np.sqrt(noises[k])),
-                "std_s": float(np.sqrt(stds[k])),
-                "amplitude": float(amplitudes[k]),
+                "delay_s": float((self._first[1, k] + delays.value[k]) % self.period),
+                "scatter_s": float(scatters[k]) if shows_a_scatter else None,
+                "noise_s": float(delays.noise[k]),
+                "std_s": float(delays.stated_std[k]),
+                "amplitude": float(amplitudes.value[k]),
             }
             for k in range(self.count)
         ]
-        # A distance's error: what changes averages out over the windows, and the rest does not.
-        variances = np.maximum(stds - noises, 0) + noises / taken
-        pairs = [(k, (k + 1) % self.count) for k in range(self.count - (not rates or self.count < 2))]
+        lengths = ((_of_the_next(self._first[0]) - self._first[0]) * period + skew * apart.value) % period
+        # A distance is measured in periods, so it shares the error of the rate.
+        stds = np.hypot(apart.std, lengths * period * rates.get("rate_std_hz", 0.0))
         distances = [
-            {"from": k, "to": later, "distance_s": float((places[later] - places[k]) % period)}
-            | {"std_s": float(np.sqrt(variances[k] + variances[later])), "scatter_s": scatter(each[later] - each[k])}
-            for k, later in pairs
+            {
+                "from": k,
+                "to": (k + 1) % self.count,
+                "distance_s": float(lengths[k]),
+                "std_s": float(stds[k]),
+                "scatter_s": float(skew * apart.scatter[k]) if shows_a_scatter else None,
+            }
+            for k in range(self.count - (not rates or self.count < 2))
         ]
         return {"innovations": innovations, "distances": distances} | rates
 
@@ -148,6 +191,21 @@ class Steadiness:
             ppm = 1e6 * (longest.end - longest.begin) / its.hertz
             facts |= {"drift_ppm": ppm * its.drift, "drift_std_ppm": ppm * its.drift_std}
         return facts
+
+
+def _settled_periods(ticks: np.ndarray) -> np.ndarray:
+    """The clock's period at each tick. While it is still being learned, that of a little later is far better."""
+    ahead = np.minimum(np.arange(len(ticks)) + SETTLING, len(ticks) - 1)
+    later = ticks[ahead]
+    carried_back = later["period"] - later["drift"] * (later["number"] - ticks["number"])
+    restarts = np.cumsum(ticks["outcome"] == FIRST)
+    is_better = (2 * later["period_std"] < ticks["period_std"]) & (restarts[ahead] == restarts)
+    return np.where(is_better, carried_back, ticks["period"])
+
+
+def _of_the_next(values: np.ndarray) -> np.ndarray:
+    """For each innovation, the value of the one that follows it round the period."""
+    return np.roll(values, -1, axis=-1)
 
 
 def _averaged(rates: list[Rate], leading: Rate) -> tuple[float, float]:
@@ -173,10 +231,19 @@ def about_their_means(results: Sequence[Result]) -> tuple[list[Result], np.ndarr
         return None
     found, ticks = [result for result, _ in followed], [tick for _, tick in followed]
     times, late = np.array([(tick.time, -tick.number) for tick in ticks]).T
+    noises = np.array([[(r.delay_noise_s or r.delay_std_s)[k] for k in tick.order] for r, tick in followed])
+    tick_variances = np.array([tick.variance for tick in ticks])
+    roots = np.sqrt(_weights(tick_variances))
     for stretch in np.split(np.arange(len(ticks)), [n for n, tick in enumerate(ticks) if n and tick.is_first]):
         terms = min(3 if len(stretch) >= FEWEST_FOR_DRIFT else 2, len(stretch))
         powers = np.vander(times[stretch] - times[stretch].mean(), terms)
-        late[stretch] -= powers @ np.linalg.lstsq(powers, late[stretch])[0]
+        late[stretch] -= powers @ np.linalg.lstsq(roots[stretch, None] * powers, (roots * late)[stretch])[0]
     lags = (np.array([tick.lags for tick in ticks]) - ticks[0].lags + 0.5) % 1 - 0.5
-    noises = [[(r.delay_noise_s or r.delay_std_s)[k] for k in tick.order] for r, tick in followed]
-    return found, follower.clock.period * (late[:, None] + lags - lags.mean(axis=0)), np.array(noises)
+    means = np.average(lags, axis=0, weights=_weights(noises**2 + tick_variances[:, None]))
+    return found, follower.clock.period * (late[:, None] + lags - means), noises
+
+
+def _weights(variances: np.ndarray) -> np.ndarray:
+    """Inverse variances, up to that of the median window, since the source's own jitter is not in them."""
+    usual = np.maximum(np.median(variances, axis=0), LEAST_VARIANCE)
+    return usual / np.maximum(variances, usual)

@@ -34,7 +34,8 @@ def plot(results: Iterable[Result], axes: Axes | None = None) -> Axes:
         from matplotlib import pyplot
 
         axes = pyplot.subplots(layout="constrained")[1]
-    if not (results := list(results)):
+    results = list(results)
+    if not results:
         warnings.warn(NO_RESULTS, stacklevel=2)
     draw_history(axes, [result for result in results if result.region == results[0].region])
     return axes
