@@ -121,7 +121,7 @@ def _stimulus(rig: Rig, uri: str, number: int) -> Stimulus | None:
     return stimulus
 
 
-def run_draw(rig: Rig, uri: str, number: int = 0, record: Path | None = None) -> Draw:
+def run_draw(rig: Rig, uri: str, number: int = 0, record: Path | None = None, force: bool = False) -> Draw:
     from neurofri_hw.stream.trace import trace_of
 
     stimulus, draw, triggers = _stimulus(rig, uri, number), Draw(), list[int]()
@@ -129,7 +129,8 @@ def run_draw(rig: Rig, uri: str, number: int = 0, record: Path | None = None) ->
         float(rig.source.duration or 0) or None if is_file(uri) or stimulus is None else run_length(rig, stimulus)
     )
     starts, shown = list[Fraction](), None
-    with open_session(Request(uri, rig, duration=duration, record=record, draw=number, play=True)) as session:
+    request = Request(uri, rig, duration=duration, record=record, force=force, draw=number, play=True)
+    with open_session(request) as session:
 
         def batches() -> Iterator[EventBatch]:
             for batch in session:

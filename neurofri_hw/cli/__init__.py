@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from neurofri_hw.cli import bench, decode, devices, inspect
+from neurofri_hw.cli import bench, decode, demo, devices, inspect
 from neurofri_hw.cli.console import complain, show_log, silence_stdout
 from neurofri_hw.cli.watchdog import watching_the_writes
 from neurofri_hw.core.errors import NeurofriError
@@ -19,7 +19,7 @@ from neurofri_hw.recordings.output import DISK_FULL, STANDARD_OUTPUT, writing
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
-    *(bench.demo, decode.decode, inspect.info, inspect.scan, inspect.view, decode.record, decode.encode),
+    *(demo.demo, decode.decode, inspect.info, inspect.scan, inspect.view, decode.record, decode.encode),
     *(bench.run, bench.rigs, bench.stimulus, bench.calibrate, devices.devices, devices.emulate, devices.flash),
 ):
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)

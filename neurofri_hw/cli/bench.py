@@ -1,4 +1,4 @@
-"""`demo`, `run`, `rigs`, `stimulus` and `calibrate`: rigs as experiments."""
+"""`run`, `rigs`, `stimulus` and `calibrate`: rigs as experiments."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 MOST_SAMPLES = 50_000_000
 
 
-def _draw(path: Path, report: "RunReport") -> None:
+def draw_report(path: Path, report: "RunReport") -> None:
     from neurofri_hw.recordings.output import writing
     from neurofri_hw.report.plots import plot_run
     from neurofri_hw.report.runs import shown_comparison
@@ -27,25 +27,8 @@ def _draw(path: Path, report: "RunReport") -> None:
         )
 
 
-def demo(plot: o.Plot = None) -> None:
-    """A whole run on the emulated board, with the truth beside the result."""
-    from neurofri_hw.bench.runner import run_rig
-    from neurofri_hw.report.runs import summary
-    from neurofri_hw.rig import examples
-    from neurofri_hw.rig.load import load_rig
-
-    o.check_plot(plot)
-    print("An emulated Arduino plays five Diracs through an RC filter into its own ADC, and reports only events.\n")
-    with progress("running (the first run compiles for about half a minute)"):
-        report = run_rig(load_rig(examples.folder() / "board-loopback.toml"))
-    print(summary(report), *report.failures, sep="\n")
-    if plot:
-        _draw(plot, report)
-    raise typer.Exit(0 if report.passed else 1)
-
-
 def run(
-    rigs: Annotated[list[Path], typer.Argument(metavar="RIG...", help="Rig files.")],
+    rigs: Annotated[list[Path], typer.Argument(metavar="RIG...", help="Rig files, or ready rigs' names.")],
     source: o.OtherSource = None,
     junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML.")] = None,
     plot: o.Plot = None,
@@ -77,7 +60,7 @@ def run(
                 complain("warning", f"{path}: {warning}")
             print(runs.verdict(report), flush=True)
             if plot:
-                _draw(plot.with_stem(f"{plot.stem}-{path.stem}") if len(rigs) > 1 else plot, report)
+                draw_report(plot.with_stem(f"{plot.stem}-{path.stem}") if len(rigs) > 1 else plot, report)
     finally:
         if junit:
             with create(junit, force=True) as file:
