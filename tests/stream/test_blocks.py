@@ -34,8 +34,10 @@ def troubled_lamp():
     random, cycles = np.random.default_rng(0), np.arange(CYCLES)
     starts = PERIOD * (cycles + 0.3 * (cycles > 500) + 3e-6 * np.maximum(cycles - 650, 0) ** 2)
     bursts = [(start + PERIOD * phase, on, 15e-6, 1) for start in starts for phase, on in ((0.2, 1), (0.6, 0))]
-    bursts[2 * 200] = (starts[200] + 0.2 * PERIOD, 1, 15e-6, 0)
+    for cycle in range(110, 230, 6):  # a clock would be given up, if the windows between these did not count for it
+        bursts[2 * cycle] = (starts[cycle], 1, 15e-6, 0)
     bursts += [(starts[250] + phase * PERIOD, on, 15e-6, 1) for phase, on in ((0.78, 1), (0.94, 0))]
+    bursts[2 * 340] = (starts[340] + 0.23 * PERIOD, 1, 0.1e-6, 8)
     bursts[2 * 400] = (starts[400] + 0.3 * PERIOD, 1, 15e-6, 1)
     bursts += [(starts[300] + 0.85 * PERIOD, on, 15e-6, 1) for on in (0, 1)]
     parts = [(at + random.gamma(3, spread, size * PIXELS), on) for at, on, spread, size in bursts]
@@ -71,9 +73,9 @@ def test_blocks_give_what_windows_give_one_by_one(monkeypatch, period):
     together = windows(period)
     monkeypatch.setattr(EdgeEstimator, "fits_blocks", False)
     alone = windows(period)
-    assert sum(in_blocks(together)) > 0.9 * CYCLES and not any(in_blocks(alone))
+    assert sum(in_blocks(together)) > 0.85 * CYCLES and not any(in_blocks(alone))
     reasons = " ".join(Counter(window.result.reason for window in alone))
-    for trouble in ("no edge here", "4 edges stand out", "both polarities", "lost", "neighbouring"):
+    for trouble in ("no edge here", "4 edges stand out", "both polarities", "another shape", "lost", "neighbouring"):
         assert trouble in reasons
     assert not in_blocks(together)[350], "what is left over there needs a closer look"
     ours, theirs = (to_arrays(window.result for window in one) for one in (together, alone))
