@@ -115,10 +115,11 @@ def gram(columns: np.ndarray, out: np.ndarray) -> None:
     for first in range(0, max(length, 1), GRAM_BLOCK):
         stop = min(first + GRAM_BLOCK, length)
         last = stop - stop % LANES  # the main loop has only whole quads, and so no branch
-        for k in range(0, width, LANES):
-            p, q = columns[k], columns[min(k + 1, width - 1)]
-            r, s = columns[min(k + 2, width - 1)], columns[min(k + 3, width - 1)]
-            for j in range(0, min(k + LANES, height), 3):
+        for edge in range(width, 0, -LANES):  # from the right, so that what is left over meets the fewest rows
+            k = max(edge - LANES, 0)
+            p, q = columns[k], columns[min(k + 1, edge - 1)]
+            r, s = columns[min(k + 2, edge - 1)], columns[min(k + 3, edge - 1)]
+            for j in range(0, min(edge, height), 3):
                 j1, j2 = min(j + 1, height - 1), min(j + 2, height - 1)
                 a, b, c = columns[j], columns[j1], columns[j2]
                 three, none = (load(a, last, stop), load(b, last, stop), load(c, last, stop)), (zero(), zero(), zero())
@@ -132,11 +133,11 @@ def gram(columns: np.ndarray, out: np.ndarray) -> None:
                 of_a, of_b = totals(ps[0], qs[0], rs[0], ss[0]), totals(ps[1], qs[1], rs[1], ss[1])
                 of_c = totals(ps[2], qs[2], rs[2], ss[2])
                 if first:
-                    of_a, of_b = of_a + load(out[j], k, width), of_b + load(out[j1], k, width)
-                    of_c = of_c + load(out[j2], k, width)
-                store(out[j], k, width, of_a)
-                store(out[j1], k, width, of_b)
-                store(out[j2], k, width, of_c)
+                    of_a, of_b = of_a + load(out[j], k, edge), of_b + load(out[j1], k, edge)
+                    of_c = of_c + load(out[j2], k, edge)
+                store(out[j], k, edge, of_a)
+                store(out[j1], k, edge, of_b)
+                store(out[j2], k, edge, of_c)
 
 
 @subroutine

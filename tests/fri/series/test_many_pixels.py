@@ -3,18 +3,21 @@
 import numpy as np
 import pytest
 
+from neurofri_hw import decode
 from neurofri_hw.core.compiling import compiled
 from neurofri_hw.fri.series.camera import signals
 from neurofri_hw.fri.series.camera.noise import Noise, weigh_group
 from neurofri_hw.fri.series.camera.priors import Terms
 from neurofri_hw.fri.series.camera.simd import Sides, Single, blank_buffers, weigh_pixel
 from neurofri_hw.rig.to_plan import decoder_for
+from neurofri_hw.stimulus.signal import stimulus_of
 from neurofri_hw.stream.windows import windows_of
 from tests.draws import rig_for
 from tests.streams import DELAYS, STIMULUS, read
 
 PER_PIXEL = {"regions": [[0, 0, 8, 8]], "mode": "mimo", "per_pixel": True}
 NOISE = Noise(0.004, 0.5, 0.15)
+FIELDS = "amplitudes", "amplitude_std"
 
 
 def windows(duration, **sections):
@@ -74,3 +77,13 @@ def test_a_start_from_the_last_window_does_not_hold_back_a_signal_that_changed(d
     apart = np.einsum("sij,sj->si", cold.factors[:, :size, :size], warm.unknowns - cold.unknowns)[sound]
     chi_squared = (apart**2).sum(axis=1) / cold.reports["variance"][sound]
     assert sound.mean() > 0.7 and chi_squared.any() and np.quantile(chi_squared, 0.9) < 4
+
+
+def test_a_pixel_with_few_spare_increments_keeps_its_amplitudes():
+    """Alone, about one such fit in a thousand discards its spare increments, and its amplitudes shrink towards zero."""
+    channels = {**PER_PIXEL, "regions": [[0, 0, 32, 32]]}
+    rig = rig_for("dvs", channels=channels, emulator={"size": None})
+    results, truth = list(decode("emu:", rig, duration=2.0)), stimulus_of(rig).amplitudes
+    amplitudes, stds = (np.array([getattr(one, name) for one in results], float) for name in FIELDS)
+    assert np.isfinite(amplitudes).mean() > 0.5
+    assert np.nanmax(np.abs(amplitudes - truth) / stds) < 5.5 and not (np.median(amplitudes / truth, -1) < 0.6).any()

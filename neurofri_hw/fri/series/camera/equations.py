@@ -100,20 +100,25 @@ def eliminate_thresholds(data: Increments, equations: Equations, gauge: np.ndarr
         roots[i] = np.sqrt(weights[i])
     for group in range(len(steps)):
         parts[group] = shares[group] / (sum_of(weights[groups[group] : groups[group + 1]]) + 1e-300)
-    for row in range(len(design)):
-        values, signed = design[row], 0.0
+    gauge.fill(0.0)
+    for row in range(0, len(design), 2):  # their number is even, and two share the cost of these short loops
+        upper, lower = design[row], design[row + 1]
         for group in range(len(steps)):
-            first, last, sums = groups[group], groups[group + 1], zero()
+            first, last, upper_sums, lower_sums = groups[group], groups[group + 1], zero(), zero()
             for i in range(first, last, LANES):
-                sums = sums + load(weights, i, last) * load(values, i, last)
-            weighted = total(sums)
-            forwards = weighted if steps[group] > 0 else -weighted
-            signed += forwards
-            if row == GAIN:
-                gain_gauges[group] = forwards
+                weight = load(weights, i, last)
+                upper_sums = upper_sums + weight * load(upper, i, last)
+                lower_sums = lower_sums + weight * load(lower, i, last)
+            sums, sign = (total(upper_sums), total(lower_sums)), 1.0 if steps[group] > 0 else -1.0
+            gauge[row] += sign * sums[0]
+            gauge[row + 1] += sign * sums[1]
+            if row // 2 == GAIN // 2:
+                gain_gauges[group] = sign * sums[GAIN % 2]
+            upper_mean, lower_mean = parts[group] * sums[0], parts[group] * sums[1]
             for i in range(first, last, LANES):
-                store(values, i, last, (load(values, i, last) - parts[group] * weighted) * load(roots, i, last))
-        gauge[row] = signed
+                root, above, below = load(roots, i, last), load(upper, i, last), load(lower, i, last)
+                store(upper, i, last, (above - upper_mean) * root)
+                store(lower, i, last, (below - lower_mean) * root)
 
 
 @subroutine

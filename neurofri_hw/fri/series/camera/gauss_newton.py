@@ -244,6 +244,7 @@ def fit_signal(data: Increments, model: m.Model, priors: Priors, once: bool, fit
     fitted_thresholds = min(len(data.steps), count / 3)  # with few increments each, their prior does most of the work
     dof = count - 2 * harmonics - 1 - fitted_thresholds
     known_sigma, report.sigma = report.sigma, 0.0
+    normal.fill(0.0)
     if dof < SPARE_INCREMENTS:
         return
     report.dof, report.noise = dof, np.inf
@@ -266,6 +267,7 @@ def fit_signal(data: Increments, model: m.Model, priors: Priors, once: bool, fit
         if iteration or once:  # the first step is plain least squares: weights would hold a changed signal at its start
             weigh(data, noise, near, equations)
             noise = measured_noise(equations, dof, threshold, noise)
+            noise = Noise(max(noise.sigma, priors.least_noise * threshold), noise.jitter, noise.mismatch)
             weigh(data, noise, near, equations)
         if not noise.sigma < WILD_NOISE * threshold:
             return

@@ -24,6 +24,7 @@ FLICKER_ROWS = FLICKER_TERMS + 1  # of a basis, which begins with a constant
 # last rows hold the series with the nuisances marginalised. GAIN only holds the derivative by a pixel's log g.
 IMBALANCE, DEAD_TIME, SENSITIVITY, LAG, AMBIENT, DARKENING, MAINS_SKEW, GAIN, FLICKER = range(9)
 DARK, LIT = AMBIENT, FLICKER + FLICKER_TERMS * len(MAINS_HZ)  # how many nuisances a dark room has, and any other
+assert DARK % 2 == LIT % 2 == 0, "`eliminate_thresholds` takes the rows of the design in pairs"
 LASTING = GAIN  # how many of them stay the same from window to window
 
 SINGLE_ROWS = 7  # the fields of a `Response` that are one row each

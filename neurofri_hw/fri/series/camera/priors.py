@@ -60,6 +60,7 @@ class Priors(NamedTuple):
     mismatch: float
     spot: float
     silence: float  # in thresholds: how far the signal strays while a pixel is silent
+    least_noise: float = 0.0  # in thresholds
 
 
 class Room(NamedTuple):

@@ -15,6 +15,8 @@ from neurofri_hw.fri.series.camera.priors import Priors, Room, Terms, priors_of
 SIGNALS_FOR_THREADS, EVENTS_FOR_THREADS = 64, 150_000
 NOISE_JUMP = 2.0  # times the noise of the fit that it started from: a fit with more starts afresh
 WORTH_KEEPING = 0.2  # the most noise, in thresholds, of a fit that the next window starts from
+# A fit with fewer spare increments than the first has imploded if its noise is below the second share of the usual.
+FEW_SPARE, IMPLODED = 40, 1 / 3
 DAMPING = 1e-3  # of the mean information, on the step with all pixels
 SAMPLED_THRESHOLDS = 64  # are quicker to average than all, and enough
 
@@ -28,9 +30,12 @@ def _fit_signals(
     model: m.Model,
     priors: Priors,
     once: bool,
+    wanted: np.ndarray,
     fits: Fits,
 ) -> None:
     for signal in range(len(lonely)):
+        if not wanted[signal]:
+            continue
         first, last, report = signal_bounds[signal], signal_bounds[signal + 1], fits.reports[signal]
         data = gather(part_of(everything, first, last), sampled[first:last], lonely[signal])
         while True:
@@ -71,7 +76,27 @@ class CameraWindow:
 
     def fit(self, terms: Terms, start: Fits | None = None, room: Room | None = None) -> Fits:
         model, priors = priors_of(self.problem, self._threshold, terms, Terms.LONG_LAG in terms)
-        return self._fitted(model, room.added_to(priors) if room else priors, start, once=False)
+        priors = room.added_to(priors) if room else priors
+        fits = self._fitted(model, priors, start, once=False)
+        self._refit_the_imploded(model, priors, fits)
+        return fits
+
+    def _refit_the_imploded(self, model: m.Model, priors: Priors, fits: Fits) -> None:
+        """With few spare increments, robust weights can discard the spare ones and fit the rest exactly.
+
+        The noise then falls towards zero, and with it the weight of the priors that hold the signal's scale. One
+        signal cannot tell that from being quiet, but the others show what noise the sensor has.
+        """
+        reports = fits.reports
+        is_fitted = reports["sigma"] > 0
+        has_few = is_fitted & (reports["dof"] < FEW_SPARE)
+        if not has_few.any():
+            return
+        noises = reports["sigma"] / self.thresholds
+        usual = float(np.median(noises[is_fitted]))
+        if (imploded := has_few & (noises < IMPLODED * usual)).any():
+            reports["sigma"][imploded] = 0.0
+            self._iterate(model, priors._replace(least_noise=usual), False, imploded, fits)
 
     def step_with_every_term(self, terms: Terms, start: Fits) -> Fits:
         """One Gauss-Newton step from a fit with these terms, with the others set free."""
@@ -83,8 +108,9 @@ class CameraWindow:
         _, sampled, lonely = self._selection
         signals, nuisances = len(lonely), len(priors.least)
         size, gains = nuisances + self.coefficients, self._sums(sampled).max() if is_lit else 0
-        shapes = (signals, size), (signals, gains), (signals, size + 1, size + 2), (signals, size + 2)
-        unknowns, log_gains, factors, gauges = map(np.zeros, shapes)
+        shapes = (signals, size), (signals, gains), (signals, size + 2)
+        unknowns, log_gains, gauges = map(np.zeros, shapes)
+        factors = np.empty((signals, size + 1, size + 2))  # each fit clears its own, on its own thread
         fits = Fits(unknowns, log_gains, factors, gauges, np.zeros(signals, REPORT))
         unknowns[:, :nuisances] = priors.means
         if start is not None:
@@ -96,12 +122,17 @@ class CameraWindow:
             log_gains[:, : start.log_gains.shape[1]] = start.log_gains
             fits.reports["sigma"], fits.reports["jitter"] = start.reports["sigma"] * known, start.reports["jitter"]
 
+        self._iterate(model, priors, once, np.ones(signals, bool), fits)
+        return fits
+
+    def _iterate(self, model: m.Model, priors: Priors, once: bool, wanted: np.ndarray, fits: Fits) -> None:
+        _, sampled, lonely = self._selection
+
         def fit(part: slice) -> None:
             bounds, rows = self._bounds[part.start : part.stop + 1], Fits(*(array[part] for array in fits))
-            _fit_signals(self._pixels, bounds, sampled, lonely[part], model, priors, once, rows)
+            _fit_signals(self._pixels, bounds, sampled, lonely[part], model, priors, once, wanted[part], rows)
 
-        in_parts(fit, signals, signals >= SIGNALS_FOR_THREADS)
-        return fits
+        in_parts(fit, len(wanted), np.count_nonzero(wanted) >= SIGNALS_FOR_THREADS)
 
     def step_with_all_pixels(self, fits: Fits) -> np.ndarray:
         """From a fit in a dark room, in place. Returns how many times more information each signal then has."""
