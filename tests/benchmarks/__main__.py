@@ -13,7 +13,8 @@ from tests.needs import ROOT
 
 ALL = files.files, live.live, live.latency, fits.window, fits.mimo, fits.emulators, files.startup, accuracy.accuracy
 ALL += accuracy.no_kernel, accuracy.rates, accuracy.bits, accuracy.pulses, accuracy.resolution, accuracy.lit_rooms
-ALL += files.prophesee, fits.cold, windows.fast_lights, windows.ecg, windows.growth, windows.compiling
+ALL += files.prophesee, fits.cold, windows.fast_lights, windows.ecg, windows.growth
+ALL += fits.crowded, fits.simo, fits.compiling
 by_name = {benchmark.__name__: benchmark for benchmark in ALL}
 names = [word for word in sys.argv[1:] if word != "--quick"] or list(by_name)
 if not set(names) <= set(by_name):

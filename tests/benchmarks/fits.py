@@ -1,20 +1,22 @@
-"""One small window, many MIMO signals, and the emulators."""
+"""One small window, wide ones, many pixels and signals, the emulators, and compiling."""
 
+import os
 import time
+from dataclasses import replace
 from functools import partial
 from itertools import islice
+from unittest.mock import patch
 
 import numpy as np
 
-from neurofri_hw import fri, open_source
+from neurofri_hw import decode, fri, open_source
 from neurofri_hw.acquire.emulation import pixel_array
 from neurofri_hw.fri.problem import Observation, Problem
 from neurofri_hw.fri.solvers import estimator_for
-from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.stimulus.signal import stimulus_of
-from neurofri_hw.stream.windows import windows_of
-from tests.benchmarks.common import Row, camera_rig, emulated, seconds
+from tests.benchmarks.common import NEUROFRI, Row, camera_rig, emulated, seconds, timed
 from tests.draws import K, M, noisy_levels, random_signal, rig_for
+from tests.needs import ROOT
 
 
 def plain_algorithm_1(times, levels):
@@ -59,20 +61,41 @@ def cold(folder):
         )
 
 
+class Played:
+    """So many periods of an emulated camera, held in memory as a source."""
+
+    def __init__(self, rig, periods):
+        info, batches = emulated(rig, periods)
+        self.rig, self.info, self.batches = rig, replace(info, rig_text=None), list(batches)
+
+    def __iter__(self):
+        return iter(self.batches)
+
+    def timing(self):
+        """Through `decode`, to each window's result. Returns the share of real time, and that in words."""
+        oks = [result.ok for result in decode(self, self.rig)]
+        each = seconds(lambda: sum(1 for _ in decode(self, self.rig))) / len(self.batches)
+        return each / self.rig.signal.period, f"{1e3 * each:.0f} ms a window; {sum(oks)} of {len(oks)} ok"
+
+
+def crowded(folder):
+    rig = rig_for("dvs", signal={"count": 32}, kernel={"harmonics": 48}, stimulus={"swing": 3})
+    share, measured = Played(rig, 20).timing()
+    yield Row("K = 32, M = 48, T = 100 ms, 64 pixels", measured, f"{share:.2f} x real time")
+
+
+def simo(folder):
+    share, measured = Played(camera_rig(20_000), 10).timing()
+    yield Row("SIMO, 20,000 pixels, T = 100 ms, from memory", measured, f"{share:.2f} x real time")
+
+
 def mimo(folder):
-    costs = {}
+    shares = {}
     for signals in (1024, 4096, 16384):
-        rig = camera_rig(signals, mode="mimo", per_pixel=True)
-        info, batches = emulated(rig, 20)
-        batches, results = list(batches), []
-
-        def decode(rig=rig, info=info, batches=batches, results=results):
-            results[:] = [window.result for window in windows_of(batches, decoder_for(rig, info))]
-
-        costs[signals] = seconds(decode, 2) / 20
-        ok, each = sum(result.ok for result in results), costs[signals] / signals / (costs[1024] / 1024)
-        measured = f"{1e3 * costs[signals]:.0f} ms a window; {ok} of {len(results)} ok"
-        yield Row(f"MIMO, {signals} signals, T = 100 ms", measured, f"{each:.2f} x the cost a signal at 1024")
+        shares[signals], measured = Played(camera_rig(signals, mode="mimo", per_pixel=True), 20).timing()
+        each = shares[signals] / signals / (shares[1024] / 1024)
+        beside = f"{shares[signals]:.2f} x real time; {each:.2f} x the cost a signal at 1024"
+        yield Row(f"MIMO, {signals} signals, T = 100 ms", measured, beside)
 
 
 def emulators(folder):
@@ -85,3 +108,12 @@ def emulators(folder):
     pixels, counts = pixel_array(rig, stimulus_of(rig)), []
     taken = seconds(lambda: counts.append(sum(len(step.t) for step in islice(iter(pixels.advance, None), 100))))
     yield Row("The DVS emulator", f"{counts[-1] / taken / 1e6:.0f} M events/s")
+
+
+def compiling(folder):
+    for rig in ("board-loopback", "davis-led-simo", "pwm-lamp"):
+        command = [*NEUROFRI, "decode", "emu:", "--rig", ROOT / "rigs" / f"{rig}.toml", "--format", "jsonl"]
+        with patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / rig)):
+            first, second = timed(command).seconds, timed(command).seconds
+        beside = f"{first / second:.0f} x the second, of {second:.1f} s"
+        yield Row(f"The first run of `{rig}`, which compiles", f"{first:.0f} s", beside)

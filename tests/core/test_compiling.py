@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
@@ -63,6 +65,41 @@ def test_cached_code_is_used_until_a_callee_or_a_constant_changes_in_another_fil
         (tmp_path / "callee.py").write_text(CALLEE.format(step, sign))
         said.append(python(tmp_path / "caller.py").split())
     assert said == [["12", "0"], ["12", "1"], ["14", "0"], ["6", "0"]]
+
+
+@compiling.subroutine
+def rest_of(pair):
+    return pair[0][1:]
+
+
+@compiling.subroutine
+def clear_first(values):
+    if not len(values):
+        raise ValueError  # a second way out keeps LLVM from pruning its caller's counts
+    values[0] = 0
+
+
+@compiling.subroutine
+def clear_the_rest(pair):
+    for first in range(1, len(pair[0])):
+        clear_first(pair[0][first:])
+
+
+def uncached(function):
+    return numba.njit(pipeline_class=compiling.numba_shortcuts.Compiler, **compiling.OPTIONS)(function)
+
+
+def test_a_view_that_is_returned_keeps_its_array_alive():
+    rest = uncached(lambda count: rest_of((np.empty(count), 0)))(5)
+    assert rest.base is not None and rest.base.refcount == 1
+
+
+def test_a_subroutine_is_its_callers_own_and_borrows_its_arrays():
+    function, values = uncached(lambda values: clear_the_rest((values, 0))), np.ones(3)
+    function(values)
+    (code,) = function.inspect_llvm().values()
+    (header, body), *copies = re.findall(r"^define ([^\n]*?clear_the_rest)(.*?)^}", code, re.MULTILINE | re.DOTALL)
+    assert list(values) == [1, 0, 0] and not copies and header.startswith("internal") and "NRT_" not in body
 
 
 def said_in_a_read_only_install(folder, temporary, *words):

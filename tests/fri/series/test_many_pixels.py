@@ -79,6 +79,16 @@ def test_a_start_from_the_last_window_does_not_hold_back_a_signal_that_changed(d
     assert sound.mean() > 0.7 and chi_squared.any() and np.quantile(chi_squared, 0.9) < 4
 
 
+def test_the_threads_change_nothing(monkeypatch):
+    def numbers():
+        return [np.append(one.estimate.delays, one.estimate.amplitudes) for one in windows(0.45, **sections)]
+
+    sections = {"channels": {**PER_PIXEL, "regions": [[0, 0, 16, 16]]}, "emulator": {"size": None}}
+    together = numbers()
+    monkeypatch.setattr(signals, "in_parts", lambda work, count, worth_it: [work(slice(0, count))])
+    assert together and np.array_equal(together, numbers(), equal_nan=True)
+
+
 def test_a_pixel_with_few_spare_increments_keeps_its_amplitudes():
     """Alone, about one such fit in a thousand discards its spare increments, and its amplitudes shrink towards zero."""
     channels = {**PER_PIXEL, "regions": [[0, 0, 32, 32]]}

@@ -132,7 +132,7 @@ class CameraWindow:
             bounds, rows = self._bounds[part.start : part.stop + 1], Fits(*(array[part] for array in fits))
             _fit_signals(self._pixels, bounds, sampled, lonely[part], model, priors, once, wanted[part], rows)
 
-        in_parts(fit, len(wanted), np.count_nonzero(wanted) >= SIGNALS_FOR_THREADS)
+        in_parts(fit, len(wanted), int(wanted.sum()) >= SIGNALS_FOR_THREADS)
 
     def step_with_all_pixels(self, fits: Fits) -> np.ndarray:
         """From a fit in a dark room, in place. Returns how many times more information each signal then has."""
