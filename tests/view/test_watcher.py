@@ -14,11 +14,14 @@ import neurofri_hw as nf
 from neurofri_hw.acquire.opening import open_session
 from neurofri_hw.acquire.session import Request
 from neurofri_hw.core.events import EventBatch, SourceInfo
+from neurofri_hw.decoding import decoded_windows
 from neurofri_hw.recordings.recorder import Recorder
 from neurofri_hw.report.message import escaped
 from neurofri_hw.rig.load import amended
 from neurofri_hw.view import editing, keeping, playing
 from neurofri_hw.view.activity import Film
+from neurofri_hw.view.feeds import Reading
+from neurofri_hw.view.run import _joined_late
 from neurofri_hw.view.server import create_app
 from neurofri_hw.view.watcher import Watcher
 from tests.draws import rig_for
@@ -79,6 +82,7 @@ def pixels(picture):
     return np.frombuffer(base64.b64decode(picture["data"]), np.uint8).reshape(picture["size"][::-1])
 
 
+@pytest.mark.slow
 def test_each_light_that_is_followed_gives_what_decode_gives(watch, decoded, cli):
     page = watch(lamps := case("recordings/davis346_lamps_100hz.aedat4"))
     lights = page.done()["scan"]["lights"]
@@ -294,3 +298,21 @@ def test_the_picture_is_of_the_time_that_is_asked_for():
 
     assert lit(film.strips[:3], 500) == [[1, 0]] and lit(film.strips, 1500) == [[1, 1]]
     assert lit(film.strips, 500) == lit(film.strips, None) == [[1, 3]]
+
+
+def test_the_summary_does_not_depend_on_how_often_the_page_asks(board_file):
+    events, info, _ = read(board_file)
+    often, once = keeping.Kept(), keeping.Kept()
+    for window in decoded_windows(iter([events]), info, BOARD, None):
+        for kept in (often, once):
+            kept.add(window, Film(info))
+        often.contents()
+    assert often.contents().facts == once.contents().facts
+
+
+def test_a_rig_that_takes_over_does_not_count_levels_from_the_first():
+    rig = ready("paper-dirac-single", window={"start": "0 s"}, sensor={"initial": 0.0})
+    events, info, _ = read("emu:", rig, duration=4)
+    late, info = replace(events, level=None).select(events.t > 1.5 * info.ticks_per_second), replace(info, settings={})
+    window = next(_joined_late(Reading(info, iter([late]), Film(info), float, True), rig, "auto"))
+    assert window.number == 2 and np.isnan(window.observation.initial).all()
