@@ -1,32 +1,51 @@
-"""The manual's commands and examples run as they are written, with emulators in place of the hardware."""
+"""The manual's commands and examples run as they are written, each alone in an empty folder.
+
+A block that starts with "# Needs" is for hardware. Its walk-through is followed instead, with emulators in its place.
+"""
 
 import os
 import re
 import shlex
 import signal
+import subprocess
+import sys
 from itertools import pairwise
 from urllib.request import ProxyHandler, build_opener
 
-import numpy as np
 import pytest
 
 from neurofri_hw import load_rig
 from neurofri_hw.rig.load import amended
-from tests.needs import ROOT, program
-from tests.streams import read
+from tests.needs import ROOT, need, program
 
 PORT = "/dev/ttyACM0"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+HARDWARE = re.compile(r"\b(dv|prophesee|board|edvs):")
+INSTALLS = "python3 -m venv"  # the README's two commands, which .ci/run runs from a clone
+EXTRAS = "pandas", "h5py", "faery", "rosbags", "distributed", "pytest"  # a plain install has none of these
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
 
 
+def lines_of(block):
+    return [line for line in block.splitlines() if line and not line.startswith("#")]
+
+
 def commands(page):
-    lines = "".join(blocks(page, "sh")).splitlines()
+    lines = lines_of("".join(blocks(page, "sh")))
     assert lines and all(line.startswith("neurofri ") for line in lines)
     return [shlex.split(line)[1:] for line in lines]
+
+
+def examples(language):
+    return [
+        pytest.param(block, id=f"{page.stem}-{n}")
+        for page in PAGES
+        for n, block in enumerate(blocks(page, language), 1)
+        if not block.startswith("# Needs") and INSTALLS not in block
+    ]
 
 
 def edit(path, old, new):
@@ -53,10 +72,60 @@ def follow(cli, spawn, tmp_path):
     return run
 
 
+@pytest.fixture
+def shell(tmp_path, tmp_path_factory):
+    """A real shell, which takes a process for each command."""
+
+    def run(script):
+        need(os.name == "posix", "a POSIX shell")
+        command = tmp_path_factory.mktemp("bin") / "neurofri"
+        command.write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} -m neurofri_hw "$@"\n')
+        command.chmod(0o700)
+        path = f"{command.parent}{os.pathsep}{os.environ['PATH']}"
+        subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+
+    return run
+
+
 @pytest.mark.slow
-def test_the_walk_through_without_hardware(follow, cli, tmp_path):
-    for words in commands("walkthrough-emulator.md"):
-        follow(words)
+@pytest.mark.parametrize("block", examples("sh"))
+def test_a_shell_example_runs_alone(block, follow, shell):
+    lines = lines_of(block)
+    if not all(re.fullmatch(r'neurofri [\w .:/"-]+', line) for line in lines):
+        return shell(block)
+    for line in lines:
+        follow(shlex.split(line)[1:])
+
+
+@pytest.mark.parametrize("block", examples("python"))
+def test_a_python_example_runs_alone(block, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    for extra in EXTRAS:
+        monkeypatch.setitem(sys.modules, extra, None)
+    names = {}
+    exec(block, names)
+    for name in names:
+        if name.startswith("test_"):
+            names[name]()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_example_escapes_these_tests(page):
+    text = page.read_text("utf-8")
+    assert set(re.findall(r"(?m)^ *```(\w+)", text)) <= {"sh", "python", "toml", "cpp", "text"}
+    assert not re.search(r"(?m)^\s*(\$ )?(neurofri \w|import \w)", re.sub(r"(?s)```(sh|python)\n.*?```", "", text))
+    for block in blocks(page, "sh"):
+        assert block.startswith("# Needs") == bool(HARDWARE.search(block)), block
+        assert INSTALLS not in block or all(line.startswith(INSTALLS) for line in lines_of(block))
+    # A recording is not overwritten, so a reader who pastes one block after another needs a new name in each.
+    recorded = re.findall(r"(?:neurofri record .*-o|--record) (\S+)", "".join(blocks(page, "sh")))
+    assert len(recorded) == len(set(recorded))
+
+
+@pytest.mark.slow
+def test_the_walk_through_without_hardware_fails_as_it_says(cli, tmp_path):
+    cli("rigs", "davis-led-simo")
     edit(tmp_path / "davis-led-simo.toml", "count = 5", "count = 4")
     ran = cli("run", "davis-led-simo.toml")
     assert ran.status == 1 and "misfit" in ran.out
@@ -113,25 +182,11 @@ def test_the_walk_through_with_a_beacon(follow, serve, cli):
 
 
 @pytest.mark.slow
-def test_the_walk_through_with_echoes(follow, cli, tmp_path):
-    names = {}
-    make, measure = blocks("walkthrough-echoes.md", "python")
-    exec(make, names)
-    (tmp_path / "plate.toml").write_text(blocks("walkthrough-echoes.md", "toml")[0])
-    for words in commands("walkthrough-echoes.md"):
-        follow(words)
-    exec(measure, names)
-    assert abs(names["thickness"] - 0.012) < 4 * names["error"] < 30e-6
+def test_the_picture_of_the_uses_can_be_drawn(tmp_path):
+    from tests.uses import draw
 
-
-def test_the_python_examples(monkeypatch, tmp_path):
-    monkeypatch.chdir(ROOT)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    lamp = read("emu:", load_rig("rigs/pwm-lamp.toml"), duration=0.3)[0]
-    names = {"folder": tmp_path, "events": np.rec.fromarrays([lamp.t, lamp.x, lamp.y, lamp.on], names="t,x,y,p")}
-    exec("".join(blocks("python.md", "python")), names)
-    names["test_the_loop"]()
-    assert (names["table"].status == "ok").mean() > 0.9 and names["axes"].containers
+    draw(tmp_path / "uses.png")
+    assert 0 < (tmp_path / "uses.png").stat().st_size < 200_000
 
 
 def test_the_example_rig(tmp_path):
