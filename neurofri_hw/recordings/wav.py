@@ -21,7 +21,7 @@ HEADER_BYTES, TAG_BYTES = 12, 8  # of the file, and of each chunk
 UNKNOWN_SIZE = 0x7FFF0000  # or more, stands for a size that was not known: SoX writes 0x7FFFF000 and FFmpeg 0xFFFFFFFF
 LONGEST_TAIL = 1 << 16  # in which chunks are looked for after samples of unknown size
 _NAME = re.compile(rb"[A-Za-z_][\w ]{3}")
-_LATE_CHUNKS = re.compile(rb"LIST|id3 |ID3 |cue |smpl|iXML|bext")
+_LATE_CHUNKS = re.compile(rb"LIST|id3 |ID3 |cue |smpl|iXML|bext|RIFF")
 
 
 def read_wav(path: Path, most: int) -> Waveform:
@@ -92,9 +92,11 @@ def _end_of_samples(data: bytes, start: int, size: int, order: str) -> tuple[int
 
 
 def _is_tail(data: bytes, place: int, order: str) -> bool:
-    """Whether only further chunks, a music tag or padding follow."""
+    """Whether only further chunks, a music tag, padding or another header follow."""
     if data.startswith((b"ID3\2", b"ID3\3", b"ID3\4"), place):
         return True
+    if data.startswith(b"RIFF", place) and data.startswith(b"WAVE", place + TAG_BYTES):
+        return True  # a writer that cannot seek back leaves its final header at the end
     for name, start, size in _chunks(data, place, order):
         if not _NAME.fullmatch(name) or start + size > len(data):
             break

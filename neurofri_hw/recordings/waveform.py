@@ -92,9 +92,15 @@ def may_be_events(waveform: Waveform) -> bool:
         return False
     times, values = waveform
     polar = (are_codes(values).mean(axis=1) > 0.98) & (np.ptp(values, axis=1) > 0)
-    timed = [row for row in (times, *values) if (np.diff(row) >= 0).mean() > 0.9 and row[-1] - row[0] > np.ptp(row) / 2]
+    timed = [times, *filter(_may_be_times, values[~polar])]
     # A sampler keeps even time, but a simulator of circuits need not: its values have fractions, as places have not.
     return not all(map(is_even, timed)) and bool(polar.any() or not (values % 1).any())
+
+
+def _may_be_times(row: np.ndarray) -> bool:
+    """Times may repeat, but nearly every change is a rise. A signal that rests and ends high is no clock."""
+    steps = np.diff(row)
+    return bool((steps > 0).sum() > max(0.9 * np.count_nonzero(steps), 1) and row[-1] - row[0] > np.ptp(row) / 2)
 
 
 def write_waveform(path: Path, values: np.ndarray, sample_rate: int, force: bool) -> None:

@@ -79,6 +79,35 @@ def test_an_offset_keeps_its_fraction(tmp_path, times, offset, nanoseconds):
     assert (events.t * (10**9 // info.ticks_per_second)).tolist() == (1000 * T + nanoseconds).tolist()
 
 
+@pytest.mark.parametrize("place", ["/", "events", "events/t", "memory"])
+@pytest.mark.parametrize(("name", "offset"), [("t_offset", 1500), ("t_offset_ms", 1.5)])
+def test_an_offset_is_found_wherever_it_is_kept(tmp_path, place, name, offset):
+    columns = {"t": T, "x": X, "y": Y, "p": P}
+    with h5py.File(tmp_path / "a", "w") as file:
+        file.create_group("events").update(columns)
+        file.get(place, file).attrs[name] = offset
+    with nf.open_source(columns | {name: offset} if place == "memory" else tmp_path / "a") as source:
+        assert [row for batch in source for row in rows(batch)] == list(zip(T + 1500, X, Y, P))
+
+
+def test_a_fractional_offset_beside_whole_microseconds_is_said():
+    with nf.open_source({"t": T, "x": X, "y": Y, "p": P, "t_offset": 2.5}) as source:
+        assert "name it t_offset_s" in source.warnings[0]
+
+
+def test_digits_grouped_as_in_india(opened):
+    times = 1_234_000 + np.arange(len(T))
+    cells = [f"12,34,{time % 1000:03}" for time in times]
+    events, _, warnings = opened(text(cells, X, Y, P, row='"{}",{},{},{}\n'))
+    assert events.t.tolist() == times.tolist() and not warnings
+
+
+def test_spaces_between_thousands_in_columns_with_no_names(opened):
+    times = 1_000_000 + 37 * np.arange(len(T))
+    cells = [f"{time:,}".replace(",", " ") for time in times]
+    assert rows(opened(text(cells, X, Y, P, row="{}\t{}\t{}\t{}\n", head=""))[0]) == list(zip(times, X, Y, P))
+
+
 @pytest.mark.parametrize("start", [0, 990_000, 5_000_000])
 @pytest.mark.parametrize(
     ("marks", "row"),

@@ -215,6 +215,12 @@ def test_a_clock_that_steps_back_for_good_keeps_its_wraps_unless_it_nears_zero(o
     assert "reset" in warnings and "damaged" not in warnings
 
 
+def test_a_clock_that_slips_back_across_its_wrap_counts_that_wrap_once(opened):
+    place = 8 * 21 + 4
+    events = opened(with_times_of(STEADY, place, [(t >> 12) - 5 for t, *_ in STEADY[place:]]))[0]
+    assert events.t[-1] == STEADY[-1][0] - 4096 * 5
+
+
 def test_one_bad_time_word_among_sparse_ones_is_the_one_blamed(opened):
     sparse = [(40_960 * n, 1, 1, 1) for n in range(1, 30)]
     events = opened(with_times_of(sparse, 10, [75]))[0]

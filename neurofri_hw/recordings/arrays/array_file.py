@@ -1,13 +1,13 @@
 """What the readers of files of arrays share."""
 
 from collections.abc import Iterator, Mapping
-from fractions import Fraction
 from typing import Any
 
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.recordings.arrays.events import ArrayEvents
-from neurofri_hw.recordings.arrays.layout import layouts
-from neurofri_hw.recordings.arrays.samples import Waveform, waveform_in
+from neurofri_hw.recordings.arrays.layout import Layout, Offset, layouts, number_beside, offset_beside
+from neurofri_hw.recordings.arrays.samples import Waveform, names_in, waveform_in
+from neurofri_hw.recordings.arrays.transitions import names_logic, with_steps
 from neurofri_hw.recordings.file_source import FileSource
 
 
@@ -34,18 +34,15 @@ class ArrayFile(FileSource):
             for array in self.arrays.values():
                 self._check(array)
             arrays = {**self._attributes(), **self.arrays}
-            return waveform_in(arrays, str(self.path), self.options, most).warning_of(*self.warnings)
+            waveform = waveform_in(arrays, str(self.path), self.options, most).warning_of(*self.warnings)
+            return with_steps(waveform, names_logic(names_in(self.arrays)))
 
     def _stated_size(self) -> tuple[int, int] | None:
-        sides = [int(self.number(side)) for side in ("width", "height")]
+        sides = [int(number_beside(self.arrays, self.stream, side)) for side in ("width", "height")]
         return self.checked_size(sides[0], sides[1]) if sides[0] and sides[1] else None
 
-    def number(self, name: str) -> Fraction:
-        """A single number of this name, beside the events or above them, with the digits that it shows; or 0."""
-        for path in (f"{self.stream}/{name}", f"{self.stream.rpartition('/')[0]}/{name}".lstrip("/"), name):
-            if path in self.arrays and self.arrays[path].shape in ((), (1,), (1, 1)):
-                return Fraction(str(self.arrays[path][...].ravel()[0]))
-        return Fraction(0)
+    def _offset(self, layout: Layout) -> Offset:
+        return offset_beside(self.arrays, self.stream)
 
     def _open(self) -> None:
         with self.library_errors(f"{self.form} file"):
@@ -58,7 +55,7 @@ class ArrayFile(FileSource):
             for array in layout.arrays:
                 self._check(array)
             self.events = ArrayEvents(layout, str(self.path), self.options, self.warn)
-            self.events.add_offset(self.number("t_offset"))
+            self.events.add_offset(self._offset(layout))
             self.events.survey()
             self.info = self.events.info(self.form, self._stated_size())
             self.events.done = 0

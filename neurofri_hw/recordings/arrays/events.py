@@ -8,7 +8,7 @@ import numpy as np
 from neurofri_hw.core.errors import NotEvents, RecordingError
 from neurofri_hw.core.events import LATEST_TICK, MAX_PIXELS, MAX_SIDE, MICROSECONDS, EventBatch, SourceInfo, join
 from neurofri_hw.recordings import sensors
-from neurofri_hw.recordings.arrays.layout import SAMPLE_ROWS, Layout
+from neurofri_hw.recordings.arrays.layout import SAMPLE_ROWS, Layout, Offset
 from neurofri_hw.recordings.file_source import BATCH_EVENTS, ReadOptions
 from neurofri_hw.recordings.left_out import LeftOut
 from neurofri_hw.recordings.text.columns import FRACTIONS, chosen_unit, date_unit, guess_unit
@@ -28,17 +28,26 @@ class ArrayEvents:
         self.polarities = Polarities()
         self._offset = Fraction(0)  # seconds
 
-    def add_offset(self, offset: Fraction) -> None:
-        """It is in the times' unit, unless it is a date that cannot be. This comes before the survey."""
-        unit, dated = self.unit, date_unit(float(offset), fractional=offset.denominator > 1)
-        if dated and dated != unit and (dated == "s" or (unit in ("s", "ms") and dated != "ms")):
-            self._warn(f"t_offset was read as a date in {dated}, though the times are in {unit}", 0)
-            unit = dated
-        self._offset = offset / UNITS[unit]
+    def add_offset(self, offset: Offset) -> None:
+        """This comes before the survey."""
+        self._offset = offset.value / UNITS[offset.unit or self._unit_of(offset.value)]
         if abs(self._offset) * MICROSECONDS >= LATEST_TICK / 2:
-            raise RecordingError(f"{self._name}: its t_offset, {float(offset):g}, is no possible time; correct it")
+            raise RecordingError(
+                f"{self._name}: its t_offset, {float(offset.value):g}, is no possible time; correct it"
+            )
         while self.rate < FINEST_TICKS and (self._offset * self.rate).denominator > 1:
             self.rate *= 10
+
+    def _unit_of(self, offset: Fraction) -> str:
+        """That of the times, unless the offset is a date: with a fraction of a second, or too late in their unit."""
+        fractional = offset.denominator > 1
+        dated = date_unit(float(offset), fractional)
+        if dated and dated != self.unit and (dated == "s" or UNITS[dated] > UNITS[self.unit]):
+            self._warn(f"t_offset was read as a date in {dated}, though the times are in {self.unit}", 0)
+            return dated
+        if fractional and self.unit != "s" and not (self.layout.readers["t"](slice(SAMPLE_ROWS)) % 1).any():
+            self._warn(f"t_offset has a fraction and was read as {self.unit}; if it is seconds, name it t_offset_s", 0)
+        return self.unit
 
     def _guessed_unit(self) -> str:
         times = self.layout.readers["t"](slice(SAMPLE_ROWS))

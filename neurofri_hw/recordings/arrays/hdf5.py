@@ -11,6 +11,7 @@ import numpy as np
 
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.recordings.arrays.array_file import ArrayFile
+from neurofri_hw.recordings.arrays.layout import OFFSET_UNITS, Layout, Offset, offset_beside
 from neurofri_hw.recordings.file_source import ABSURD, is_absurd
 
 MOST_DATASETS, LARGEST_CHUNK, MOST_TRIGGERS = 20_000, 256 << 20, 10_000_000
@@ -66,6 +67,18 @@ class Hdf5(ArrayFile):
         holders = {"", *self.arrays, *(path.rpartition("/")[0] for path in self.arrays)}
         found = ((path, *item) for path in holders for item in self._root[path or "/"].attrs.items())
         return {f"{path}/{key}".lstrip("/"): np.asarray(value) for path, key, value in found if np.size(value) == 1}
+
+    def _offset(self, layout: Layout) -> Offset:
+        """It may also be an attribute: of one of the columns, of their group, or of the file."""
+        if (offset := super()._offset(layout)).value:
+            return offset
+        columns = [array for array in layout.arrays if isinstance(array, self._h5py.Dataset)]
+        group = self._root[self.stream or "/"]
+        for holder in (*columns, group, group.parent, self._root):
+            named = {name: np.asarray(holder.attrs[name]) for name in OFFSET_UNITS if name in holder.attrs}
+            if (offset := offset_beside(named, "")).value:
+                break
+        return offset
 
     def _stated_size(self) -> tuple[int, int] | None:
         for holder in (self._root[self.stream or "/"], self._root):

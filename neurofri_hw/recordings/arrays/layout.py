@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,12 +10,13 @@ import numpy as np
 
 from neurofri_hw.core.errors import NotEvents, RecordingError, RigError
 from neurofri_hw.recordings.text.columns import NAME_THEM, from_names, from_values, role_of
-from neurofri_hw.recordings.text.table import name_words
+from neurofri_hw.recordings.text.table import UNITS, name_words
 
 SAMPLE_ROWS = 20_000
 WIDEST_MATRIX = 8
 NO_EVENTS = "it holds no events: expected fields or arrays named like t, x, y and p, or a matrix with such columns"
 ONE_EACH = "give each a value for every event"
+OFFSET_UNITS = {"t_offset": None} | {f"t_offset_{unit}": unit for unit in UNITS}  # by the offset's name
 Reader = Callable[[slice], np.ndarray]
 
 
@@ -24,6 +26,27 @@ class Layout(NamedTuple):
     unit: str | None
     named: bool  # or else the roles were told from the values
     arrays: list[Any]
+
+
+class Offset(NamedTuple):
+    """What is to be added to every time."""
+
+    value: Fraction
+    unit: str | None  # if its name gives one
+
+
+def number_beside(arrays: Mapping[str, Any], stream: str, name: str) -> Fraction:
+    """A single number of this name, beside the events or above them, with the digits that it shows; or 0."""
+    for path in (f"{stream}/{name}", f"{stream.rpartition('/')[0]}/{name}".lstrip("/"), name):
+        if path in arrays and arrays[path].shape in ((), (1,), (1, 1)):
+            number = arrays[path][...].ravel()[0]
+            return Fraction(number.decode() if isinstance(number, bytes) else str(number))
+    return Fraction(0)
+
+
+def offset_beside(arrays: Mapping[str, Any], stream: str) -> Offset:
+    found = (Offset(number_beside(arrays, stream, name), unit) for name, unit in OFFSET_UNITS.items())
+    return next((offset for offset in found if offset.value), Offset(Fraction(0), None))
 
 
 def layouts(arrays: Mapping[str, Any], option: str | None, name: str) -> dict[str, Callable[[], Layout]]:

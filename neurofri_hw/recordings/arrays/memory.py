@@ -5,7 +5,7 @@ from copy import deepcopy
 from dataclasses import replace
 from itertools import chain
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from neurofri_hw.core.errors import NotEvents, RecordingError
 from neurofri_hw.core.events import EventBatch
 from neurofri_hw.core.source import Source
 from neurofri_hw.recordings.arrays.events import ArrayEvents
-from neurofri_hw.recordings.arrays.layout import ONE_EACH, Layout, layouts
-from neurofri_hw.recordings.arrays.samples import Waveform, waveform_in
+from neurofri_hw.recordings.arrays.layout import ONE_EACH, Layout, Offset, layouts, offset_beside
+from neurofri_hw.recordings.arrays.samples import Waveform, names_in, waveform_in
+from neurofri_hw.recordings.arrays.transitions import names_logic, with_steps
 from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.recordings.prophesee.files import UNKNOWN_SIZE
 from neurofri_hw.recordings.text.columns import MOST_POLAR_VALUES
@@ -24,6 +25,13 @@ from neurofri_hw.recordings.waveform import LONGEST_TRACE, checked
 NAME = "the array"
 IN_ORDER = {4: "txyp", 3: ("t", "channel", "p"), 2: "tp"}  # of columns that come without names
 MOST_BATCHES_AHEAD, MOST_EVENTS_AHEAD = 256, 1 << 20  # that are held while their polarities could be either
+
+
+class Given(NamedTuple):
+    """One batch as it was handed over."""
+
+    layout: Layout
+    offset: Offset
 
 
 class MemoryEvents(Source):
@@ -36,31 +44,36 @@ class MemoryEvents(Source):
             raise RecordingError(f"a {type(events).__name__} is no source; give a path, a device, or arrays of events")
         self._batches = (one for one in ([events] if whole else events) if one is not None)
         self._polarities = Polarities()
-        self._ahead = self._first_layouts(copied=not whole)
+        self._ahead = self._first_batches(copied=not whole)
         if not self._ahead:
             raise RecordingError(f"{NAME} holds no events")
         first = self._ahead.pop(0)
-        self._first = ArrayEvents(first, NAME, options, self.warn)
-        self._first.survey()
+        self._first = self._surveyed(first, options)
         self.info = self._first.info("array")
         if not whole and not self.info.size_known:  # later batches may reach further
-            height = UNKNOWN_SIZE[1] if "y" in first.readers else 1
-            width = UNKNOWN_SIZE[0] if "y" in first.readers else self.info.width
+            height = UNKNOWN_SIZE[1] if "y" in first.layout.readers else 1
+            width = UNKNOWN_SIZE[0] if "y" in first.layout.readers else self.info.width
             self.info = replace(self.info, width=max(width, self.info.width), height=max(height, self.info.height))
 
-    def _first_layouts(self, copied: bool) -> list[Layout]:
+    def _surveyed(self, given: Given, options: ReadOptions) -> ArrayEvents:
+        events = ArrayEvents(given.layout, NAME, options, self.warn)
+        events.add_offset(given.offset)
+        events.survey()
+        return events
+
+    def _first_batches(self, copied: bool) -> list[Given]:
         """As many batches as show how polarities are written. They are copied, since a buffer may be used again."""
-        held: list[Layout] = []
+        held: list[Given] = []
         for events in self._batches:
-            if (layout := self._layout(events, copied)).length:
-                held.append(layout)
-                self._polarities.count(layout.readers["p"](slice(None)))
-            enough = len(held) >= MOST_BATCHES_AHEAD or sum(one.length for one in held) >= MOST_EVENTS_AHEAD
+            if (given := self._given(events, copied)).layout.length:
+                held.append(given)
+                self._polarities.count(given.layout.readers["p"](slice(None)))
+            enough = len(held) >= MOST_BATCHES_AHEAD or sum(one.layout.length for one in held) >= MOST_EVENTS_AHEAD
             if self._polarities.settled or enough:
                 break
         return held
 
-    def _layout(self, events: Any, copied: bool = False) -> Layout:
+    def _given(self, events: Any, copied: bool = False) -> Given:
         events = events.numpy() if hasattr(events, "numpy") else events  # dv-processing's store, or a tensor
         if hasattr(events, "keys"):
             arrays = {str(name): np.asarray(events[name]) for name in events.keys()}  # noqa: SIM118
@@ -74,14 +87,18 @@ class MemoryEvents(Source):
         else:
             arrays = {"events": np.asarray(events)}
         arrays = deepcopy(arrays) if copied else arrays
-        return next(iter(layouts(arrays, self._options.columns, NAME).values()))()
+        stream, layout = next(iter(layouts(arrays, self._options.columns, NAME).items()))
+        try:
+            offset = offset_beside(arrays, stream)
+        except ValueError:
+            raise RecordingError(f"{NAME}: its t_offset is no finite number; correct it") from None
+        return Given(layout(), offset)
 
     def _read(self) -> Iterator[EventBatch]:
         alike = replace(self._options, time_unit=self._first.unit)
-        later = (layout for layout in chain(self._ahead, map(self._layout, self._batches)) if layout.length)
-        for events in chain([self._first], (ArrayEvents(layout, NAME, alike, self.warn) for layout in later)):
+        later = (given for given in chain(self._ahead, map(self._given, self._batches)) if given.layout.length)
+        for events in chain([self._first], (self._surveyed(given, alike) for given in later)):
             if events is not self._first:
-                events.survey()
                 if not self._polarities.settled:
                     self._polarities.count(events.layout.readers["p"](slice(None)))
                     if self._polarities.from_one:
@@ -103,7 +120,8 @@ def samples_in(source: Any, options: ReadOptions) -> Waveform:
             raise RecordingError(f"{NAME}: give as many times as samples")
     else:
         arrays = {"values": np.asarray(source.numpy() if hasattr(source, "numpy") else source)}
-    return checked(waveform_in(arrays, NAME, options, LONGEST_TRACE), NAME)
+    waveform = waveform_in(arrays, NAME, options, LONGEST_TRACE)
+    return checked(with_steps(waveform, names_logic(names_in(arrays))), NAME)
 
 
 def _is_one_batch(events: Any) -> bool:

@@ -13,11 +13,13 @@ from neurofri_hw.recordings.text.columns import chosen_unit
 from neurofri_hw.recordings.text.table import UNITS, name_words, unit_in
 
 TIME_WORDS = {"t", "time", "times", "timestamp", "second", "seconds", "sec", "s", "ms", "us", "ns"}
+TIME_WORDS |= {"milliseconds", "microseconds", "nanoseconds"}
 # The names of single numbers, in lower case and without separators.
 RATES = ("fs", "sr", "rate", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency")
 INTERVALS = ("dt", "sampleinterval", "samplinginterval", "tinterval", "xinc")
 STARTS = ("tstart", "xorg")
-COUNT_WORDS = {"n", "i", "k", "nr", "no", "number", "index", "idx", "sample", "samples", "sequence", "point", "points"}
+COUNT_WORDS = {"nr", "no", "number", "index", "idx", "sample", "samples", "sequence", "point", "points"}
+COUNT_LETTERS = {"n", "i", "k"}  # which may as well name a force, a current or a temperature
 LONGEST_RAMP = 32  # samples. A signal may by chance rise by exactly 1 for a while, but no longer than this
 LARGEST = 1e30  # of a sample or a time. No measurement is larger, and sums of its powers would overflow
 NEARLY = 0.9  # of the trace's length: an array this long was meant to be as long
@@ -55,12 +57,16 @@ def is_even(times: np.ndarray) -> bool:
 
 
 def is_count(column: np.ndarray, name: str = "", first: bool = False) -> bool:
-    """Whether it numbers the samples, of which a few may be missing."""
-    expected = first or len(column) > LONGEST_RAMP or bool(COUNT_WORDS & {*name_words(name)})
+    """Whether it numbers the samples. If it is named so, it may skip any number of them, or wrap."""
+    words = set(name_words(name))
+    expected = first or len(column) > LONGEST_RAMP or bool(words & (COUNT_WORDS | COUNT_LETTERS))
     if not expected or len(column) < 3 or not (np.abs(column) < LARGEST).all() or (column % 1).any():
         return False
     steps = np.diff(column)
-    return bool(steps.min() == 1 and (steps == 1).mean() >= NEARLY)
+    rises, by_ones = bool(steps.min() > 0), bool((steps == 1).mean() >= NEARLY)
+    if words and words <= COUNT_WORDS:
+        return rises or by_ones
+    return rises and by_ones
 
 
 def counted_times(counts: np.ndarray, rate: float) -> np.ndarray:
@@ -81,6 +87,7 @@ def waveform_in(arrays: Mapping[str, Any], name: str, options: ReadOptions, most
     labels = [path.rpartition("/")[2] if len(part) == 1 else "" for path, part in parts.items() for _ in part]
     numbering = [n for n in range(len(rows)) if len(rows) > 1 and is_count(rows[n], labels[n], first=not n)]
     numbering = numbering[: len(rows) - 1]
+    counts = next((rows[n] for n in numbering if (np.diff(rows[n]) > 0).all()), None)
 
     def nearness(path: str) -> int:
         """What stands beside the signals comes before what stands above them."""
@@ -97,12 +104,12 @@ def waveform_in(arrays: Mapping[str, Any], name: str, options: ReadOptions, most
         clock = max(timed, key=nearness)
         unit = unit or unit_in(clock.rpartition("/")[2])
         return Waveform(in_seconds(_rows(clocks[clock], name)[0], unit, name), values, warnings)
-    if len(values) > 1 and is_even(values[0]):
+    if len(values) > 1 and (is_even(values[0]) or (options.sample_rate is None and _times_levels(values))):
         if options.sample_rate is None or unit:
             return Waveform(in_seconds(values[0], unit, name), values[1:], warnings)
         values = values[1:]
-    elif numbering and unit:
-        return Waveform(in_seconds(rows[numbering[0]], unit, name), values, warnings)
+    elif counts is not None and unit:
+        return Waveform(in_seconds(counts, unit, name), values, warnings)
     stated = sorted((path for path in numbers if path not in series and nearness(path) >= 0), key=nearness)[::-1]
     rate = options.sample_rate or next(filter(None, (_rate(path, numbers[path]) for path in stated)), None)
     if rate is None and (uneven := next(filter(nearly_as_long, clocks), None)):
@@ -111,8 +118,13 @@ def waveform_in(arrays: Mapping[str, Any], name: str, options: ReadOptions, most
     if rate is None:
         raise NoClock(f"{name}: the samples have no times; add an array named t, or give their sample rate")
     start = next(filter(None, (_number(path, numbers[path], STARTS) for path in stated)), 0.0)
-    times = counted_times(rows[numbering[0]] if numbering else np.arange(length), rate)
+    times = counted_times(np.arange(length) if counts is None else counts, rate)
     return Waveform(times if options.sample_rate else start + times, values, warnings)
+
+
+def _times_levels(rows: np.ndarray) -> bool:
+    """Whether a first row that rises stands beside logic levels. Their times need not be even."""
+    return bool((rows[0, 1:] > rows[0, :-1]).all() and np.isin(rows[1:], (0, 1)).all())
 
 
 def in_seconds(times: np.ndarray, unit: str | None, name: str) -> np.ndarray:
@@ -124,6 +136,11 @@ def in_seconds(times: np.ndarray, unit: str | None, name: str) -> np.ndarray:
         remedy = "name it in a header, such as t_us,value, or give --time-unit"
         raise RecordingError(f"{name}: the unit of the times is ambiguous; {remedy}")
     return np.asarray(times / UNITS[unit or "s"])
+
+
+def names_in(arrays: Mapping[str, Any]) -> list[str]:
+    """Those of the arrays and of their fields, without their groups."""
+    return [name for path, array in arrays.items() for name in array.dtype.names or (path.rpartition("/")[2],)]
 
 
 def _with_fields(arrays: Mapping[str, Any]) -> dict[str, Any]:

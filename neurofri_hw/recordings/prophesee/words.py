@@ -110,7 +110,7 @@ def _set_clock(
                 s.bad, s.strays = high, strayed - 1
                 _mark(state, marks, now, BAD_TIME - resumes)
                 return
-        if step == span - 1:
+        if step >= span - MOST_BAD_VALUES:  # a slip, which may cross the counter's end backwards
             s.wraps -= high > s.high
         elif high < s.high and step < span // (WRAP_REACH if high else RESET_REACH):
             s.wraps += 1

@@ -10,11 +10,17 @@ import numpy as np
 
 NUMBER = re.compile(r"\s*[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)\s*", re.ASCII)
 # Before the thousands separator is known, cleaning turns a comma into a point and leaves the others.
-GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.' ]\d{3})+(\.\d+)?", re.ASCII)
+# In India, the groups before the last have two digits.
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d\d)*([.' ]\d{3})+(\.\d+)?", re.ASCII)
 FEWEST_PROOFS = 3  # cells that can only have thousands separators. Fewer may be damaged
 LINES_AROUND = 1000  # the first separator, in which the order of a column is looked at
 _COMMA = "\x01"  # stands for a comma inside a cell
 _WORDS = {"true": "1", "false": "0", "off": "0", "on": "1", "\u2212": "-", '"': "", "\ufeff": "", _COMMA: "."}
+# The infinity sign in other encodings, as it looks once the file has been taken for Windows-1252.
+_GARBLED_INFINITIES = [
+    "\u221e".encode(encoding).decode("cp1252", "replace").lower()
+    for encoding in ("utf-8", "gbk", "big5", "cp932", "cp949")
+]
 _INFINITY = re.compile(r"\u221e|1[.\x01]#inf\d*|\b(infini(ty|to)?|unendlich)\b")
 _QUOTED_COMMAS = re.compile(r'(?<![^,\n]) ?"[^"\n]*,[^"\n]*"(?![^,\n])')
 _FIXED_SPACE = re.compile(r"(?<=\d)[\xa0\u202f\u2009\u2019](?=\d{3}(?!\d))")
@@ -46,6 +52,8 @@ class Notation(NamedTuple):
         if not text.isascii():
             text = _FIXED_SPACE.sub("'", text) if self.delimiter or " " in text or "\t" in text else text
             text = text.replace("\xa0", " ")
+            for garbled in _GARBLED_INFINITIES:
+                text = text.replace(garbled, "inf")
         if "\u221e" in text or "inf" in text or "unendlich" in text:
             text = _INFINITY.sub("inf", text)
         if "#" in text:  # a spreadsheet's error is a bad cell, not a comment
@@ -93,7 +101,8 @@ def _inside_quotes(cell: re.Match[str]) -> str:
 
 
 def _grouped(mark: str) -> re.Pattern[str]:
-    return re.compile(rf"(?<![\d.\x01])[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?![\de])", re.ASCII)
+    lakhs = rf"(?:{_COMMA}\d\d)*" if mark == _COMMA else ""
+    return re.compile(rf"(?<![\d.\x01])[1-9]\d{{0,2}}{lakhs}(?:[{mark}]\d{{3}})+(?![\de])", re.ASCII)
 
 
 def _uses(mark: str, text: str) -> Counter[str]:

@@ -16,7 +16,7 @@ import numpy as np
 from neurofri_hw.core.errors import RecordingError
 from neurofri_hw.recordings.file_source import open_file
 from neurofri_hw.recordings.text.gzipped import GZIP, Unpacking
-from neurofri_hw.recordings.text.notation import GROUPED, NUMBER, Notation
+from neurofri_hw.recordings.text.notation import FEWEST_PROOFS, GROUPED, NUMBER, Notation
 
 MAX_LINE = 1 << 16
 CHUNK_CHARACTERS = 1 << 21
@@ -35,6 +35,10 @@ _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (cod
 _MARKS += [(codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig")]
 DOUBTFUL_MARK = "numbers such as 1,234 or 1.234 were read as fractions; if that is a thousands separator, remove it"
 _BLANK = " \t,;|\x1a\ufeff"
+# Micro is the only prefix outside ASCII, so it is what another encoding has garbled in a unit such as (?s).
+_GARBLED_MICRO = re.compile(r"(?<=[(\[])[?\x80-\uffff]{1,3}(?=[sS](ec)?[)\]])")
+_SPACE_BEFORE_A_UNIT = re.compile(r"(?<![)\]\s]) +(?=[(\[])")  # after a name, but not after another unit
+_WITH_A_DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+,\d+(e[-+]?\d+)?\s*", re.IGNORECASE)
 _MISSING = ("", "nan")
 _SETTING = re.compile(r"[a-z][a-z1 ()\[\]/_.=:]{3,}|dt|fs|sr|t0")  # its name, once cleaned
 
@@ -65,6 +69,7 @@ def looks_like_text(head: bytes) -> bool:
 def name_words(name: str) -> list[str]:
     """`Time [µs]` and `timeUs` both give time, us."""
     name = name.replace("µ", "u").replace("μ", "u")
+    name = _GARBLED_MICRO.sub("u", name)
     name = re.sub(r"(?<![a-zA-Z])([mun])S(?=(ec)?\b)", r"\1s", name)  # mS is not two words
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
     return re.findall(r"[a-z]+", spaced)
@@ -145,7 +150,8 @@ class Table:
         *above, fields = (_trimmed(_cells(line, self.notation)) for line in lines[-2:])
         good, numbers = len(_numeric(fields)), len(_numeric(self.sample[0]))
         cut_short = len(fields) == self.width - 1 and lines[-1].rstrip().endswith(self.notation.delimiter or " ")
-        names = not any(above) and re.search("[a-z]{4}", "".join(fields))  # such as time,1,2
+        # Signals may be named by numbers, as in time,1,2.
+        names = re.search("time" if any(above) else "[a-z]{4}", "".join(fields))
         setting = len(fields) == 2 and _SETTING.fullmatch(fields[0])
         return (len(fields) == self.width or cut_short) and good == numbers - 1 > 0 and not names and not setting
 
@@ -153,7 +159,8 @@ class Table:
         """The lines above the data that could name its columns, or so many columns, nearest first."""
         width = width or self.width
         for line in reversed(self.preamble[-20:]):
-            text = re.sub(r"\s+(?=[(\[])", "", line.lstrip("#%/ \ufeff").replace('"', "")).rpartition(": ")[2]
+            text = line.lstrip("#%/ \ufeff").replace('"', "")
+            text = _SPACE_BEFORE_A_UNIT.sub("", text).rpartition(": ")[2]
             for delimiter in (self.notation.delimiter, ",", ";", "\t", None):
                 names = _trimmed([name.strip() for name in text.split(delimiter)])
                 if len(names) == width or (not width and len(names) > 1):
@@ -245,10 +252,24 @@ class Table:
         return len(cells) >= 2 * self.width - 1 and len(_numeric(cells)) > len(self.numeric)
 
 
+def _possible_delimiters(lines: list[str]) -> list[str | None]:
+    """A space or a comma is inside the numbers if splitting there leaves pieces that nobody writes, as -0 or 007."""
+    rows = [line for line in lines if re.match(r"\s*[-+]?\d", line)]
+    delimiters: list[str | None] = [";", "\t", "|", None, ","]
+    pairs = [row for row in rows if _WITH_A_DECIMAL_COMMA.fullmatch(row)]
+    if 2 * len(pairs) > len(rows) and sum(bool(re.match(r"\s*(-0,|0,0)\d", row)) for row in pairs) >= FEWEST_PROOFS:
+        delimiters.remove(",")
+    cells = [cell for row in rows if "\t" in row for cell in _cells(row, Notation("\t")) if " " in cell]
+    grouped = [cell for cell in cells if GROUPED.fullmatch(cell)]
+    if 2 * len(grouped) > len(cells) and sum(" 0" in cell for cell in grouped) >= FEWEST_PROOFS:
+        delimiters.remove(None)
+    return delimiters
+
+
 def _commonest_shape(lines: list[str]) -> tuple[Notation, tuple[int, int], int]:
     """The notation that makes most lines alike, their shape, and the first of them."""
     choices = []
-    for delimiter in (";", "\t", "|", None, ","):
+    for delimiter in _possible_delimiters(lines):
         notation = Notation(delimiter)
         shapes = [_shape(_split(line, delimiter)) for line in notation.cleaned("\n".join(lines)).split("\n")]
         tally = Counter(shape for shape in shapes if shape[0])

@@ -14,9 +14,9 @@ from neurofri_hw.recordings.arrays.samples import (
     counted_times,
     in_seconds,
     is_count,
-    is_even,
     too_long,
 )
+from neurofri_hw.recordings.arrays.transitions import names_logic, with_steps
 from neurofri_hw.recordings.file_source import ReadOptions
 from neurofri_hw.recordings.text.columns import chosen_unit
 from neurofri_hw.recordings.text.notation import NUMBER
@@ -25,10 +25,7 @@ from neurofri_hw.recordings.text.table import DOUBTFUL_MARK, UNITS, Table, name_
 
 NO_READING = (9.91e37, 99.999e36)  # as SCPI writes it, and Infiniium
 OTHER_UNITS = {"ps": 1e-12, "min": 60.0, "h": 3600.0}  # in seconds. Only a header can name these
-EDGE = 1e-6  # of the shortest level: the time that a transition is given
 MOST_SPARE_NAMES = 16
-MOST_CORNERS = 8  # of a pulse that is drawn by hand with straight lines between 0 and 1
-_LOGIC_NAME = re.compile(r"logic|(channel|ch|d|dio|digital) ?\d+", re.IGNORECASE)
 
 
 def read_trace(path: Path, options: ReadOptions, most: int) -> Waveform:
@@ -40,7 +37,7 @@ def read_trace(path: Path, options: ReadOptions, most: int) -> Waveform:
     waveform = _timed(table, columns, heading, skipped, options)
     seconds = any(unit_in(text) == "s" for texts in heading for text in texts)
     doubt = DOUBTFUL_MARK if table.notation.doubtful and not seconds else ""
-    return _as_steps(waveform, _from_logic_analyser(table, heading)).warning_of(left_out, table.damage, doubt)
+    return with_steps(waveform, _from_logic_analyser(table, heading)).warning_of(left_out, table.damage, doubt)
 
 
 def _complete_rows(table: Table, most: int) -> tuple[np.ndarray, int, str]:
@@ -72,8 +69,13 @@ def _complete_rows(table: Table, most: int) -> tuple[np.ndarray, int, str]:
 def _heading(table: Table, columns: np.ndarray) -> list[list[str]]:
     """For each numeric column, what stands above it in the lines of names and of units, nearest first."""
 
+    def states_a_setting(names: list[str]) -> bool:
+        """The line may have been split at the spaces in the setting's name."""
+        return is_setting(names) or is_setting(" ".join(names).split(table.notation.delimiter))
+
     def lines_of(width: int) -> list[list[str]]:
-        return [[names[column] for column in table.numeric] for names in table.headers(width) if not is_setting(names)]
+        headers = (names for names in table.headers(width) if not states_a_setting(names))
+        return [[names[column] for column in table.numeric] for names in headers]
 
     def names_the_times(names: list[str]) -> bool:
         return any(_names_a_time(name) and _rises(_unrounded(column)) for name, column in zip(names, columns))
@@ -93,6 +95,8 @@ def _timed(table: Table, columns: np.ndarray, heading: list[list[str]], skipped:
     name, clock, unit = str(table.path), stated_clock(table), chosen_unit(options.time_unit)
     places = range(len(columns))
     named = [n for n in places if any(map(_names_a_time, heading[n]))]
+    if len(columns) == 1 and not _rises(columns[0]):  # any line of settings passes for the name of a lone column
+        named = []
     counts = [n for n in places if len(columns) > 1 and is_count(columns[n], " ".join(heading[n]), first=not n)]
     place = next((n for n in named if _rises(_unrounded(columns[n]))), named[0] if named else None)
     if place is None:
@@ -108,7 +112,7 @@ def _timed(table: Table, columns: np.ndarray, heading: list[list[str]], skipped:
             place = next(iter(rising + (counts if unit and not clock else [])), None)
     if place is not None:
         return _by_column(name, columns, place, heading, counts, unit, clock)
-    numbered = counts and is_count(columns[counts[0]], first=True)
+    numbered = counts and _rises(columns[counts[0]])
     numbers = columns[counts[0]] if numbered else skipped + np.arange(columns.shape[1])
     values = np.delete(columns, counts[: len(columns) - 1], axis=0)
     if options.sample_rate:
@@ -181,27 +185,7 @@ def _unrounded(times: np.ndarray) -> np.ndarray:
 
 
 def _from_logic_analyser(table: Table, heading: list[list[str]]) -> bool:
-    """Saleae's channels may be renamed. Then it is known by its name for the times, which are to the nanosecond."""
+    """Channels may be renamed. Saleae is then known by its times, which are to the nanosecond, and sigrok by name."""
     saleae = "Time[s]" in heading[0] and len(table.sample[0][0].partition(".")[2]) >= 9
-    return saleae or any(_LOGIC_NAME.fullmatch(text) for texts in heading for text in texts)
-
-
-def _as_steps(waveform: Waveform, logic: bool) -> Waveform:
-    """A logic analyser lists each change, and the end of its capture. Between those, the levels hold."""
-    times, values = waveform
-    if len(times) < 3 or not np.isin(values, (0, 1)).all():
-        return waveform
-    changes = bool(np.diff(values[:, :-1]).any(axis=0).all())
-    if logic:
-        stepped, warning = changes or not is_even(times), ""
-    else:
-        # A sawtooth that is drawn by hand has few different slopes, and no last row that only marks the end.
-        lengths = np.unique(np.round(np.diff(times) / np.diff(times).min(), 3))
-        ended = (values[:, -1] == values[:, -2]).all()
-        stepped = changes and len(times) > MOST_CORNERS and bool(ended or len(lengths) > MOST_CORNERS)
-        warning = "each row changes a value between 0 and 1, so the rows were read as steps, as from a logic analyser"
-    if not stepped:
-        return waveform
-    edge = max(EDGE * np.diff(times).min(), 2 * np.spacing(np.abs(times).max()))
-    corners = np.column_stack((times - edge, times)).ravel()[1:]
-    return Waveform(corners, np.repeat(values, 2, axis=1)[:, :-1], waveform.warnings, True).warning_of(warning)
+    sigrok = any("libsigrok" in line for line in table.preamble)
+    return saleae or sigrok or names_logic(text for texts in heading for text in texts)
