@@ -9,6 +9,7 @@ from itertools import islice
 import numpy as np
 
 from firmware_sim.analog import Analog, FrontEnd
+from firmware_sim.compiling import UNCACHED
 from firmware_sim.dvs import Events, PixelArray, PixelModel
 from firmware_sim.edvs import Edvs
 from firmware_sim.room import Room
@@ -16,6 +17,7 @@ from firmware_sim.rotor import Rotor
 from firmware_sim.serial_device import FaultyLine, InProcessPort, LineFaults, SerialDevice, WiredBoard
 from firmware_sim.waveform import Periodic
 from neurofri_hw.acquire.ideal_source import IdealSource
+from neurofri_hw.core.compiling import keep_on_disk
 from neurofri_hw.core.errors import DeviceError, RigError
 from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.source import Source
@@ -32,6 +34,9 @@ SIZES = {"davis346": (346, 260), "edvs": (128, 128)}
 PATCH = 12  # the side of the lit square, where the rig names no region
 FAN_PATCH = 48  # and of a fan's
 IMBALANCE = 0.04  # ON thresholds are this much above nominal, and OFF ones below, as on a DAVIS346
+
+for _function in UNCACHED:
+    keep_on_disk(_function)
 
 
 def open_emulated(rig: Rig, stimulus: Stimulus, draw: int, duration: float | None) -> Source:

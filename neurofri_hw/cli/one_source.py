@@ -1,5 +1,6 @@
 """Decoding one source into one report."""
 
+import io
 import sys
 import tempfile
 from collections import Counter, deque
@@ -14,7 +15,7 @@ from neurofri_hw.core.events import EventBatch, SourceInfo
 from neurofri_hw.core.results import Result, changed
 from neurofri_hw.decoding import NothingFound, decoded_windows
 from neurofri_hw.fri.problem import Method
-from neurofri_hw.recordings.output import writing
+from neurofri_hw.recordings.output import open_new, writing
 from neurofri_hw.report.formats import Format
 from neurofri_hw.report.rate_history import RateHistory
 from neurofri_hw.report.summary import Summary
@@ -98,7 +99,7 @@ def decode_to(
         elif output is None:
             _write(windows, form, sys.stdout, outcome, keep)
         else:
-            with output.open("w", encoding="utf-8", newline="") as file:
+            with io.TextIOWrapper(open_new(output, force=True), encoding="utf-8", newline="") as file:
                 _write(windows, form, file, outcome, keep)
 
 

@@ -1,8 +1,10 @@
 """The period that windows are cut at: the rig's, or one that is found in the stream and then followed by a clock."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
+from functools import cache, partial
 from math import hypot
 from typing import NamedTuple
 
@@ -51,7 +53,7 @@ class PeriodSearch:
         """`places` holds the x and the y of each channel."""
         self._buffer, self._begin, self._problem, self._places = buffer, begin, problem, places
         self._spans = [round(span / problem.tick) for span in SPANS_S]
-        self._earlier: Periodicity | None = None
+        self._earlier: Callable[[], Periodicity | None] = lambda: None  # the last look, made when it is asked for
 
     def advance(self, reached: int, final: bool, near: float | None) -> Outcome | None:
         """None while it needs more events. With `near`, only a period within a few times that one is taken."""
@@ -60,19 +62,24 @@ class PeriodSearch:
             span = min(wanted, reached - self._begin)
             end = self._begin + span
             is_last = span < wanted or not self._spans or self._buffer.count(self._begin, end) > MOST_SEARCHED
-            found = self._look(span, near) if span > 0 else None
+            look = cache(partial(self._look, span, near))
+            can_confirm = near is None or span * self._problem.tick >= SURE_PERIODS * near * APART**-0.5
+            found = look() if span > 0 and (is_last or can_confirm) else None
             if is_last or (found and self._is_confirmed(found, span * self._problem.tick, near)):
                 return Outcome(found, max(end, self._begin + 1))
-            self._earlier = found
+            self._earlier = look
         return None
 
     def _is_confirmed(self, found: Periodicity, seconds: float, near: float | None) -> bool:
         """Whether the last look, or the rig, agrees. The middles of two looks are a quarter of the longer apart."""
         change = min(FASTEST_CHANGE * seconds / 4, MOST_CHANGE_BETWEEN_LOOKS)
         allowed = SAME_PERIOD + change + z_limit(RISKS.interval) * found.rate.std * found.period
-        others = (self._earlier and self._earlier.period, near)
-        agrees = any(other and abs(found.period / other - 1) < allowed for other in others)
-        return agrees and seconds >= SURE_PERIODS * found.period
+        if seconds < SURE_PERIODS * found.period:
+            return False
+        if near and abs(found.period / near - 1) < allowed:
+            return True
+        earlier = self._earlier()
+        return earlier is not None and abs(found.period / earlier.period - 1) < allowed
 
     def _look(self, span: int, near: float | None) -> Periodicity | None:
         problem = self._problem
@@ -86,7 +93,7 @@ class PeriodSearch:
         rates = periodicities(events, span * problem.tick, [cells], RISKS.period, fastest, explained)
         if near is None:
             return next(rates, None)
-        in_reach = (one for one in sharing_pixels(rates, TRIES) if APART**-0.5 < one.period / near < APART**0.5)
+        in_reach = (one for one in sharing_pixels(rates, TRIES, near) if APART**-0.5 < one.period / near < APART**0.5)
         return next((one for one in in_reach if one.alone or abs(one.period / near - 1) < SAME_PERIOD), None)
 
 

@@ -97,10 +97,10 @@ class Decoded:
 
 def _rows(values: np.ndarray) -> list[list[float | None]]:
     rows: list[Any] = values.tolist()
-    if isfinite(sum(map(sum, rows))):
-        return rows
-    known = np.isfinite(values)
-    return list(np.where(known, values, np.array(None)).tolist())
+    if len(rows) > 1 or not isfinite(sum(map(sum, rows))):  # for one row, Python's sum is the quicker test
+        for row, column in np.argwhere(~np.isfinite(values)).tolist():
+            rows[row][column] = None
+    return rows
 
 
 class Span(NamedTuple):

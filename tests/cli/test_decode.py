@@ -11,6 +11,7 @@ import pytest
 
 import neurofri_hw
 from neurofri_hw import DeviceError, open_source
+from neurofri_hw.core.compiling import COMPILING
 from tests.draws import rig_for
 from tests.needs import ROOT
 from tests.recordings.test_aedat4 import STORED
@@ -105,7 +106,8 @@ def test_it_ends_cleanly(spawn, saved, ending):
         process.send_signal(signal.SIGINT)
         assert all(json.loads(line) for line in process.stdout)
     process.stdout.close()
-    assert (process.wait(60), process.stderr.read()[:8]) == (0, "Windows:" if ending == "ctrl-c" else "")
+    status, said = process.wait(60), process.stderr.read().removeprefix(f"note: {COMPILING}\n")
+    assert (status, said[:8]) == (0, "Windows:" if ending == "ctrl-c" else "")
 
 
 @posix

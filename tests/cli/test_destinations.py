@@ -139,10 +139,11 @@ def test_a_stall_is_told_and_two_interrupts_end_it(hasty, pipe, device, source):
     assert process.wait(30) == 130 and "wrote" not in process.stderr.read()
 
 
-def test_a_pipe_with_no_reader_is_given_up_after_a_polite_kill(hasty, tmp_path):
+@pytest.mark.parametrize("words", ["record in.aedat4", "decode emu: --rig rig.toml"])
+def test_a_pipe_with_no_reader_is_given_up_after_a_polite_kill(hasty, tmp_path, words):
     os.mkfifo(tmp_path / "pipe.csv")
-    process = hasty("record", "in.aedat4", "-o", "pipe.csv", longest_stall=0.2)
-    assert "pipe.csv has stalled" in process.stderr.readline()
+    process = hasty(*words.split(), "-o", "pipe.csv", longest_stall=0.2)
+    assert "pipe.csv has stalled" in next(line for line in process.stderr if not line.startswith("note:"))
     process.terminate()
     assert process.wait(30) == 2 and "given up, so it is incomplete" in process.stderr.read()
 

@@ -123,6 +123,17 @@ def test_a_read_only_install_compiles_once_and_says_so_once(tmp_path, way):
     assert any((tmp_path / f"neurofri-hw-{os.geteuid()}").rglob("*.nbc"))
 
 
+def test_the_emulators_loops_are_kept_too_where_numba_has_no_folder(tmp_path):
+    script = """
+import numba.core.caching
+numba.core.caching.CacheImpl._locator_classes = [numba.core.caching.UserProvidedCacheLocator]
+from neurofri_hw.acquire.emulation import UNCACHED
+print(*(function.stats.cache_path for function in UNCACHED), sep="\\n")
+"""
+    paths = python("-c", script, TMPDIR=str(tmp_path), NUMBA_CACHE_DIR="").split()
+    assert paths and all(path.startswith(str(tmp_path)) for path in paths)
+
+
 def test_with_no_folder_at_all_it_says_that_every_run_will_compile(tmp_path):
     (said,) = said_in_a_read_only_install(tmp_path, tmp_path / "missing").splitlines()
     assert "every run" in said and "NUMBA_CACHE_DIR" in said

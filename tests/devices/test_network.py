@@ -13,6 +13,7 @@ import pytest
 
 from neurofri_hw import DeviceError, decode, open_source
 from neurofri_hw.acquire.backlog import Backlog
+from neurofri_hw.core.compiling import COMPILING
 from neurofri_hw.core.events import EventBatch, SourceInfo, join
 from neurofri_hw.devices.dv import network
 from neurofri_hw.recordings.aedat.version4 import MAGIC
@@ -111,7 +112,8 @@ def test_ctrl_c(decoding, tmp_path, cli):
     capture = children(process)
     os.killpg(process.pid, signal.SIGINT)
     lines += map(json.loads, process.stdout)
-    assert (process.wait(60), process.stderr.read()[:8]) == (0, "Windows:") and capture and all(map(gone, capture))
+    status, said = process.wait(60), process.stderr.read().removeprefix(f"note: {COMPILING}\n")
+    assert (status, said[:8]) == (0, "Windows:") and capture and all(map(gone, capture))
     assert cli("decode", "a.aedat4", "--format", "jsonl").lines == lines
 
 

@@ -41,7 +41,7 @@ def pace_of(monkeypatch):
             return iter(looks[min(len(pace.asked), len(looks)) - 1])
 
         monkeypatch.setattr(tracking, "periodicities", periodicities)
-        monkeypatch.setattr(tracking, "sharing_pixels", lambda rates, _: rates)
+        monkeypatch.setattr(tracking, "sharing_pixels", lambda rates, *_: rates)
         plan = Plan(Problem(Dirac(), 1.0, 1, 1, tick=0.001, **problem), None, near=near)
         channels = Channels(plan, SourceInfo("", "", None, 1, 1))
         buffer = EventBuffer(channels, 1000)
@@ -108,6 +108,12 @@ def test_two_looks_may_differ_by_their_error_and_by_what_a_rate_can_change(pace_
 def test_a_rate_near_the_rigs_is_taken_before_a_stronger_one(pace_of, ratio, alone, span):
     pace = pace_of([line(0.1), line(0.002 * ratio, alone=alone)], near=0.002)
     assert sought(pace) == ((0.002 * ratio, span) if span else (None, SPANS[-1]))
+
+
+def test_spans_too_short_for_the_rigs_rate_are_not_searched(pace_of):
+    pace = pace_of([line(0.1)], near=0.1)
+    assert sought(pace) == (0.1, 1000)
+    assert [arguments[1] for arguments in pace.asked] == pytest.approx([0.5, 1.0])
 
 
 @pytest.mark.parametrize(
