@@ -131,6 +131,15 @@ def test_the_walk_through_without_hardware_fails_as_it_says(cli, tmp_path):
     assert ran.status == 1 and "misfit" in ran.out
 
 
+def test_the_walk_through_without_hardware_has_its_true_delay_explained(cli):
+    shown = cli("run", "davis-led-simo").out
+    first = float(re.search(r"true delay.*\n *([\d.]+)", shown)[1])
+    shift = re.search(r"window's start, which is (\d+) us after", shown)[1]
+    assert first + int(shift) / 1000 == pytest.approx(12, abs=1e-3)
+    assert f"{first} ms" in (ROOT / "docs" / "walkthrough-emulator.md").read_text("utf-8")
+    assert "window's start" not in cli("run", "board-loopback").out
+
+
 @pytest.mark.slow
 def test_the_walk_through_with_an_arduino(follow, serve, cli, tmp_path):
     _, board = serve(load_rig(ROOT / "rigs" / "board-loopback.toml"))

@@ -2,7 +2,8 @@
 
 from bisect import bisect_left
 from fractions import Fraction
-from math import ceil
+from functools import partial
+from math import ceil, remainder
 
 import numpy as np
 
@@ -71,9 +72,9 @@ class Truth:
         times, which = np.sort(times), which[np.argsort(times)]
         known = self._stimulus.amplitudes
         wanted = np.full((len(result.amplitudes), len(times)), np.nan) if known is None else known[:, which]
-        gains = np.ones(len(wanted))
+        gains, comparison = np.ones(len(wanted)), partial(Comparison, result, remainder(origin, cycle), times, wanted)
         if len(times) != len(found) or not len(found):
-            return Comparison(result, times, wanted, np.empty(0, int), np.empty(0), 0.0, 0.0, gains)
+            return comparison(np.empty(0, int), np.empty(0), 0.0, 0.0, gains)
         order, errors = pair_delays(found, times, period) if self._repeats else (np.arange(len(found)), found - times)
         common = float(
             np.clip(np.average(errors, weights=np.array(result.delay_std_s)[order] ** -2), -latency, latency)
@@ -81,13 +82,13 @@ class Truth:
         errors = errors - common
         got = np.array(result.amplitudes, float)[:, order]
         if known is None:
-            return Comparison(result, times, wanted, order, errors, common, 0.0, gains)
+            return comparison(order, errors, common, 0.0, gains)
         if got.shape != wanted.shape:
-            return Comparison(result, times, wanted, order, errors, common, np.inf, gains)
+            return comparison(order, errors, common, np.inf, gains)
         if self._any_gain:
             gains = np.abs((got * wanted).sum(axis=1)) / np.maximum((got**2).sum(axis=1), 1e-300)
         off = np.abs(gains[:, None] * got - wanted).max(axis=1) / np.maximum(np.abs(wanted).max(axis=1), 1e-300)
-        return Comparison(result, times, wanted, order, errors, common, float(np.nan_to_num(off).max()), gains)
+        return comparison(order, errors, common, float(np.nan_to_num(off).max()), gains)
 
 
 def _stretch_of(results: list[Result], period: float) -> float | None:
@@ -99,8 +100,8 @@ def _stretch_of(results: list[Result], period: float) -> float | None:
 
 
 def _nothing(result: Result) -> Comparison:
-    rows = len(result.amplitudes)
-    return Comparison(result, np.empty(0), np.empty((rows, 0)), np.empty(0, int), np.empty(0), 0.0, 0.0, np.ones(rows))
+    rows, none = len(result.amplitudes), np.empty(0)
+    return Comparison(result, 0.0, none, np.empty((rows, 0)), none.astype(int), none, 0.0, 0.0, np.ones(rows))
 
 
 def _badness(trial: Comparison, period: float) -> float:

@@ -80,6 +80,7 @@ class Comparison:
     """An `ok` window beside the truth, paired in the truth's order."""
 
     result: Result
+    origin: float  # where a cycle of the stimulus begins, counted like the delays: the nearest to the window's start
     true_delays: np.ndarray
     true_amplitudes: np.ndarray
     order: np.ndarray  # which of the result's innovations goes with each true one; empty if their numbers differ

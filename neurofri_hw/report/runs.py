@@ -9,6 +9,7 @@ from neurofri_hw.core.results import Comparison, RunReport
 from neurofri_hw.report.text import aligned, measured, printable, time_text, time_unit
 
 SHOWN_SIGNALS = 2
+LEAST_SHOWN_SHIFT = 1e-6  # of a period. The six digits of a true delay hide a smaller one
 
 
 def shown_comparison(report: RunReport) -> Comparison | None:
@@ -38,6 +39,14 @@ def _side_by_side(comparison: Comparison) -> str:
     return aligned(rows)
 
 
+def _origin_in_words(comparison: Comparison) -> list[str]:
+    """Why the true delays are not the rig's own."""
+    if abs(comparison.origin) <= LEAST_SHOWN_SHIFT * comparison.result.period_s:
+        return []
+    shift = f"{time_text(abs(comparison.origin))} {'before' if comparison.origin > 0 else 'after'}"
+    return [f"The delays count from the window's start, which is {shift} the start of the rig's stimulus."]
+
+
 def summary(report: RunReport) -> str:
     lines = []
     if comparison := shown_comparison(report):
@@ -45,6 +54,7 @@ def summary(report: RunReport) -> str:
             comparison.latency
         )
         lines += [f"Window {comparison.result.window}{forgiven}:", *_side_by_side(comparison).split("\n")]
+        lines += _origin_in_words(comparison)
     statuses = Counter(result.status for result in report.results if result.ok or not result.partial)
     lines.append("Windows: " + (", ".join(f"{count} {status}" for status, count in statuses.most_common()) or "none"))
     if comparison:

@@ -125,19 +125,20 @@ def served(monkeypatch, *receipts):
     """From a played socket, each of whose receipts takes a second. A packet's bytes are its times, or x if damaged."""
     host, receipts = SimpleNamespace(now=0.0), [*receipts, b""]
 
-    def receive(_):
+    def receive(memory):
         host.now += 1
         if (data := receipts.pop(0)) is None:
             raise TimeoutError
-        return data
+        memory[: len(data)] = data
+        return len(data)
 
     def parse(body):
         if body == b"x":
             raise Damaged("a packet")
-        return EventBatch.of(list(body.strip()))
+        return EventBatch.of(list(bytes(body).strip()))
 
     stream = SimpleNamespace(kind="EVTS", number=0, camera="", size=(4, 4))
-    played = SimpleNamespace(settimeout=lambda _: None, recv=receive)
+    played = SimpleNamespace(settimeout=lambda _: None, recv_into=receive)
     monkeypatch.setattr(network, "socket", SimpleNamespace(create_connection=lambda *_: played))
     monkeypatch.setattr(network, "time", SimpleNamespace(monotonic=lambda: host.now))
     monkeypatch.setattr(network, "dv_packets", SimpleNamespace(parse_events=parse, decompress=lambda body, _: body))
