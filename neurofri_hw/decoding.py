@@ -135,7 +135,7 @@ def decoded_windows(
         return windows_of(batches, decoder_for(rig, info, method))
     from neurofri_hw.scanning.following import all_followed
     from neurofri_hw.scanning.search import Search
-    from neurofri_hw.scanning.suggest import GOOD_SHARE, suggest
+    from neurofri_hw.scanning.suggest import suggest_from
 
     search = Search(batches, info, tell=tell)
     if not (sighting := search.run()).sources:
@@ -145,11 +145,7 @@ def decoded_windows(
         raise NothingFound(f"{info.name} holds no rig, and {nothing}; check the light, or give a rig")
     if every_light:
         return all_followed(search, info, method, tell)
-    chosen = suggest(sighting.sources, sighting.events, info)
-    for longer in search.longer_looks() if chosen.moves and chosen.share < GOOD_SHARE else ():
-        chosen = max(chosen, suggest(longer.sources, longer.events, info), key=lambda one: one.share)
-        if chosen.share >= GOOD_SHARE:
-            break
+    chosen = suggest_from(search, sighting, info)
     others = f"; --all follows the other {len(chosen.others)} too" * bool(chosen.others)
     saved = f"`neurofri scan --write-rig` saves it{others}"
     tell(f"no rig was given, so a scan chose {chosen.summary}; it {search.extent}; {saved}")

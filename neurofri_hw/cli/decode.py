@@ -15,8 +15,6 @@ if TYPE_CHECKING:
     from neurofri_hw.acquire.session import Request
     from neurofri_hw.cli.one_source import Outcome
 
-STARTING = "starting (the first run compiles for about half a minute)"
-
 
 def decode(
     sources: Annotated[list[str], typer.Argument(metavar="SOURCE...", help=f"{o.SOURCES} Or several files.")],
@@ -80,7 +78,7 @@ def _decode_one(request: "Request", format: str | None, output: Path | None, plo
     by_suffix = {".jsonl": "jsonl", ".json": "jsonl", ".csv": "csv"}.get(
         output.suffix.lower() if output else "", "table"
     )
-    with progress(STARTING):
+    with progress("starting"):
         if request.rig is None and is_live(request.uri):
             warm_up(None)
         session = open_session(request)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -139,6 +140,11 @@ class Steadiness:
         # Through the common part, one poor innovation spoils the lags of the others too.
         shared = (noises @ self._shares**2)[:, None]
         self._lags.add(lags - (lags @ self._shares)[:, None], noises + shared, variances + shared)
+
+    def copy(self) -> "Steadiness":
+        """To take the facts from. That folds in the waiting windows, which would change how later ones are weighed."""
+        shared = {id(row): row for row in self._waiting}  # they are never altered, and are slow to copy
+        return deepcopy(self, shared)
 
     def facts(self) -> dict[str, Any]:
         self._fold()

@@ -85,6 +85,7 @@ class _Light:
         } | self._transcript.facts()
         usual = max(self._followers.values(), key=lambda one: one.windows, default=None)
         if usual and usual.windows >= USUAL_COUNT * self._with_innovations:
+            usual = usual.copy()
             steady = usual.facts()
             if self._blades and "rate_hz" in steady:
                 per_hertz = 60 / self._blades

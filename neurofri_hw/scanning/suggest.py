@@ -18,6 +18,7 @@ from neurofri_hw.fri.sensors import SENSORS
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.scanning.lights import Found
 from neurofri_hw.scanning.scene import tallies_of
+from neurofri_hw.scanning.search import Search, Sighting
 from neurofri_hw.scanning.suggestion import Suggestion
 from neurofri_hw.stream.windows import windows_of
 
@@ -48,6 +49,16 @@ def suggest(found: list[Found], events: EventBatch, info: SourceInfo) -> Suggest
             together = trial.scored(replace(best, sources=(*best.sources, one.source)))
             best = together if together.share >= max(best.share - 0.1, GOOD_SHARE) else best
     return replace(trial.tracked(best), others=tuple(one.source for one in found if one.source not in best.sources))
+
+
+def suggest_from(search: Search, sighting: Sighting, info: SourceInfo) -> Suggestion:
+    """The same for what a search has sighted. Motion that decodes poorly is given longer looks."""
+    chosen = suggest(sighting.sources, sighting.events, info)
+    for longer in search.longer_looks() if chosen.moves and chosen.share < GOOD_SHARE else ():
+        chosen = max(chosen, suggest(longer.sources, longer.events, info), key=lambda one: one.share)
+        if chosen.share >= GOOD_SHARE:
+            break
+    return chosen
 
 
 def _outweighs(later: Suggestion, best: Suggestion) -> bool:

@@ -19,7 +19,7 @@ from neurofri_hw.rig.schema import Region, Rig
 from neurofri_hw.scanning.frequency_map import frequency_map
 from neurofri_hw.scanning.sample import without_a_stale_start
 from neurofri_hw.scanning.search import LONGEST_LOOK, Search, Sighting
-from neurofri_hw.scanning.suggest import GOOD_SHARE, suggest
+from neurofri_hw.scanning.suggest import suggest, suggest_from
 from neurofri_hw.scanning.suggestion import Suggestion
 from neurofri_hw.view.activity import binning, grey, picture
 from neurofri_hw.view.feeds import Cancelled, Feed, FileFeed
@@ -103,12 +103,7 @@ def best_rig(
             raise RigError(
                 f"a scan {_extent(search, feed)}, and found nothing periodic or keyed {where}, or give a rig"
             )
-        chosen = suggest(sighting.sources, sighting.events, info)
-        for longer in search.longer_looks() if chosen.moves and chosen.share < GOOD_SHARE else ():
-            chosen = max(chosen, suggest(longer.sources, longer.events, info), key=lambda one: one.share)
-            if chosen.share >= GOOD_SHARE:
-                break
-        return _choice(chosen, info, given)
+        return _choice(suggest_from(search, sighting, info), info, given)
 
 
 def _extent(search: Search, feed: Feed) -> str:

@@ -2,7 +2,6 @@
 
 import threading
 from collections import deque
-from copy import deepcopy
 from dataclasses import dataclass
 from math import inf
 from typing import Any, NamedTuple
@@ -110,9 +109,7 @@ class Kept:
     def contents(self) -> Contents:
         with self._lock:
             if self._contents.count != self._count:
-                # Reading a summary folds its waiting rows, which would make its scatter depend on when the page asked.
-                copy = deepcopy(self._summary)
-                summary = str(copy), copy.lights[0], list(self._rates.points)
+                summary = str(self._summary), self._summary.lights[0], list(self._rates.points)
                 self._contents = Contents(
                     self._count, tuple(self._results), tuple(self._held), self._origin_s, *summary
                 )

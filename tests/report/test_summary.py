@@ -27,6 +27,14 @@ def column(light, part, key):
     return np.array([one[key] for one in light[part]])
 
 
+def test_reading_a_summary_on_the_way_does_not_change_it():
+    results, watched = list(windows(np.full((40, 3), US), jitter=2 * US)), nf.Summary()
+    for result in results:
+        watched.add(result)
+        assert str(watched)
+    assert watched.lights == nf.summarise(results).lights
+
+
 def errors_of(light):
     return [
         *(column(light, "innovations", key) for key in ("scatter_s", "noise_s", "std_s")),

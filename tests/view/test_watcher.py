@@ -14,7 +14,6 @@ import neurofri_hw as nf
 from neurofri_hw.acquire.opening import open_session
 from neurofri_hw.acquire.session import Request
 from neurofri_hw.core.events import EventBatch, SourceInfo
-from neurofri_hw.decoding import decoded_windows
 from neurofri_hw.recordings.recorder import Recorder
 from neurofri_hw.report.message import escaped
 from neurofri_hw.rig.load import amended
@@ -298,16 +297,6 @@ def test_the_picture_is_of_the_time_that_is_asked_for():
 
     assert lit(film.strips[:3], 500) == [[1, 0]] and lit(film.strips, 1500) == [[1, 1]]
     assert lit(film.strips, 500) == lit(film.strips, None) == [[1, 3]]
-
-
-def test_the_summary_does_not_depend_on_how_often_the_page_asks(board_file):
-    events, info, _ = read(board_file)
-    often, once = keeping.Kept(), keeping.Kept()
-    for window in decoded_windows(iter([events]), info, BOARD, None):
-        for kept in (often, once):
-            kept.add(window, Film(info))
-        often.contents()
-    assert often.contents().facts == once.contents().facts
 
 
 def test_a_rig_that_takes_over_does_not_count_levels_from_the_first():
