@@ -11,14 +11,17 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from tests.benchmarks import accuracy, files, fits, live, windows
 from tests.needs import ROOT
 
-ALL = files.files, live.live, live.latency, fits.window, fits.mimo, fits.emulators, files.startup, accuracy.accuracy
-ALL += accuracy.no_kernel, accuracy.rates, accuracy.bits, accuracy.pulses, accuracy.resolution, accuracy.lit_rooms
-ALL += files.prophesee, fits.cold, windows.fast_lights, windows.ecg, windows.growth
-ALL += fits.crowded, fits.simo, fits.compiling
-by_name = {benchmark.__name__: benchmark for benchmark in ALL}
+SPEED = files.files, files.prophesee, live.live, live.latency, windows.fast_lights, windows.keyed_lights, windows.ecg
+SPEED += fits.crowded, fits.simo, fits.mimo, fits.window, fits.cold, fits.widest, fits.emulators, windows.growth
+SPEED += files.startup, fits.compiling
+ACCURACY = accuracy.accuracy, accuracy.no_kernel, accuracy.rates, accuracy.bits, accuracy.pulses, accuracy.resolution
+ACCURACY += (accuracy.lit_rooms,)
+by_name = {benchmark.__name__: benchmark for benchmark in SPEED + ACCURACY}
 names = [word for word in sys.argv[1:] if word != "--quick"] or list(by_name)
+if names == ["speed"]:
+    names = [benchmark.__name__ for benchmark in SPEED]
 if not set(names) <= set(by_name):
-    sys.exit(f"the benchmarks are: {', '.join(by_name)}")
+    sys.exit(f"the benchmarks are: {', '.join(by_name)}; or speed, for all those of speed")
 for package in ("neurofri_hw", "firmware_sim"):
     compileall.compile_dir(ROOT / package, quiet=1)  # as an install does, and as the peers have been
 print("| Work | Measured | Beside |\n|---|---|---|")

@@ -61,6 +61,18 @@ def cold(folder):
         )
 
 
+def widest(folder, count=50, harmonics=75):
+    random = np.random.default_rng(0)
+    delays = (np.arange(count) + random.uniform(0.2, 0.8, count)) / count
+    signal = fri.Signal(fri.Dirac(), 1.0, delays, random.uniform(0.5, 1, count) * random.choice([-1, 1], count))
+    filtered = signal.filtered(harmonics)
+    events = fri.encode(filtered, filtered.swing() / 20)
+    exact = fri.t_transform(events.polarities, events.threshold, events.initial)
+    events = events._replace(levels=exact + 0.2 * events.threshold * random.standard_normal(len(exact)), initial=None)
+    recover = partial(fri.recover, [[events]], fri.Dirac(), 1.0, count, harmonics, sensor="board")
+    yield Row(f"One cold window at K = {count}, M = {harmonics}", f"{recover().status}, in {seconds(recover):.2f} s")
+
+
 class Played:
     """So many periods of an emulated camera, held in memory as a source."""
 

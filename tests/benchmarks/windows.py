@@ -12,7 +12,7 @@ from neurofri_hw.cli.one_source import Outcome, decode_to
 from neurofri_hw.report.formats import FORMATS
 from neurofri_hw.rig.load import amended
 from tests import echoes
-from tests.benchmarks.common import NEUROFRI, Row, seconds, timed
+from tests.benchmarks.common import Row, seconds
 from tests.draws import rig_for
 from tests.needs import CASES, ROOT
 
@@ -71,22 +71,6 @@ def serial_line(length):
     return Replay("emu:", amended(rig, emulator={"lit": [[165, 118, 16, 24]]}), duration=length)
 
 
-def crowded(count=32, harmonics=48):
-    rig = rig_for("dvs", signal={"count": count}, kernel={"harmonics": harmonics}, stimulus={"swing": 3})
-    return Replay("emu:", rig, duration=2.0)
-
-
-def wide_window(count=50, harmonics=75):
-    random = np.random.default_rng(0)
-    delays = (np.arange(count) + random.uniform(0.2, 0.8, count)) / count
-    signal = fri.Signal(fri.Dirac(), 1.0, delays, random.uniform(0.5, 1, count) * random.choice([-1, 1], count))
-    filtered = signal.filtered(harmonics)
-    events = fri.encode(filtered, filtered.swing() / 20)
-    exact = fri.t_transform(events.polarities, events.threshold, events.initial)
-    events = events._replace(levels=exact + 0.2 * events.threshold * random.standard_normal(len(exact)), initial=None)
-    return lambda: fri.recover([[events]], fri.Dirac(), 1.0, count, harmonics, sensor="board").status
-
-
 def fast_lights(folder):
     for hertz, duration in ((2000, 2.0), (2000, 20.0), (20_000, 4.0)):
         work = f'{duration:g} s of a lamp of {hertz} Hz on 16 pixels, two edges a period, `period = "auto"`'
@@ -99,9 +83,6 @@ def keyed_lights(folder):
         beacon = Replay(CASES / "light" / "beacon-fast.csv", load_rig(CASES / "light" / "keyed.toml"))
         yield beacon.row("A simulated beacon at 3,000 bit/s")
     yield serial_line(60).row("A minute of a serial line at 3,000 bit/s, with its rate to be found and its bytes read")
-    yield crowded().row("K = 32, M = 48, 64 pixels")
-    recover = wide_window()
-    yield Row("One cold window at K = 50, M = 75", f"{recover()}, in {seconds(recover):.2f} s")
 
 
 def _pulse_train(length):
@@ -148,12 +129,3 @@ def growth(folder):
             tracemalloc.stop()
         time, memory = np.divide(*costs[::-1])
         yield Row(f"{name}, ten times as long", f"{time:.1f} x the time, {memory:.1f} x the memory")
-
-
-def compiling(folder):
-    for number, rig in enumerate(("board-loopback", "davis-led-simo", "pwm-lamp")):
-        os.environ["NUMBA_CACHE_DIR"] = str(folder / str(number))
-        command = [*NEUROFRI, "decode", "emu:", "--rig", ROOT / "rigs" / f"{rig}.toml", "--format", "jsonl"]
-        first, second = timed(command).seconds, timed(command).seconds
-        del os.environ["NUMBA_CACHE_DIR"]
-        yield Row(f"The first run of `{rig}`, which compiles", f"{first:.0f} s", f"{second:.1f} s for the second")
