@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import IO, TextIO, cast
 
 from neurofri_hw.core.events import EventBatch, SourceInfo
-from neurofri_hw.core.results import Result, changed
+from neurofri_hw.core.results import Result, ResultBlock, changed
 from neurofri_hw.decoding import NothingFound, decoded_windows
 from neurofri_hw.fri.problem import Method
 from neurofri_hw.recordings.output import open_new, writing
 from neurofri_hw.report.formats import Format
 from neurofri_hw.report.rate_history import RateHistory
-from neurofri_hw.report.summary import Summary
+from neurofri_hw.report.summary import BlockSummary
 from neurofri_hw.rig.schema import Rig
 from neurofri_hw.stream.windows import Decoded
 
@@ -51,7 +51,7 @@ class Outcome:
     statuses: Counter[str] = field(default_factory=Counter)
     kept: dict[int, Kept] = field(default_factory=dict)  # by the source's number, if there is to be a plot
     best: Decoded | None = None  # the window whose reason is given if none is ok
-    summary: Summary = field(default_factory=Summary)
+    summary: BlockSummary = field(default_factory=BlockSummary)
     origin_s: float | None = None  # the start of the recording
     rows_kept_in: str = ""  # a file, once the rows are too many for the terminal
     why_none: str = (
@@ -106,11 +106,17 @@ def decode_to(
 def _write(windows: Iterator[Decoded], form: Format, file: TextIO, outcome: Outcome, keep: bool) -> None:
     file.write(form.header)
     for window in windows:
-        result = window.result
+        block = window.rest_of_its_block() if form.is_verbatim and not keep else None
+        result = block.first if block else window.result
         if not outcome.statuses:
             outcome.origin_s = min(result.start_s, inf if outcome.origin_s is None else outcome.origin_s)
         outcome.statuses[result.status] += 1
         outcome.summary.add(result, steps=window.problem.steps and not window.problem.learned)
+        if block:
+            _write_block(block, form, file, outcome)
+            for _ in range(len(block) - 1):  # its other windows are written now
+                next(windows)
+            continue
         if outcome.best is None or _is_better(window, outcome.best):
             outcome.best = window
         if keep:
@@ -122,6 +128,14 @@ def _write(windows: Iterator[Decoded], form: Format, file: TextIO, outcome: Outc
         file.write(form.lines(result))
         if not window.more_at_once:
             file.flush()
+
+
+def _write_block(block: ResultBlock, form: Format, file: TextIO, outcome: Outcome) -> None:
+    """Its first result has been counted."""
+    outcome.statuses["ok"] += len(block) - 1
+    outcome.summary.add_the_rest(block)
+    file.write(form.lines_of_block(block))
+    file.flush()
 
 
 def _since(time: float, origin: float) -> float:

@@ -60,6 +60,17 @@ def changed(result: Result, **values: Any) -> Result:
 
 
 @dataclass(frozen=True, eq=False)
+class ResultBlock:
+    """Consecutive `ok` results of a repeating light, which come too fast to be handled one by one."""
+
+    first: Result
+    columns: dict[str, np.ndarray]  # each field that differs from the first result's, with a row for every result
+
+    def __len__(self) -> int:
+        return len(self.columns["window"])
+
+
+@dataclass(frozen=True, eq=False)
 class Trace:
     """A sample of the events of a window's first signal, folded on the period, and the signal fitted to them."""
 

@@ -70,7 +70,7 @@ class Problem:
     def spline(self) -> bool:
         return isinstance(self.model, Spline)
 
-    @property
+    @cached_property
     def steps(self) -> bool:
         return self.model == Spline(0)
 

@@ -3,11 +3,16 @@
 import csv
 import io
 import json
+import re
 from collections.abc import Callable
+from operator import attrgetter
 from textwrap import wrap
 from typing import Any, NamedTuple
 
-from neurofri_hw.core.results import Result
+import numpy as np
+from pydantic_core import to_json
+
+from neurofri_hw.core.results import Result, ResultBlock, changed
 from neurofri_hw.report.message import escaped
 from neurofri_hw.report.text import measured, printable, time_unit
 
@@ -16,6 +21,7 @@ _WINDOW_COLUMNS = ("window", "start_s", "period_s", "status", "reason", "events"
 _INNOVATION_COLUMNS = ("signal", "innovation", "delay_s", "delay_std_s", "amplitude", "amplitude_std", "delay_noise_s")
 _BIT_COLUMNS = ("bits", "first_bit_s", "bit_s", "data")
 COLUMNS = (*_WINDOW_COLUMNS, *_INNOVATION_COLUMNS, "region", "match", "unexplained_s", *_BIT_COLUMNS)
+_window_values = attrgetter(*_WINDOW_COLUMNS)
 _LEAD, _DELAY = "{:>6} {:>10} {:>7} {:<6} ", 24
 _INDENT = " " * len(_LEAD.format("", "", "", ""))
 _JSON = json.JSONEncoder(allow_nan=False, check_circular=False)
@@ -26,6 +32,21 @@ class Format(NamedTuple):
     lines: Callable[[Result], str]
     suffix: str
     from_the_start: bool = False  # its times count from the start of the recording, not on the source's clock
+    is_verbatim: bool = False  # each number is written in full, whatever the others are
+
+    def lines_of_block(self, block: ResultBlock) -> str:
+        """For a verbatim format. One result is written with marks for its numbers, and each row then fills those in."""
+        texts: list[list[str]] = []
+
+        def marks_for(column: np.ndarray) -> Any:
+            if column.ndim > 1:
+                return [marks_for(part) for part in column.swapaxes(0, 1)]
+            texts.append(_tight_json(column.tolist())[1:-1].split(","))
+            return f"<{len(texts) - 1}>"
+
+        marked = self.lines(changed(block.first, **{name: marks_for(one) for name, one in block.columns.items()}))
+        template = re.sub(r'"?<(\d+)>"?', r"{\1}", marked.replace("{", "{{").replace("}", "}}"))
+        return "".join(map(template.format, *texts))
 
 
 def _table(result: Result) -> str:
@@ -61,13 +82,20 @@ def _table(result: Result) -> str:
     )
 
 
+def _tight_json(values: Any) -> str:
+    """With no spaces. It writes numbers several times as fast as `json` and `csv`, which a fast light needs."""
+    return to_json(values, inf_nan_mode="null").decode()
+
+
 def _json_line(result: Result) -> str:
-    return _JSON.encode(result.as_dict()) + "\n"
+    if result.reason:  # the only field that can hold a comma, a colon or a character to be escaped
+        return _JSON.encode(result.as_dict()) + "\n"
+    return _tight_json(result.as_dict()).replace(",", ", ").replace(":", ": ") + "\n"
 
 
 def rows_of(result: Result) -> list[list[Any]]:
     """With the `COLUMNS`. A window with no innovations has one row."""
-    shared = [getattr(result, column) for column in _WINDOW_COLUMNS]
+    shared = _window_values(result)
     region, noises = result.region and " ".join(map(str, result.region)), result.delay_noise_s or result.delay_std_s
     spans = "; ".join(f"{begin} {end}" for begin, end in result.unexplained_s) or None
     data = None if result.data is None else " ".join("??" if byte is None else f"{byte:02x}" for byte in result.data)
@@ -81,7 +109,10 @@ def rows_of(result: Result) -> list[list[Any]]:
 
 
 def _csv_rows(result: Result) -> str:
-    rows, text, reason = rows_of(result), io.StringIO(), _inert(result.reason)
+    rows = rows_of(result)
+    if not result.reason:  # then no cell needs quotes, and a row is a JSON array less its brackets
+        return _tight_json(rows)[2:-2].replace("],[", "\n").replace('"', "").replace("null", "") + "\n"
+    text, reason = io.StringIO(), _inert(result.reason)
     for row in rows:
         row[COLUMNS.index("reason")], row[COLUMNS.index("partial")] = reason, str(result.partial).lower()
     csv.writer(text, lineterminator="\n").writerows(rows)
@@ -96,6 +127,6 @@ def _inert(text: str) -> str:
 _TABLE_HEADER = f"{_LEAD.format('window', 'start (s)', 'events', 'status')}{'delay':>{_DELAY}}  amplitude, match\n"
 FORMATS = {
     "table": Format(_TABLE_HEADER, _table, ".txt", from_the_start=True),
-    "jsonl": Format("", _json_line, ".jsonl"),
-    "csv": Format(",".join(COLUMNS) + "\n", _csv_rows, ".csv"),
+    "jsonl": Format("", _json_line, ".jsonl", is_verbatim=True),
+    "csv": Format(",".join(COLUMNS) + "\n", _csv_rows, ".csv", is_verbatim=True),
 }

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -68,21 +67,34 @@ class Steadiness:
         self._origin, self._follower = first.start_s, follower_from(first) if repeats else None
         self._learned, self._counted = first.learned, first.counted
         self._stretches: list[Stretch] = []
-        self._waiting: list[list[Any]] = []  # a row for each: where its delays count from, then five fields
+        self._waiting = np.empty((BLOCK, 1 + 5 * self.count))  # where a window's delays count from, then five fields
+        self._filled = 0  # rows of it
         self._first: np.ndarray | None = None  # the first row, which the others are taken from
         self._delays, self._lags, self._distances, self._amplitudes = (RunningMeans(self.count) for _ in range(4))
         self._taken, self._tick_scatter = 0, _TickScatter()
         self._shares = np.zeros(self.count)  # of each innovation, in what they have in common
 
     def add(self, result: Result) -> None:
-        self.windows += 1
         stds, amplitudes = result.delay_std_s, result.amplitudes[0]
         # A count's error grows with the count, so weighting by it would draw the mean down.
         errors = result.amplitude_std[0] if result.amplitude_std and not self._counted else [0.0] * self.count
         middle = _middle(result, self._origin)
-        self._waiting.append([middle, *result.delays_s, *(result.delay_noise_s or stds), *stds, *amplitudes, *errors])
-        if len(self._waiting) >= BLOCK:
-            self._fold()
+        self._add_rows([[middle, *result.delays_s, *(result.delay_noise_s or stds), *stds, *amplitudes, *errors]])
+
+    def add_columns(self, columns: dict[str, np.ndarray]) -> None:
+        """The same for those of a `ResultBlock`."""
+        delays = (columns[name] for name in ("delays_s", "delay_noise_s", "delay_std_s"))
+        amplitudes, errors = columns["amplitudes"][:, 0], columns["amplitude_std"][:, 0] * (not self._counted)
+        self._add_rows(np.column_stack((columns["start_s"] - self._origin, *delays, amplitudes, errors)))
+
+    def _add_rows(self, rows: Any) -> None:
+        """They are always folded in by `BLOCK`, so that it makes no difference how they came."""
+        self.windows += len(rows)
+        while count := min(len(rows), BLOCK - self._filled):
+            self._waiting[self._filled : self._filled + count], rows = rows[:count], rows[count:]
+            self._filled += count
+            if self._filled == BLOCK:
+                self._fold()
 
     def _followed(self, middles: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The windows that keep step, and their ticks' variances.
@@ -113,9 +125,9 @@ class Steadiness:
         self._stretches.append(Stretch(number, time))
 
     def _fold(self) -> None:
-        if not self._waiting:
+        if not self._filled:
             return
-        waiting, self._waiting = np.array(self._waiting, float), []
+        waiting, self._filled = self._waiting[: self._filled], 0
         rows, tick_variances = self._followed(waiting[:, 0], waiting[:, 1:].reshape(-1, 5, self.count))
         if not len(rows):
             return
@@ -140,11 +152,6 @@ class Steadiness:
         # Through the common part, one poor innovation spoils the lags of the others too.
         shared = (noises @ self._shares**2)[:, None]
         self._lags.add(lags - (lags @ self._shares)[:, None], noises + shared, variances + shared)
-
-    def copy(self) -> "Steadiness":
-        """To take the facts from. That folds in the waiting windows, which would change how later ones are weighed."""
-        shared = {id(row): row for row in self._waiting}  # they are never altered, and are slow to copy
-        return deepcopy(self, shared)
 
     def facts(self) -> dict[str, Any]:
         self._fold()

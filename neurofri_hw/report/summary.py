@@ -3,12 +3,14 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from itertools import pairwise
+from copy import deepcopy
 from math import inf, sqrt
 from textwrap import fill
 from typing import Any
 
-from neurofri_hw.core.results import Result
+import numpy as np
+
+from neurofri_hw.core.results import Result, ResultBlock
 from neurofri_hw.report.formats import WIDTH
 from neurofri_hw.report.message import Transcript, lines_of
 from neurofri_hw.report.steadiness import STEADY, USUAL_COUNT, Steadiness
@@ -58,15 +60,37 @@ class _Light:
             self._followers[count] = Steadiness(result, repeats)
         if count in self._followers:
             self._followers[count].add(result)
-        before = [] if self._last is None else [self._last[0] - result.start_s + self._last[1]]
-        for interval in (later - earlier for earlier, later in pairwise(before + result.delays_s) if later > earlier):
-            self._intervals, self._sum, self._squares = (
-                self._intervals + 1,
-                self._sum + interval,
-                self._squares + interval**2,
-            )
-            self._shortest = min(self._shortest, interval)
-        self._last = result.start_s, result.delays_s[-1]
+        self._add_intervals(result)
+
+    def _add_intervals(self, result: Result) -> None:
+        earlier = inf if self._last is None else self._last[0] - result.start_s + self._last[1]
+        for delay in result.delays_s:
+            if (interval := delay - earlier) > 0:
+                self._intervals += 1
+                self._sum += interval
+                self._squares += interval * interval
+                if interval < self._shortest:
+                    self._shortest = interval
+            earlier = delay
+        self._last = result.start_s, earlier
+
+    def add_columns(self, columns: dict[str, np.ndarray]) -> None:
+        """Of results that are like the one added last."""
+        starts, delays = columns["start_s"], columns["delays_s"]
+        windows, count = delays.shape
+        self.statuses["ok"] += windows
+        self._with_innovations, self._innovations = self._with_innovations + windows, self._innovations + delays.size
+        if count in self._followers:
+            self._followers[count].add_columns(columns)
+        assert self._last is not None
+        before = np.append(self._last[1], delays[:-1, -1]) - np.diff(starts, prepend=self._last[0])
+        intervals = np.diff(delays, prepend=before[:, None])
+        intervals = intervals[intervals > 0]
+        self._intervals += len(intervals)
+        self._sum += float(intervals.sum())
+        self._squares += float(intervals @ intervals)
+        self._shortest = float(intervals.min(initial=self._shortest))
+        self._last = float(starts[-1]), float(delays[-1, -1])
 
     def facts(self, steps: bool) -> dict[str, Any]:
         reasons = {status: self._examples[kinds.most_common(1)[0][0]] for status, kinds in self._reasons.items()}
@@ -85,7 +109,7 @@ class _Light:
         } | self._transcript.facts()
         usual = max(self._followers.values(), key=lambda one: one.windows, default=None)
         if usual and usual.windows >= USUAL_COUNT * self._with_innovations:
-            usual = usual.copy()
+            usual = deepcopy(usual)  # its facts fold in the waiting windows, which must not change what comes later
             steady = usual.facts()
             if self._blades and "rate_hz" in steady:
                 per_hertz = 60 / self._blades
@@ -130,8 +154,11 @@ class Summary:
             steps: Whether a rise and a fall may be a lamp's edges.
             repeats: Whether the signal may repeat. If so, the results decide.
         """
-        light, self._steps = self._lights[result.source, tuple(result.region or ())], steps
-        light.add(result, repeats and result.repeats)
+        self._steps = steps
+        self._light_of(result).add(result, repeats and result.repeats)
+
+    def _light_of(self, result: Result) -> _Light:
+        return self._lights[result.source, tuple(result.region or ())]
 
     @property
     def lights(self) -> list[dict[str, Any]]:
@@ -146,6 +173,14 @@ class Summary:
     def __repr__(self) -> str:
         """A notebook and the interactive prompt show this."""
         return str(self) or "Windows: none"
+
+
+class BlockSummary(Summary):
+    """The commands' own summary, which also takes a fast light's results by the block."""
+
+    def add_the_rest(self, block: ResultBlock) -> None:
+        """All but its first result, which `add` has just taken."""
+        self._light_of(block.first).add_columns({name: column[1:] for name, column in block.columns.items()})
 
 
 def summarise(results: Iterable[Result]) -> Summary:

@@ -5,6 +5,7 @@ ends wherever going window by window would change something: at a window that is
 period is renewed, and where the estimator learns. So the results do not depend on where blocks end.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from neurofri_hw.core.results import Result, changed
+from neurofri_hw.core.results import Result, ResultBlock, changed
 from neurofri_hw.fri.estimate import Estimate, Estimates
 from neurofri_hw.fri.estimator import RateEstimator
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals, Block
@@ -66,7 +67,7 @@ class Blocks:
 
         rate = self._cutter.ticks_per_second
         self._model = self._model or Decoded(0, 0, rate, problem, estimates.of(0), 0, False, arrivals=block[0]).result
-        fitted = _Fitted(block, estimates, problem, rate, self._model)
+        fitted = _Fitted(block, estimates, problem, rate, self._model, number, events[:count])
         places = enumerate(zip(origins[:count].tolist(), events.tolist()))
         windows: list[Decoded] = [_InBlock(fitted, row, number + row, origin, own) for row, (origin, own) in places]
         windows[-1].more_at_once = False
@@ -86,13 +87,29 @@ class _Fitted:
     problem: Problem
     ticks_per_second: int
     model: Result
+    first_number: int
+    events: np.ndarray  # in each window that was accepted
+
+    @cached_property
+    def columns(self) -> dict[str, np.ndarray]:
+        """By the names of a result's fields."""
+        found, count = self.estimates, len(self.events)
+        return {
+            "window": self.first_number + np.arange(count),
+            # Python's division is exact for ticks that a float cannot hold.
+            "start_s": np.array([origin / self.ticks_per_second for origin in self.block.origins[:count].tolist()]),
+            "delays_s": np.minimum(found.delays[:count], nextafter(self.problem.period, 0)),
+            "delay_std_s": found.delay_std[:count],
+            "delay_noise_s": found.delay_noise[:count],
+            "amplitudes": found.amplitudes[:count],
+            "amplitude_std": found.amplitude_std[:count],
+            "events": self.events,
+            "residual": found.residuals[:count],
+        }
 
     @cached_property
     def rows(self) -> list[tuple[Any, ...]]:
-        found = self.estimates
-        delays = np.minimum(found.delays, nextafter(self.problem.period, 0))
-        arrays = delays, found.delay_std, found.delay_noise, found.amplitudes, found.amplitude_std, found.residuals
-        return list(zip(*(array.tolist() for array in arrays)))
+        return list(zip(*(column.tolist() for column in self.columns.values())))
 
 
 class _InBlock(Decoded):
@@ -120,20 +137,16 @@ class _InBlock(Decoded):
 
     @cached_property
     def result(self) -> Result:
-        delays, delay_std, delay_noise, amplitudes, amplitude_std, residual = self._fitted.rows[self._row]
+        return self._result_from(self._fitted.rows[self._row])
+
+    def rest_of_its_block(self) -> ResultBlock | None:
+        if not self.more_at_once:
+            return None
+        columns = {name: column[self._row :] for name, column in self._fitted.columns.items()}
+        return ResultBlock(self._result_from(column[0].tolist() for column in columns.values()), columns)
+
+    def _result_from(self, row: Iterable[Any]) -> Result:
+        own = dict(zip(self._fitted.columns, row), period_s=self.problem.period, source=self.source)
         return changed(
-            self._fitted.model,
-            window=self.number,
-            start_s=self.origin / self.ticks_per_second,
-            period_s=self.problem.period,
-            delays_s=delays,
-            delay_std_s=delay_std,
-            delay_noise_s=delay_noise,
-            amplitudes=amplitudes,
-            amplitude_std=amplitude_std,
-            events=self.events,
-            residual=residual,
-            region=None if self.region is None else list(self.region),
-            unexplained_s=[],
-            source=self.source,
+            self._fitted.model, unexplained_s=[], region=None if self.region is None else list(self.region), **own
         )

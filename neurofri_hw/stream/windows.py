@@ -12,7 +12,7 @@ import numpy as np
 
 from neurofri_hw.core.errors import NeurofriError
 from neurofri_hw.core.events import LATEST_TICK, EventBatch
-from neurofri_hw.core.results import Result
+from neurofri_hw.core.results import Result, ResultBlock
 from neurofri_hw.fri.estimate import Estimate
 from neurofri_hw.fri.no_kernel.arrivals import Arrivals
 from neurofri_hw.fri.problem import Observation, Problem
@@ -41,7 +41,7 @@ class Decoded:
     region: tuple[int, int, int, int] | None = None
     source: int = 0  # its number, among several that are followed
     skips_silence: bool = False  # it is the last before the rest of a silence is skipped
-    more_at_once: bool = False  # the next window is ready too, so a writer need not flush
+    more_at_once: bool = False  # the next window is of the same block, and so is ready too
 
     @property
     def start(self) -> Fraction:
@@ -52,6 +52,10 @@ class Decoded:
     def watched_events(self) -> int:
         """Those of its arrivals, which reach into the margins."""
         return 0 if self.arrivals is None else len(self.arrivals.times)
+
+    def rest_of_its_block(self) -> ResultBlock | None:
+        """Its own result and those of the windows that come with it, if any do."""
+        return None
 
     def with_estimate(self, estimate: Estimate) -> "Decoded":
         """A copy, also of a window whose parts are made when they are asked for."""

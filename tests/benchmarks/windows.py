@@ -1,18 +1,15 @@
 """Many windows a second, many innovations in a window, and runs that are ten times as long."""
 
-import os
 import tracemalloc
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from neurofri_hw import decode, fri, load_rig, open_source
-from neurofri_hw.cli.one_source import Outcome, decode_to
-from neurofri_hw.report.formats import FORMATS
-from neurofri_hw.rig.load import amended
+from neurofri_hw.recordings.recorder import Recorder
+from neurofri_hw.rig.load import amended, rig_text
 from tests import echoes
-from tests.benchmarks.common import Row, seconds
+from tests.benchmarks.common import NEUROFRI, Row, best, seconds
 from tests.draws import rig_for
 from tests.needs import CASES, ROOT
 
@@ -32,17 +29,19 @@ class Replay:
         statuses = [result.ok for result in decode(self, self.rig, **options)]
         return f"{sum(statuses)} of {len(statuses)} ok"
 
-    def written(self):
-        """As the command does it, with the summary."""
-        outcome = Outcome()
-        decode_to(iter(self), self.info, self.rig, None, FORMATS["jsonl"], Path(os.devnull), print, outcome)
-        return outcome.in_words()
+    def by_the_command(self, folder):
+        """The whole process: it starts, reads a recording, and writes JSON lines and the summary."""
+        recorder = Recorder(folder / "events.aedat4", replace(self.info, rig_text=rig_text(self.rig)), force=True)
+        for batch in self.batches:
+            recorder.write(batch)
+        recorder.close()
+        return best([*NEUROFRI, "decode", folder / "events.aedat4", "-o", folder / "results.jsonl"]).seconds
 
-    def row(self, work, written=False):
+    def row(self, work, folder=None):
         statuses, events = self.statuses(), sum(map(len, self.batches))
         beside = f"{seconds(self.statuses) / self.length:.2f} x real time"
-        if written:
-            beside += f", and {seconds(self.written) / self.length:.2f} x with JSON lines and the summary"
+        if folder:
+            beside += f", and {self.by_the_command(folder) / self.length:.2f} x by the command"
         return Row(work, f"{statuses}; {events / self.length / 1e6:.2g} M events/s", beside)
 
 
@@ -61,9 +60,9 @@ def lamp(hertz, duration=10.0):
     return Replay("emu:", rig, duration=duration)
 
 
-def fan(duration=4.0):
+def fan(duration=10.0):
     rig = amended(load_rig(ROOT / "rigs" / "fan.toml"), channels={"regions": [[120, 80, 100, 100]]})
-    return Replay("emu:", amended(rig, stimulus={"period": "5 ms", "swing": 1.0}), duration=duration)
+    return Replay("emu:", amended(rig, stimulus={"period": "5 ms", "swing": 1.15}), duration=duration)
 
 
 def serial_line(length):
@@ -72,10 +71,10 @@ def serial_line(length):
 
 
 def fast_lights(folder):
-    for hertz, duration in ((2000, 2.0), (2000, 20.0), (20_000, 4.0)):
+    for hertz, duration in ((2000, 60.0), (20_000, 20.0)):
         work = f'{duration:g} s of a lamp of {hertz} Hz on 16 pixels, two edges a period, `period = "auto"`'
-        yield lamp(hertz, duration).row(work, written=True)
-    yield fan().row("4 s of a fan of 200 Hz on 10,000 pixels", written=True)
+        yield lamp(hertz, duration).row(work, folder)
+    yield fan().row("10 s of a fan of 200 Hz on 10,000 pixels", folder)
 
 
 def keyed_lights(folder):

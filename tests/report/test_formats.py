@@ -2,8 +2,10 @@ import csv
 import json
 from dataclasses import replace
 
+import pytest
+
 from neurofri_hw import Result, to_arrays
-from neurofri_hw.report.formats import FORMATS
+from neurofri_hw.report.formats import FORMATS, rows_of
 
 HOSTILE = Result(0, 0.0, 0.1, "gap", '=cmd|"x",\x1b[2J\nmore', [], [], [], [], 0, None, False)
 MISSING = Result(1, 0.1, 0.1, "ok", "", [0.01], [1e-6], [[1.5], [None]], [[0.1], [None]], 9, 0.1, False)
@@ -17,7 +19,19 @@ def test_text_from_a_file_stays_text():
 
 def test_a_signal_without_amplitudes():
     assert json.loads(FORMATS["jsonl"].lines(MISSING))["amplitudes"] == [[1.5], [None]]
-    assert FORMATS["csv"].lines(MISSING).splitlines()[1].endswith(",1,0,0.01,1e-06,,,1e-06,,,,,,,")
+    cells = FORMATS["csv"].lines(MISSING).splitlines()[1].split(",")
+    assert [cell and float(cell) for cell in cells[-14:]] == [1, 0, 0.01, 1e-6, "", "", 1e-6, *[""] * 7]
+
+
+@pytest.mark.parametrize("reason", ["", 'a null, "quoted": ],['])
+def test_every_field_is_written_as_the_standard_library_would(reason):
+    fields = {"region": [1, 2, 3, 4], "match": [0.9], "unexplained_s": [[0.1, 0.2], [0.3, 0.4]], "reason": reason}
+    result = replace(MISSING, **fields, bits="01?", first_bit_s=1 / 3, bit_s=2.5e-5, data=[65, None], partial=True)
+    line = FORMATS["jsonl"].lines(result)
+    assert json.loads(line) == result.as_dict() and line.startswith('{"window": ')
+    for row, cells in zip(rows_of(result), csv.reader(FORMATS["csv"].lines(result).splitlines()), strict=True):
+        words = ["true" if value is True else "" if value is None else value for value in row]
+        assert [type(word)(cell) for word, cell in zip(words, cells, strict=True)] == words
     assert FORMATS["table"].lines(MISSING).split()[-6:] == ["1.50", "+-", "0.10", "signal", "1:", "-"]
 
 

@@ -11,11 +11,15 @@ import numpy as np
 import pytest
 
 from neurofri_hw import to_arrays
+from neurofri_hw.cli import one_source
+from neurofri_hw.cli.one_source import Outcome, decode_to
 from neurofri_hw.core.events import Gap, SourceInfo
 from neurofri_hw.fri.edges import variance
 from neurofri_hw.fri.edges.estimator import EdgeEstimator
 from neurofri_hw.fri.inference.clock import Clock
 from neurofri_hw.fri.inference.following import FIRST, MISSED, Follower
+from neurofri_hw.report import summary
+from neurofri_hw.report.formats import FORMATS
 from neurofri_hw.rig.to_plan import decoder_for
 from neurofri_hw.stream import blocks
 from neurofri_hw.stream.trace import trace_of
@@ -66,6 +70,23 @@ def test_no_result_depends_on_where_blocks_and_batches_end(monkeypatch, period):
     assert [window.result for window in windows(period, places)] == expected
     monkeypatch.setattr(blocks, "MOST_WINDOWS", 1)
     assert [window.result for window in windows(period)] == expected
+
+
+@pytest.mark.parametrize("form", ["jsonl", "csv"])
+def test_a_block_is_written_and_summarised_as_its_windows_would_be(monkeypatch, tmp_path, form):
+    rig, outcomes, sizes = rig_of(STEPS | {"count": 2, "period": "auto"}), (Outcome(), Outcome()), []
+    write = one_source._write_block
+    monkeypatch.setattr(
+        one_source, "_write_block", lambda block, *rest: (sizes.append(len(block)), write(block, *rest))
+    )
+    for name, outcome, keep in zip("ab", outcomes, (False, True)):  # what is kept for a plot goes one by one
+        decode_to(iter([troubled_lamp()]), INFO, rig, None, FORMATS[form], tmp_path / name, print, outcome, keep)
+    assert sum(sizes) > CYCLES / 2 and (tmp_path / "a").read_text() == (tmp_path / "b").read_text()
+    assert outcomes[0].statuses == outcomes[1].statuses and outcomes[0].summary.lights == outcomes[1].summary.lights
+
+    monkeypatch.setattr(summary, "USUAL_COUNT", 2)  # so that the light is not steady, and its intervals are given
+    (together,), (alone,) = (outcome.summary.lights for outcome in outcomes)
+    assert together["intervals"] == pytest.approx(alone["intervals"], rel=1e-9) and alone["intervals"]
 
 
 @pytest.mark.parametrize("period", ["auto", PERIOD])
