@@ -1,6 +1,8 @@
 """Recording a live source in a thread of its own, so that a slow disk cannot hold up the device."""
 
+import os
 import threading
+from contextlib import suppress
 
 from neurofri_hw.acquire.backlog import Backlog
 from neurofri_hw.core.errors import RecordingError
@@ -10,6 +12,7 @@ from neurofri_hw.recordings.recorder import Recorder
 
 TOO_SLOW = "writing fell behind; close other programs, record to a faster disk, or crop the camera"
 POLL_S = 0.1
+RELEASED_BYTES = 16 << 20  # at once, so that a slow stream does not keep its disk busy with small writes
 
 
 class BackgroundRecorder:
@@ -21,6 +24,8 @@ class BackgroundRecorder:
         self._has_stalled = self._given_up = False
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
+        if hasattr(os, "posix_fadvise") and recorder.path.is_file():
+            threading.Thread(target=self._release_pages, daemon=True).start()
 
     def _run(self) -> None:
         try:
@@ -29,6 +34,19 @@ class BackgroundRecorder:
             self._recorder.close()
         except Exception as error:  # whatever it is, the recording must not pass for whole
             self._failure = error
+
+    def _release_pages(self) -> None:
+        """Lets the system reuse the memory that holds what is on the disk already.
+
+        Fresh pages can cost a third of the writer's time. This may wait for the disk, so it has a thread of its own.
+        """
+        released = 0
+        with suppress(OSError), self._recorder.path.open("rb") as file:
+            while self._thread.is_alive():
+                self._thread.join(POLL_S)
+                if (size := os.fstat(file.fileno()).st_size) >= released + RELEASED_BYTES:
+                    os.posix_fadvise(file.fileno(), 0, size, os.POSIX_FADV_DONTNEED)
+                    released = size
 
     @property
     def written(self) -> int:

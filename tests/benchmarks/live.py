@@ -24,6 +24,7 @@ from neurofri_hw.recordings.aedat.writer import Aedat4Encoder
 from neurofri_hw.rig.load import rig_text
 from tests.benchmarks.common import NEUROFRI, Row, camera_rig, emulated
 from tests.benchmarks.files import read_all
+from tests.benchmarks.windows import lamp_rig
 
 PERIOD_US, PACKET_US, LAP_PERIODS = 100_000, 2000, 20
 MOST_LATENESS_S = 0.5
@@ -70,8 +71,8 @@ class Served(NamedTuple):
     cores: float  # that the command kept busy, with its capture and its start
 
 
-def served(folder, pixels, duration):
-    rig, recording = camera_rig(pixels), folder / "live.aedat4"
+def served(folder, rig, duration):
+    recording = folder / "live.aedat4"
     (folder / "rig.toml").write_text(rig_text(rig))
     server = Server(rig, duration)
     server.start()
@@ -79,7 +80,8 @@ def served(folder, pixels, duration):
     command = [*NEUROFRI, "decode", address, "--rig", folder / "rig.toml", "--format", "jsonl", "--record", recording]
     before = os.times()
     with subprocess.Popen([*command, "--force"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as decoder:
-        arrivals = [(time.monotonic(), json.loads(line)) for line in decoder.stdout][:-1]
+        lines = [(time.monotonic(), line) for line in decoder.stdout][:-1]
+    arrivals = [(when, json.loads(line)) for when, line in lines]
     after = os.times()
     busy = after.children_user + after.children_system - before.children_user - before.children_system
     waits = [when - server.began - result["start_s"] - result["period_s"] for when, result in arrivals]
@@ -97,16 +99,17 @@ def served(folder, pixels, duration):
 
 
 def latency(folder):
-    run = served(folder, 1600, 10 if "--quick" in sys.argv else 60)
-    measured = f"{np.quantile(run.waits, 0.99):.0f} ms at the 99th percentile; median {np.median(run.waits):.0f} ms"
-    yield Row(f"From a window's end to its result, live at {run.rate:.1f} M events/s", measured)
+    for name, rig in (("Diracs on 1,600 pixels", camera_rig(1600)), ("a lamp of 2 kHz", lamp_rig(2000))):
+        run = served(folder, rig, 10 if "--quick" in sys.argv else 60)
+        measured = f"median {np.median(run.waits):.0f} ms; {np.quantile(run.waits, 0.99):.0f} ms at the 99th percentile"
+        yield Row(f"From a window's end to its result, live: {name}, {run.rate:.2g} M events/s", measured)
 
 
 def live(folder):
     """A DAVIS346's 12 million events a second, and fewer until nothing is lost."""
     duration = 10 if "--quick" in sys.argv else 60
     for pixels in (21_200, 13_400, 8400):
-        run = served(folder, pixels, duration)
+        run = served(folder, camera_rig(pixels), duration)
         work = f"Live while recording, {run.rate:.1f} M events/s for {duration} s"
         yield Row(work, "; ".join(run.losses) or "no loss", f"{run.cores:.2f} cores busy")
         if not run.losses:

@@ -45,10 +45,10 @@ class Replay:
         return Row(work, f"{statuses}; {events / self.length / 1e6:.2g} M events/s", beside)
 
 
-def lamp(hertz, duration=10.0):
+def lamp_rig(hertz):
     """The usual pixel's jitter of 10 us would leave a lamp of 20 kHz no edges, so that one has faster pixels."""
     period, is_fastest = 1 / hertz, hertz > 10_000
-    rig = rig_for(
+    return rig_for(
         "dvs",
         signal={"model": "spline", "degree": 0, "count": 2, "period": "auto"},
         kernel={"type": "none", "harmonics": None},
@@ -57,7 +57,6 @@ def lamp(hertz, duration=10.0):
         stimulus={"period": period, "delays": [0.2 * period, 0.7 * period], "amplitudes": [1, -1], "swing": 1.0},
         emulator={"jitter": "2 us"} if is_fastest else {},
     )
-    return Replay("emu:", rig, duration=duration)
 
 
 def fan(duration=10.0):
@@ -73,7 +72,7 @@ def serial_line(length):
 def fast_lights(folder):
     for hertz, duration in ((2000, 60.0), (20_000, 20.0)):
         work = f'{duration:g} s of a lamp of {hertz} Hz on 16 pixels, two edges a period, `period = "auto"`'
-        yield lamp(hertz, duration).row(work, folder)
+        yield Replay("emu:", lamp_rig(hertz), duration=duration).row(work, folder)
     yield fan().row("10 s of a fan of 200 Hz on 10,000 pixels", folder)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from neurofri_hw import RecordingError, open_source
+from neurofri_hw.acquire import background_recorder
 from neurofri_hw.acquire.background_recorder import BackgroundRecorder
 from neurofri_hw.acquire.session import LocalSession, Request
 from neurofri_hw.core.events import EventBatch, SourceInfo
@@ -178,6 +179,20 @@ def test_a_live_recording_waits_out_a_stall_until_it_is_stopped(monkeypatch, tmp
         with pytest.raises(RecordingError, match="given up"):
             list(batches)
     assert session.recorded == 0
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="the system takes no such advice")
+def test_a_live_recordings_pages_are_released_without_holding_up_its_writer(monkeypatch, tmp_path):
+    advised, disk_is_ready = threading.Event(), threading.Event()
+    monkeypatch.setattr(background_recorder, "RELEASED_BYTES", COUNT)
+    monkeypatch.setattr(os, "posix_fadvise", lambda *_: (advised.set(), disk_is_ready.wait(60)))
+    recorder = BackgroundRecorder(Recorder(tmp_path / "a.aedat4", INFO))
+    recorder.write(EVENTS)
+    assert advised.wait(30)
+    recorder.write(replace(EVENTS, t=EVENTS.t + COUNT))
+    recorder.close()
+    disk_is_ready.set()
+    assert recorder.written == 2 * COUNT
 
 
 def test_no_failure_of_the_recorders_thread_passes_for_success(monkeypatch, tmp_path):
