@@ -1,5 +1,6 @@
 """`decode` and `record`."""
 
+import gc
 import sys
 from pathlib import Path
 from textwrap import indent
@@ -82,6 +83,8 @@ def _decode_one(request: "Request", format: str | None, output: Path | None, plo
         if request.rig is None and is_live(request.uri):
             warm_up(None)
         session = open_session(request)
+    if session.info.live:
+        gc.freeze()  # a sweep over all that was imported would hold up a result by a fifth of a second
     outcome, form, failed = Outcome(), FORMATS[format or by_suffix], True
     try:
         with watched(session, "decoding", above=outcome.in_words) as batches:

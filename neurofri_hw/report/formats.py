@@ -37,16 +37,18 @@ class Format(NamedTuple):
     def lines_of_block(self, block: ResultBlock) -> str:
         """For a verbatim format. One result is written with marks for its numbers, and each row then fills those in."""
         texts: list[list[str]] = []
-
-        def marks_for(column: np.ndarray) -> Any:
-            if column.ndim > 1:
-                return [marks_for(part) for part in column.swapaxes(0, 1)]
-            texts.append(_tight_json(column.tolist())[1:-1].split(","))
-            return f"<{len(texts) - 1}>"
-
-        marked = self.lines(changed(block.first, **{name: marks_for(one) for name, one in block.columns.items()}))
+        marks = {name: _marks_for(column, texts) for name, column in block.columns.items()}
+        marked = self.lines(changed(block.first, **marks))
         template = re.sub(r'"?<(\d+)>"?', r"{\1}", marked.replace("{", "{{").replace("}", "}}"))
         return "".join(map(template.format, *texts))
+
+
+def _marks_for(column: np.ndarray, texts: list[list[str]]) -> Any:
+    """Like one row of the column. The mark <n> stands for the numbers that it puts at place n of `texts`."""
+    if column.ndim > 1:
+        return [_marks_for(part, texts) for part in column.swapaxes(0, 1)]
+    texts.append(_tight_json(column.tolist())[1:-1].split(","))
+    return f"<{len(texts) - 1}>"
 
 
 def _table(result: Result) -> str:

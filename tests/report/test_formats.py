@@ -1,14 +1,25 @@
 import csv
+import gc
 import json
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from neurofri_hw import Result, to_arrays
+from neurofri_hw.core.results import ResultBlock
 from neurofri_hw.report.formats import FORMATS, rows_of
 
 HOSTILE = Result(0, 0.0, 0.1, "gap", '=cmd|"x",\x1b[2J\nmore', [], [], [], [], 0, None, False)
 MISSING = Result(1, 0.1, 0.1, "ok", "", [0.01], [1e-6], [[1.5], [None]], [[0.1], [None]], 9, 0.1, False)
+
+
+def test_writing_a_block_leaves_no_garbage_to_hold_up_a_live_run():
+    block = ResultBlock(MISSING, {"window": np.arange(3), "delays_s": np.full((3, 1), 0.01)})
+    assert json.loads(FORMATS["jsonl"].lines_of_block(block).splitlines()[2]) == MISSING.as_dict() | {"window": 2}
+    gc.collect()
+    FORMATS["jsonl"].lines_of_block(block)
+    assert not gc.collect(0)
 
 
 def test_text_from_a_file_stays_text():
