@@ -83,11 +83,12 @@ class PeriodSearch:
 
     def _look(self, span: int, near: float | None) -> Periodicity | None:
         problem = self._problem
-        times, on, channels = self._buffer.in_order(self._begin, self._begin + span, self._begin)
+        inside = self._begin, self._begin + span
+        times, on, channels = self._buffer.in_order(*inside, self._begin)
         if not len(times):
             return None
-        events = Signed(times, 2 * on.astype(np.int8) - 1, channels)
-        cells = cells_for(self._places, np.bincount(channels, minlength=self._places.shape[1]))
+        events = Signed(times, 2 * on.view(np.int8) - 1, channels)
+        cells = cells_for(self._places, self._buffer.count_by_channel(*inside).astype(np.int64))
         explained = EXPLAINED_IN_FULL if problem.filtered else EXPLAINED  # behind a kernel every harmonic counts
         fastest = FASTEST if problem.sensor.camera else np.inf
         rates = periodicities(events, span * problem.tick, [cells], RISKS.period, fastest, explained)
