@@ -11,7 +11,7 @@ from neurofri_hw.core.events import LATEST_TICK, EventBatch, SourceInfo, join
 
 SCAN_S = 2.0
 MOST_SCANNED = 8_000_000  # that are held to be scanned
-GROWTH = 64  # room that is never written to costs no memory, while each move costs a copy
+GROWTH = 16  # room that is never written to costs no memory, while each move costs a copy
 # So many events are stale if the wait after them is this long, and so many times what the next ones take.
 MOST_STALE, USUAL_EVENTS, STALE_S, STALE_RATIO = 64, 500, 0.25, 4
 
