@@ -46,7 +46,7 @@ def _running_counts(codes: np.ndarray, counts: np.ndarray, before: np.ndarray) -
         counts[codes[i] >> 1] += 2 * (codes[i] & 1) - 1
 
 
-@compiled
+@compiled_for(numba.void(numba.int32[::1], numba.uint32[::1]))  # at once, since a live search for the period needs it
 def _tally(codes: np.ndarray, counts: np.ndarray) -> None:
     for i in range(len(codes)):
         counts[np.uint32(codes[i] >> 1)] += 1
