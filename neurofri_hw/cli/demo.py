@@ -1,7 +1,6 @@
 """`demo`: a whole run with no hardware and no file."""
 
 import shlex
-from collections import Counter
 from enum import StrEnum
 from pathlib import Path
 from textwrap import fill
@@ -73,15 +72,15 @@ def _board(plot: Path | None) -> None:
 def _show(name: str, plot: Path | None, record: Path | None, force: bool) -> None:
     from neurofri_hw.bench.demos import USES
     from neurofri_hw.report.formats import WIDTH
+    from neurofri_hw.report.runs import windows_line
 
     use = USES[name]
     print(fill(use.story, WIDTH), end="\n\n", flush=True)
     with progress(RUNNING):
         draw, figures, remark = use.run(record, force)
     print(aligned([("", "found +- one standard deviation", "truth"), *(one.row() for one in figures)]), end="\n\n")
-    statuses = Counter(result.status for result in draw.results if result.ok or not result.partial)
     print(*(fill(line, WIDTH) for line in remark.splitlines()), sep="\n")
-    print("Windows:", ", ".join(f"{count} {status}" for status, count in statuses.most_common()))
+    print(windows_line(draw.results))
     if plot:
         _draw(plot, name, draw)
     if record:

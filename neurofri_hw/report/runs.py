@@ -5,8 +5,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from neurofri_hw.core.results import Comparison, RunReport
-from neurofri_hw.report.text import aligned, measured, printable, time_text, time_unit
+from neurofri_hw.core.results import Comparison, Result, RunReport
+from neurofri_hw.report.text import aligned, measured, printable, tally_text, time_text, time_unit
 
 SHOWN_SIGNALS = 2
 LEAST_SHOWN_SHIFT = 1e-6  # of a period. The six digits of a true delay hide a smaller one
@@ -47,6 +47,12 @@ def _origin_in_words(comparison: Comparison) -> list[str]:
     return [f"The delays count from the window's start, which is {shift} the start of the rig's stimulus."]
 
 
+def windows_line(results: list[Result]) -> str:
+    """A last, partial window counts only if it is `ok`."""
+    statuses = Counter(result.status for result in results if result.ok or not result.partial)
+    return f"Windows: {tally_text(statuses.most_common()) or 'none'}"
+
+
 def summary(report: RunReport) -> str:
     lines = []
     if comparison := shown_comparison(report):
@@ -55,8 +61,7 @@ def summary(report: RunReport) -> str:
         )
         lines += [f"Window {comparison.result.window}{forgiven}:", *_side_by_side(comparison).split("\n")]
         lines += _origin_in_words(comparison)
-    statuses = Counter(result.status for result in report.results if result.ok or not result.partial)
-    lines.append("Windows: " + (", ".join(f"{count} {status}" for status, count in statuses.most_common()) or "none"))
+    lines.append(windows_line(report.results))
     if comparison:
         worst = max(float(np.abs(one.delay_errors).max(initial=0)) for one in report.comparisons)
         lines[-1] += f". Worst delay error {time_text(worst)} ({worst / comparison.result.period_s:.1g} of a period)"

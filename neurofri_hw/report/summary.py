@@ -14,7 +14,7 @@ from neurofri_hw.core.results import Result, ResultBlock
 from neurofri_hw.report.formats import WIDTH
 from neurofri_hw.report.message import Transcript, lines_of
 from neurofri_hw.report.steadiness import STEADY, USUAL_COUNT, Steadiness
-from neurofri_hw.report.text import aligned, measured, printable, time_text, time_unit
+from neurofri_hw.report.text import aligned, measured, printable, tally_text, time_text, time_unit
 
 MOST_REASONS, MOST_COUNTS, MOST_LISTED = 32, 8, 12
 IN_STEP = 0.6  # of the windows of a signal that repeats are where a clock expects them
@@ -208,7 +208,7 @@ def _stretch_lines(stretches: list[dict[str, float]]) -> list[str]:
 
 
 def _lines(light: dict[str, Any]) -> list[str]:
-    counts = ", ".join(f"{count} {status}" for status, count in light["statuses"].items())
+    counts = tally_text(light["statuses"].items())
     lines = [f"The light in {light['region']}"] * bool(light["region"]) + [f"Windows: {counts}"]
     lines += [f"Mostly {status} because {printable(reason)}" for status, reason in light["reasons"].items()]
     if light["unexplained"] and not light["bits"]:

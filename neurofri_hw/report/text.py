@@ -1,7 +1,7 @@
 """Numbers and names for people to read."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import floor, log10
 
 _UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "us"), (1e-9, "ns"))
@@ -30,6 +30,11 @@ def measured(value: float | None, std: float | None) -> str:
         return f"{value:.{12 if not std > 1e-9 * abs(value) else 6}g} +- {std:.1g}"
     places = max(0, 1 - floor(log10(std)))
     return f"{value:.{places}f} +- {std:.{places}f}"
+
+
+def tally_text(counts: Iterable[tuple[str, int]]) -> str:
+    """Statuses with their counts, as in "9 ok, 1 gap"."""
+    return ", ".join(f"{count} {status}" for status, count in counts)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:

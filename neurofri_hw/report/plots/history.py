@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from neurofri_hw.core.results import Comparison, Result
 from neurofri_hw.report.plots.style import FIT, FOUND, ON, Z95, add_legend, shade
 from neurofri_hw.report.steadiness import about_their_means
-from neurofri_hw.report.text import time_unit
+from neurofri_hw.report.text import tally_text, time_unit
 
 MOST_NAMED = 6
 NO_RESULTS = (
@@ -87,7 +87,7 @@ def _why_empty(results: Sequence[Result]) -> str:
     if not results:
         return "no results"
     counts = Counter(result.status for result in results).most_common()
-    return "no innovations\nwindows: " + ", ".join(f"{count} {status}" for status, count in counts)
+    return f"no innovations\nwindows: {tally_text(counts)}"
 
 
 def _refusals(axes: Axes, results: Sequence[Result], places: Sequence[float]) -> None:
