@@ -152,9 +152,9 @@ class EventBuffer:
             total += _first_from(piece.t, last) - _first_from(piece.t, first)
         return total
 
-    def count_by_channel(self, begin: int, end: int) -> np.ndarray:
+    def count_by_channel(self, pieces: list[Piece]) -> np.ndarray:
         counts = np.zeros(self._channels.count, np.uint32)
-        for piece in self.pieces(begin, end):
+        for piece in pieces:
             _tally(piece.codes, counts)
         return counts
 
@@ -169,7 +169,7 @@ class EventBuffer:
         """The events from `begin` up to `end`, timed from `origin`; and the numbers of the channels that fired."""
         pieces, channels = self.pieces(begin, end), self._channels
         places = np.zeros(channels.count + 1, np.uint32)
-        places[1:] = self.count_by_channel(begin, end)
+        places[1:] = self.count_by_channel(pieces)
         active = np.flatnonzero(places[1:])
         np.cumsum(places, out=places)
         bounds = np.append(places[active], places[-1]).astype(np.int64)

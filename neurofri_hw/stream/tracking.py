@@ -88,7 +88,8 @@ class PeriodSearch:
         if not len(times):
             return None
         events = Signed(times, 2 * on.view(np.int8) - 1, channels)
-        cells = cells_for(self._places, self._buffer.count_by_channel(*inside).astype(np.int64))
+        counts = self._buffer.count_by_channel(self._buffer.pieces(*inside))
+        cells = cells_for(self._places, counts.astype(np.int64))
         explained = EXPLAINED_IN_FULL if problem.filtered else EXPLAINED  # behind a kernel every harmonic counts
         fastest = FASTEST if problem.sensor.camera else np.inf
         rates = periodicities(events, span * problem.tick, [cells], RISKS.period, fastest, explained)
