@@ -1,7 +1,6 @@
 """What the three containers of ROS messages share: their interface, and unpacking with a limit."""
 
 import bz2
-import errno
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -13,6 +12,7 @@ import zstandard
 
 from neurofri_hw.core.errors import RecordingError
 from neurofri_hw.recordings.file_source import ABSURD, FileSource, is_absurd
+from neurofri_hw.recordings.output import DISK_FULL
 
 LARGEST_CHUNK = 64 << 20
 BLOCK_BYTES = 1 << 20
@@ -70,7 +70,7 @@ def scratch_copy(path: Path, resources: ExitStack) -> Iterator[Path]:
     try:
         yield Path(resources.enter_context(TemporaryDirectory(prefix="neurofri-")), "bag")
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno not in DISK_FULL:
             raise
         remedy = "free some space, or set TMPDIR to a folder on a larger disk"
         raise RecordingError(f"{path}: {gettempdir()} has no room for a working copy of it; {remedy}") from None
